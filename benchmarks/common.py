@@ -1,0 +1,117 @@
+"""What the benchmarks share: arguments, test data, degradations, scores, timing and tables."""
+
+import argparse
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import kornia.metrics
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from tntf_torch import blur
+
+
+def arguments(description: str | None, **extra: Any) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    data = os.environ.get("TNTF_DATA")
+    if extra.pop("needs_data", True):
+        parser.add_argument("--data", type=Path, default=data, required=not data, help="see docs/benchmarks.md")
+    parser.add_argument("--output", type=Path, default=Path("results"), help="where pictures go")
+    for name, default in extra.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
+    print(f"{processor()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    return parser.parse_args()
+
+
+def processor() -> str:
+    described = Path("/proc/cpuinfo")
+    lines = described.read_text().splitlines() if described.exists() else []
+    return next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.processor())
+
+
+def read(path: Path, mode: str = "L") -> Tensor:
+    """One picture as (C, H, W) in [0, 1]."""
+    with Image.open(path) as picture:
+        return torch.from_numpy(np.atleast_3d(np.array(picture.convert(mode)))).permute(2, 0, 1) / 255
+
+
+def read_folder(folder: Path, mode: str = "L") -> list[Tensor]:
+    return [read(path, mode) for path in sorted(folder.glob("*.png"))]
+
+
+def seven_pictures(data: Path) -> Tensor:
+    """The 256×256 pictures of Set12."""
+    return torch.stack(read_folder(data / "set12")[:7])
+
+
+def levin(data: Path, number: int) -> Tensor:
+    return torch.from_numpy(np.load(data / "kernels" / f"levin{number}.npy")).float()
+
+
+BOX = torch.ones(5, 5) / 25
+
+
+class Condition(NamedTuple):
+    name: str
+    kernel: Tensor | None
+    sigma: float
+
+
+def five_conditions(data: Path) -> list[Condition]:
+    bell = torch.exp(-(torch.arange(-12.0, 13) ** 2) / (2 * 1.6**2))
+    return [
+        Condition("box 5×5, σ .02", BOX, 0.02),
+        Condition("Gaussian 1.6, σ .008", torch.outer(bell, bell) / bell.sum() ** 2, 0.008),
+        Condition("levin2, σ .01", levin(data, 2), 0.01),
+        Condition("levin4, σ .03", levin(data, 4), 0.03),
+        Condition("no blur, σ .1", None, 0.1),
+    ]
+
+
+def degrade(clean: Tensor, kernel: Tensor | None, sigma: float, seed: int = 0, boundary: str = "circular") -> Tensor:
+    blurred = clean if kernel is None else blur(clean, kernel, boundary)
+    return blurred + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+
+
+def inner(images: Tensor, margin: int = 16) -> Tensor:
+    """A crop whose blur owes nothing to any boundary rule."""
+    return images[..., margin:-margin, margin:-margin].contiguous()
+
+
+def psnr(restored: Tensor, clean: Tensor) -> float:
+    """The mean over images, with peak 1, after clipping to [0, 1]."""
+    scores = [kornia.metrics.psnr(a.clamp(0, 1), b, 1.0) for a, b in zip(restored.detach(), clean, strict=True)]
+    return float(torch.stack(scores).mean())
+
+
+def ssim(restored: Tensor, clean: Tensor) -> float:
+    return float(kornia.metrics.ssim(restored.detach().clamp(0, 1), clean, 11, padding="valid").mean())
+
+
+def timed(function: Callable[..., Any], *inputs: Any, **options: Any) -> tuple[Any, float]:
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    start = time.perf_counter()
+    result = function(*inputs, **options)
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - start
+
+
+def seconds(function: Callable[..., Any], *inputs: Any, repeats: int = 3) -> float:
+    """The shortest of a few runs, which leaves out the cold one."""
+    return min(timed(function, *inputs)[1] for _ in range(repeats))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print Markdown, row by row as the results come."""
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)

@@ -1,0 +1,63 @@
+"""The layers as parts of deepinv."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._layers.classical import TNTF
+from .._layers.prior import FrameletPrior
+from .._model.operators import LinearOperator
+
+try:
+    from deepinv.models import Denoiser, Reconstructor
+    from deepinv.optim import Prior
+    from deepinv.physics import LinearPhysics
+except ImportError as error:
+    raise ImportError("the Deepinv adapters need the deepinv package: install this project's [deepinv] extra") from error
+
+
+class DeepinvDenoiser(Denoiser):
+    """A denoiser for deepinv's plug-and-play loops. `layer` is a `TNTF` (the default) or a `LearnedTNTF`."""
+
+    def __init__(self, layer: nn.Module | None = None) -> None:
+        super().__init__()
+        self.layer = TNTF() if layer is None else layer
+
+    def forward(self, x: Tensor, sigma: Any = None, **kwargs: Any) -> Tensor:
+        return self.layer(x, sigma)
+
+
+class DeepinvPrior(Prior):
+    """A `FrameletPrior` as deepinv's explicit prior, with its value and its proximity operator."""
+
+    def __init__(self, prior: FrameletPrior | None = None) -> None:
+        super().__init__()
+        self.explicit_prior = True
+        self.prior = FrameletPrior() if prior is None else prior
+
+    def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        return self.prior(x)
+
+    def prox(self, x: Tensor, *args: Any, gamma: Any = 1.0, **kwargs: Any) -> Tensor:
+        return self.prior.prox(x, gamma)
+
+
+class DeepinvReconstructor(Reconstructor):
+    """`model(y, physics)` for any `LinearPhysics`, by a `TNTF` that has no kernel.
+
+    σ is the one given here, or else the layer's, or else that of the physics' noise model; failing
+    those it is estimated from `y`.
+    """
+
+    def __init__(self, layer: TNTF | None = None, *, sigma: Any = None) -> None:
+        super().__init__()
+        if layer is not None and not isinstance(layer, TNTF):
+            raise TypeError(f"layer must be a TNTF, which takes any linear operator; got {type(layer).__name__}")
+        self.layer, self.sigma = TNTF() if layer is None else layer, sigma
+
+    def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
+        if not isinstance(physics, LinearPhysics):
+            raise TypeError(f"physics must be a deepinv LinearPhysics; got {type(physics).__name__}")
+        known = (self.sigma, self.layer.sigma, getattr(physics.noise_model, "sigma", None))
+        sigma = next((value for value in known if value is not None), None if y.ndim == 4 else 0.0)
+        return self.layer(y, sigma, operator=LinearOperator(physics.A, physics.A_adjoint))

@@ -1,0 +1,74 @@
+"""The same few operations three times: plain torch, Numba and Triton. This module chooses among them."""
+
+import os
+import warnings
+from functools import cache
+from importlib.util import find_spec
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .._tensors import is_tracing, is_transformed
+from .conv import Conv
+from .fused import Fused, InPlace
+
+Backend = Literal["auto", "conv", "numba", "triton"]
+BACKENDS = ("auto", "conv", "numba", "triton")
+HAS_TRITON = find_spec("triton") is not None
+
+
+def _probe(operations: Conv, device: torch.device) -> list[Tensor]:
+    """Every operation, forward and backward, on a tiny problem."""
+    generator = torch.Generator().manual_seed(0)
+    shapes = ((1, 2, 19, 37), (1, 2, 12, 19, 37), (1, 2, 1, 1), (1, 2, 10, 3))
+    inputs = [torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(device) for shape in shapes]
+    spectrum = torch.complex(inputs[0], 1 - inputs[0])
+    spectra = operations.fourier_step(spectrum, spectrum * 2, spectrum / 3, inputs[2], True)
+    x, s, step, rule = (tensor.requires_grad_() for tensor in inputs)
+    s, weights = operations.adaptive_step(x, x, x / 2, s, step, rule, False)
+    s = operations.dual_step(x, x, x / 2, operations.project(s * 2, weights), step, weights)
+    v = operations.descend(x, s, step)
+    return [v, *spectra, *torch.autograd.grad(v.square().sum(), inputs)]
+
+
+@cache
+def triton_works(device: torch.device) -> bool:
+    """Compare Triton with the definition, once for each device."""
+    try:
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach(), lambda x: x),  # apart from any checkpoint
+        ):
+            for got, expected in zip(_probe(Fused(engine="triton"), device), _probe(Conv(), device), strict=True):
+                torch.testing.assert_close(got, expected, rtol=1e-3, atol=1e-3)
+    except Exception as error:  # Drivers and compilers fail in many ways, and "conv" serves in all of them.
+        warnings.warn(f"Triton failed its check on {device}, so the 'conv' back end is used: {error}", stacklevel=2)
+        return False
+    return True
+
+
+def choose_backend(backend: str, images: Tensor) -> str:
+    """Resolve "auto", and refuse a back end that cannot run on these images."""
+    device = images.device
+    if is_transformed():  # Only plain torch composes with every transform.
+        return "conv"
+    if backend == "auto":
+        if device.type == "cuda" and HAS_TRITON and (is_tracing() or triton_works(device)):
+            return "triton"
+        return "numba" if device.type == "cpu" else "conv"
+    if backend == "numba" and device.type not in ("cpu", "meta"):
+        raise ValueError(f"backend='numba' needs CPU tensors; got {device}. Use backend='auto'")
+    if backend == "triton":
+        if not HAS_TRITON:
+            raise ValueError("backend='triton' needs the triton package, which is not installed. Use backend='auto'")
+        if device.type not in ("cuda", "meta") and os.environ.get("TRITON_INTERPRET") != "1":
+            raise ValueError(f"backend='triton' needs CUDA tensors; got {device}. Use backend='auto'")
+    return backend
+
+
+def operations_for(backend: str, *, in_place: bool = False) -> Conv:
+    if backend == "conv":
+        return Conv()
+    return InPlace(engine=backend) if in_place else Fused(engine=backend)

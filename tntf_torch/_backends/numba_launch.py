@@ -1,0 +1,96 @@
+"""Hands CPU tensors to the Numba kernels. Outputs come first, and the caller allocates them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import numba_backward, numba_blur, numba_kernels, numba_threads
+from .numba_rows import SCRATCH_ROWS
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    """A view with the batch and channel axes merged, and the subbands of a row together."""
+    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    if array.ndim == 5:
+        array = array.swapaxes(2, 3)
+    shape = array.shape
+    return np.ascontiguousarray(array.reshape((shape[0] * shape[1], *shape[2:])))
+
+
+def _steps(step: Tensor) -> np.ndarray:
+    return _array(step).ravel()
+
+
+def _run(kernel: Callable[..., None], tensors: tuple[Tensor, ...], *rest: Any, margin: int = 4) -> Any:
+    """Launch, and return the scratch space and the arrays."""
+    arrays = [_array(tensor) for tensor in tensors]
+    planes, height, *_, width = arrays[0].shape
+    # An odd number of cache lines per row keeps the rows out of each other's cache sets.
+    row_length = (width + margin + 63) // 32 * 32 + 16
+    scratch_shape = (numba_threads.thread_count(planes * height * width), SCRATCH_ROWS, row_length)
+    scratch = numba_threads.scratch(scratch_shape, tensors[0].dtype)
+    numba_threads.run(kernel, scratch, *arrays, *rest)
+    return scratch, arrays
+
+
+def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor) -> None:
+    _run(numba_kernels.ascend, (t, x, s), _steps(step))
+
+
+def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor) -> None:
+    _run(numba_kernels.descend, (v, w, s), _steps(step))
+
+
+def dual_step(out: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor) -> None:
+    _run(numba_kernels.dual_step, (out, u[:0], u, w, previous, s, weights), _steps(step))
+
+
+def dual_step_and_synthesis(
+    pulled: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor
+) -> None:
+    """Update `s` in place, and write Aᵀ of the new `s` to `pulled`."""
+    scratch, arrays = _run(numba_kernels.dual_step, (s, pulled, u, w, previous, s, weights), _steps(step))
+    numba_kernels.synthesise_seams(len(scratch), scratch[0], arrays[1], arrays[0])
+
+
+def adaptive_step(
+    out: Tensor, weights: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, rule: Tensor
+) -> None:
+    _run(numba_kernels.adaptive_step, (out, weights, u, w, previous, s, rule), _steps(step))
+
+
+def project(out: Tensor, t: Tensor, weights: Tensor) -> None:
+    _run(numba_kernels.project, (out, t, weights))
+
+
+def project_backward(grad_t: Tensor, grad_weights: Tensor, t: Tensor, weights: Tensor, grad: Tensor) -> None:
+    _run(numba_backward.project_backward, (grad_t, grad_weights, t, weights, grad))
+
+
+def weights_backward(grad_mean: Tensor, t: Tensor, rule: Tensor, grad: Tensor) -> Tensor:
+    """Fill `grad_mean` and return the gradient of the rule."""
+    by_row = t.new_empty(*t.shape[:2], t.shape[3], *rule.shape[2:])
+    _run(numba_backward.weights_backward, (grad_mean, t, rule, grad), by_row.flatten(0, 1).numpy())
+    return by_row.sum(2)
+
+
+def mean_backward(grad_t: Tensor, t: Tensor, grad_mean: Tensor) -> None:
+    _run(numba_backward.mean_backward, (grad_t, t, grad_mean))
+
+
+def fourier_step(u: Tensor, blurred: Tensor | None, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor) -> None:
+    spectra = (u, u[:0] if blurred is None else blurred, v, z, kernel)
+    _run(numba_blur.fourier_step, tuple(torch.view_as_real(each).flatten(-2) for each in spectra), _steps(step))
+
+
+def convolve(out: Tensor, x: Tensor, columns: Tensor, across: Tensor, up: int, left: int) -> None:
+    gradient_step(out, x, x[:0], x[:0], columns, across, up, left)
+
+
+def gradient_step(
+    out: Tensor, u: Tensor, target: Tensor, step: Tensor, columns: Tensor, across: Tensor, up: int, left: int
+) -> None:
+    _run(numba_blur.filter_step, (out, u, target, columns, across), _steps(step), up, left, margin=across.shape[-1])

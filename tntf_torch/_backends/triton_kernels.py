@@ -1,0 +1,153 @@
+"""The fused GPU kernels of the forward pass."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from .triton_tiles import BANDS, GROUPS, PAIRS, TAPS, at, kernel, norm, tile
+
+
+@triton.jit
+def _patch(u: Any, w: Any, previous: Any, step: Any, place: Any, ALONE: tl.constexpr) -> Any:
+    """step · (u + w − previous), or step · u `ALONE`, on the 4×4 pixels that the filters reach."""
+    size = tl.load(step + place.plane)
+    values: Any = ()
+    for k in tl.static_range(16):
+        offsets = at(place, 1, k // 4 - 1, k % 4 - 1)
+        value = tl.load(u + offsets)
+        if not ALONE:
+            value += tl.load(w + offsets) - tl.load(previous + offsets)
+        values += (size * value,)
+    return values
+
+
+@triton.jit
+def _ascended(s: Any, patch: Any, place: Any, band: tl.constexpr) -> Any:
+    total = tl.load(s + place.bands + band * place.pitch)
+    for k in tl.static_range(16):
+        if TAPS[16 * band + k] != 0:
+            total += patch[k] * TAPS[16 * band + k]
+    return total
+
+
+@triton.jit
+def _store_pair(out: Any, place: Any, owned: Any, pair: tl.constexpr, a: Any, b: Any, radius: Any) -> None:
+    shrink = tl.minimum(radius / norm(a, b), 1.0)
+    tl.store(out + place.bands + 2 * pair * place.pitch, a * shrink, owned)
+    tl.store(out + place.bands + (2 * pair + 1) * place.pitch, b * shrink, owned)
+
+
+@triton.jit
+def _store_single(out: Any, place: Any, owned: Any, group: tl.constexpr, t: Any, bound: Any) -> None:
+    tl.store(out + place.bands + (group + PAIRS) * place.pitch, tl.minimum(tl.maximum(t, -bound), bound), owned)
+
+
+@kernel
+def ascend(t: Any, x: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
+    place, owned = tile(height, width, ROWS, COLUMNS, 0)
+    patch = _patch(x, x, x, step, place, True)
+    for band in tl.static_range(BANDS):
+        tl.store(t + place.bands + band * place.pitch, _ascended(s, patch, place, band), owned)
+
+
+@kernel
+def project(out: Any, t: Any, weights: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
+    place, owned = tile(height, width, ROWS, COLUMNS, 0)
+    bands = t + place.bands
+    for group in tl.static_range(GROUPS):
+        radius = tl.load(weights + place.groups + group * place.pitch)
+        if group < PAIRS:
+            a, b = tl.load(bands + 2 * group * place.pitch), tl.load(bands + (2 * group + 1) * place.pitch)
+            _store_pair(out, place, owned, group, a, b, radius)
+        else:
+            _store_single(out, place, owned, group, tl.load(bands + (group + PAIRS) * place.pitch), radius)
+
+
+@kernel
+def dual_step(
+    out: Any, u: Any, w: Any, previous: Any, s: Any, step: Any, weights: Any, height: Any, width: Any,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    """`out` may be `s`."""
+    place, owned = tile(height, width, ROWS, COLUMNS, 0)
+    patch = _patch(u, w, previous, step, place, False)
+    for group in tl.static_range(GROUPS):
+        radius = tl.load(weights + place.groups + group * place.pitch)
+        if group < PAIRS:
+            a, b = _ascended(s, patch, place, 2 * group), _ascended(s, patch, place, 2 * group + 1)
+            _store_pair(out, place, owned, group, a, b, radius)
+        else:
+            _store_single(out, place, owned, group, _ascended(s, patch, place, group + PAIRS), radius)
+
+
+@triton.jit
+def _three_along(x: Any, index: Any, axis: tl.constexpr) -> Any:
+    index = tl.broadcast_to(index, x.shape)
+    before, after = tl.maximum(index - 1, 0), tl.minimum(index + 1, x.shape[axis] - 1)
+    return tl.gather(x, before, axis) + x + tl.gather(x, after, axis)
+
+
+@triton.jit
+def _estimate(weights: Any, rule: Any, place: Any, owned: Any, group: tl.constexpr, magnitude: Any) -> Any:
+    """Store and return one group's weights, which are right everywhere but on the tile's rim."""
+    sums = _three_along(magnitude, tl.arange(0, magnitude.shape[0])[:, None], 0)
+    mean = _three_along(sums, tl.arange(0, magnitude.shape[1])[None, :], 1) / 9
+    row = rule + (place.plane * GROUPS + group) * 3
+    radius = tl.load(row) / tl.sqrt(tl.maximum(mean * mean + tl.load(row + 1), tl.load(row + 2)))
+    tl.store(weights + place.groups + group * place.pitch, radius, owned)
+    return radius
+
+
+@kernel
+def adaptive_step(
+    out: Any, weights: Any, u: Any, w: Any, previous: Any, s: Any, step: Any, rule: Any, height: Any, width: Any,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    """Tiles overlap by a rim of one pixel, so that the 3×3 windows never leave the chip."""
+    place, owned = tile(height, width, ROWS, COLUMNS, 1)
+    patch = _patch(u, w, previous, step, place, False)
+    for group in tl.static_range(GROUPS):
+        if group < PAIRS:
+            a, b = _ascended(s, patch, place, 2 * group), _ascended(s, patch, place, 2 * group + 1)
+            _store_pair(out, place, owned, group, a, b, _estimate(weights, rule, place, owned, group, norm(a, b)))
+        else:
+            t = _ascended(s, patch, place, group + PAIRS)
+            _store_single(out, place, owned, group, t, _estimate(weights, rule, place, owned, group, tl.abs(t)))
+
+
+@kernel
+def descend(v: Any, w: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
+    place, owned = tile(height, width, ROWS, COLUMNS, 0)
+    total = tl.zeros((ROWS, COLUMNS), v.dtype.element_ty)
+    for k in tl.static_range(16):
+        bands = s + at(place, BANDS, 1 - k // 4, 1 - k % 4)
+        for band in tl.static_range(BANDS):
+            if TAPS[16 * band + k] != 0:
+                total += tl.load(bands + band * place.pitch) * TAPS[16 * band + k]
+    tl.store(v + place.pixel, tl.load(w + place.pixel) - tl.load(step + place.plane) * total, owned)
+
+
+@triton.jit
+def _complex(pointer: Any) -> Any:
+    return tl.load(pointer), tl.load(pointer + 1)
+
+
+@kernel
+def fourier_step(
+    u: Any, blurred: Any, v: Any, z: Any, transfer: Any, step: Any, height: Any, width: Any,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr, SHARED: tl.constexpr, REBLUR: tl.constexpr,
+) -> None:  # fmt: skip
+    """Spectra hold real and imaginary parts in turn. A `SHARED` transfer function serves every plane."""
+    place, owned = tile(height, width, ROWS, COLUMNS, 0)
+    offsets, size = 2 * place.pixel, tl.load(step + place.plane)
+    kr, ki = _complex(transfer + (offsets - 2 * place.plane * height * width if SHARED else offsets))
+    zr, zi = _complex(z + offsets)
+    vr, vi = _complex(v + offsets)
+    damping = 1 / (1 + size * (kr * kr + ki * ki))
+    ur, ui = damping * (vr + size * (kr * zr + ki * zi)), damping * (vi + size * (kr * zi - ki * zr))
+    tl.store(u + offsets, ur, owned)
+    tl.store(u + offsets + 1, ui, owned)
+    if REBLUR:
+        tl.store(blurred + offsets, kr * ur - ki * ui, owned)
+        tl.store(blurred + offsets + 1, kr * ui + ki * ur, owned)

@@ -1,0 +1,131 @@
+"""Argument checks. Each error names the argument, what came and what is expected."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._tensors import can_read
+
+
+def check_option(name: str, value: object, options: Iterable[str]) -> None:
+    options = tuple(options)
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}")
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    # A finite sum settles it in one pass; only an overflowing sum needs the second look.
+    if can_read(tensor) and not tensor.detach().sum().isfinite() and not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite; got {int((~tensor.isfinite()).sum())} NaN or infinite values")
+
+
+def check_sign(name: str, value: object, *, allow_zero: bool = True) -> None:
+    """Require a number, or a tensor of numbers, to be finite and not negative."""
+    if isinstance(value, Tensor):
+        if not can_read(value) or value.numel() == 0:
+            return
+        check_finite(name, value)
+        lowest = float(value.detach().min())
+    elif isinstance(value, Real):
+        lowest = float(value)
+    else:
+        raise TypeError(f"{name} must be a number or a tensor; got {type(value).__name__}")
+    if not 0 <= lowest < math.inf or (lowest == 0 and not allow_zero):
+        raise ValueError(f"{name} must be finite and {'non-negative' if allow_zero else 'positive'}; got {lowest:g}")
+
+
+def check_images(name: str, images: object) -> None:
+    if not isinstance(images, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor; got {type(images).__name__}. restore() takes other kinds")
+    if images.ndim != 4 or 0 in images.shape[1:]:
+        raise ValueError(f"{name} must have shape (B, C, H, W) with C, H, W >= 1; got {tuple(images.shape)}")
+    if not images.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor on the scale [0, 1]; got {images.dtype}. restore() takes integers"
+        )
+    check_finite(name, images)
+
+
+def as_kernel(kernel: Any) -> Tensor:
+    """A checked floating-point tensor of shape (h, w) or (B or 1, C or 1, h, w)."""
+    if not isinstance(kernel, Tensor):
+        array = np.asarray(kernel)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"kernel must be a tensor or an array of real numbers; got {kernel!r:.60}")
+        kernel = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    if kernel.is_complex():
+        raise TypeError(f"kernel must be real; got {kernel.dtype}")
+    if not kernel.is_floating_point():
+        kernel = kernel.to(torch.get_default_dtype())
+    if kernel.ndim not in (2, 4):
+        raise ValueError(f"kernel must have shape (h, w) or (B or 1, C or 1, h, w); got {tuple(kernel.shape)}")
+    if 0 in kernel.shape[-2:]:
+        raise ValueError(f"kernel must not be empty; got shape {tuple(kernel.shape)}")
+    check_finite("kernel", kernel)
+    if can_read(kernel) and not kernel.flatten(-2).any(-1).all():
+        raise ValueError("kernel must have a non-zero entry for every image and channel; got one that is all zero")
+    return kernel
+
+
+def kernel_for(kernel: Any, images: Tensor) -> Tensor:
+    """The kernel as (B or 1, C or 1, h, w), with the dtype and device of `images`."""
+    checked = as_kernel(kernel)
+    if checked.ndim == 2:
+        checked = checked[None, None]
+    check_broadcast("kernel", checked, images.shape[:2])
+    return checked.to(images.device, images.dtype)
+
+
+def check_broadcast(name: str, tensor: Tensor, leading: Iterable[int]) -> None:
+    leading = tuple(leading)
+    if tensor.ndim < len(leading) or any(n not in (1, m) for n, m in zip(tensor.shape, leading, strict=False)):
+        raise ValueError(f"{name} must have leading sizes {leading}, or 1 in their place; got {tuple(tensor.shape)}")
+
+
+def per_image(name: str, value: Any, images: Tensor, *, allow_zero: bool = True) -> Tensor:
+    """One non-negative number, or one for each image, as a (B or 1, 1, 1, 1) tensor beside `images`."""
+    if isinstance(value, list | tuple | np.ndarray):
+        value = torch.tensor(value, dtype=images.dtype)
+    check_sign(name, value, allow_zero=allow_zero)
+    if not isinstance(value, Tensor):
+        return images.new_full((1, 1, 1, 1), float(value))
+    if value.numel() not in (1, images.shape[0]):
+        raise ValueError(
+            f"{name} must be one number or one per image ({images.shape[0]}); got shape {tuple(value.shape)}"
+        )
+    return value.reshape(value.numel(), 1, 1, 1).to(images.device, images.dtype)
+
+
+def weight_map(name: str, weights: object, like: Tensor, groups: int | None = None) -> Tensor:
+    """Non-negative weights that broadcast to `like`; with `groups`, five-dimensional with that many on axis 2."""
+    if not isinstance(weights, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor; got {type(weights).__name__}")
+    given, shape = tuple(weights.shape), tuple(like.shape)
+    weights = weights.to(like.device, like.dtype)[(None,) * (like.ndim - weights.ndim)]
+    if groups is not None:
+        weights, shape = weights[:, :, None] if weights.ndim == 4 else weights, (*shape[:2], groups, *shape[2:])
+    if weights.ndim != len(shape) or any(n not in (1, m) for n, m in zip(weights.shape, shape, strict=True)):
+        raise ValueError(f"{name} must broadcast to shape {shape}; got {given}")
+    check_sign(name, weights)
+    return weights if groups is not None else weights.expand(*weights.shape[:2], *shape[2:])
+
+
+def as_device(device: str | torch.device | None) -> torch.device:
+    """A device that works here. None is the GPU if there is one."""
+    if device is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(f"device must be one that this machine has, such as 'cpu'; got {device!r}") from error
+    return torch.device(device)

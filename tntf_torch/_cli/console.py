@@ -1,0 +1,31 @@
+"""What the commands print. Users' text is never read as markup or as terminal codes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+_OUT, _ERR = (Console(stderr=to_stderr, markup=False, highlight=False, emoji=False, soft_wrap=True) for to_stderr in (False, True))
+
+
+def say(text: str, *, error: bool = False) -> None:
+    console = _ERR if error else _OUT
+    visible = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    console.print(visible.encode(console.encoding, "backslashreplace").decode(console.encoding))
+
+
+def progress_bar(shown: bool = True) -> Progress:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    return Progress(*columns, console=_ERR, transient=True, disable=not (shown and _ERR.is_terminal))
+
+
+@contextmanager
+def refusing_bad_input() -> Iterator[None]:
+    """Turn an error in the arguments into a message and exit status 2."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        say(f"error: {error}", error=True)
+        raise typer.Exit(2) from error

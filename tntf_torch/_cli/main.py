@@ -1,0 +1,114 @@
+"""The `tntf` command's arguments. The work is imported late, so that --help is quick."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+app = typer.Typer(
+    help="Deblur and denoise pictures.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+MOST_PIXELS = 500_000_000
+
+
+def _fraction(text: str) -> float:
+    numerator, slash, denominator = text.partition("/")
+    try:
+        value = float(numerator) / (float(denominator) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        value = math.nan
+    if not 0 <= value <= 1:
+        raise typer.BadParameter(f"expected a fraction of the range from 0 to 1, such as 0.02 or 5/255; got {text!r}")
+    return value
+
+
+Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="Pictures, or folders of them.")]
+Output = Annotated[Path, Option("--output", "-o", help="A folder, or a file name for one picture.")]
+Kernel = Annotated[str | None, Option(help="box:5, gaussian:1.6, disk:3, motion:15,30, or a file. Default: no blur.")]
+Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1 and so on. Default: the GPU if there is one.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist, instead of skipping them.")]
+DataRange = Annotated[float | None, Option(help="The value of white. Default: from the type and the values.")]
+MostPixels = Annotated[int, Option(min=1, help="Refuse a file with more pixels than this, over all its pages.")]
+
+
+@app.command()
+def restore(
+    inputs: Inputs,
+    output: Output,
+    kernel: Kernel = None,
+    sigma: Annotated[
+        float | None, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255. Default: estimated.")
+    ] = None,
+    method: Annotated[Literal["auto", "learned", "tntf", "paper"], Option(help="auto picks the best.")] = "auto",
+    boundary: Annotated[Literal["unknown", "circular", "reflect"], Option(help="What lies past the frame.")] = "unknown",
+    strength: Annotated[float, Option(help="Above 1 is smoother, below 1 sharper and noisier.")] = 1.0,
+    device: Device = None,
+    overwrite: Overwrite = False,
+    data_range: DataRange = None,
+    tile: Annotated[int | None, Option(help="The side of a tile. Default: what fits the device.")] = None,
+    weights: Annotated[Path | None, Option(help="A weights.npz from `tntf train`.")] = None,
+    max_pixels: MostPixels = MOST_PIXELS,
+) -> None:
+    """Deblur and denoise pictures, keeping their format and metadata."""
+    from .folders import Run, restore_files
+
+    options = {"method": method, "boundary": boundary, "strength": strength, "tile": tile, "weights": weights}
+    restore_files(Run(inputs, output, kernel, overwrite, max_pixels, data_range), sigma, device, options)
+
+
+@app.command()
+def degrade(
+    inputs: Inputs,
+    output: Output,
+    kernel: Kernel = None,
+    sigma: Annotated[float, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255.")] = 0.0,
+    seed: Annotated[int, Option(min=0, help="With each file's name, it fixes the noise.")] = 0,
+    boundary: Annotated[Literal["reflect", "circular"], Option(help="What lies past the frame.")] = "reflect",
+    overwrite: Overwrite = False,
+    data_range: DataRange = None,
+    max_pixels: MostPixels = MOST_PIXELS,
+) -> None:
+    """Blur pictures and add noise, to make test data."""
+    from .folders import Run, degrade_files
+
+    degrade_files(Run(inputs, output, kernel, overwrite, max_pixels, data_range), sigma, seed, boundary)
+
+
+@app.command()
+def demo(output: Annotated[Path, Option("--output", "-o", help="The folder to write to.")] = Path("demo")) -> None:
+    """Draw a picture, blur it, restore it, and write a before/after picture."""
+    from .demo import run_demo
+
+    run_demo(output)
+
+
+@app.command()
+def train(
+    inputs: Inputs,
+    output: Annotated[Path, Option("--output", "-o", help="The folder for weights.npz and checkpoint.pt.")],
+    steps: Annotated[int, Option(min=1, help="Run again with the same folder to resume.")] = 20000,
+    batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 4,
+    patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 48,
+    learning_rate: Annotated[float, Option(min=0, help="Its peak.")] = 3e-3,
+    stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 4,
+    width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
+    depth: Annotated[int, Option(min=1, help="Its coarse residual blocks.")] = 1,
+    shared: Annotated[bool, Option(help="One network for all stages.")] = True,
+    seed: Annotated[int, Option(min=0)] = 0,
+    save_every: Annotated[int, Option(min=1, help="Steps between checkpoints and validations.")] = 500,
+    device: Device = None,
+) -> None:
+    """Train LearnedTNTF on sharp, clean pictures."""
+    from .._training.loop import Recipe
+    from .training import train_on_files
+
+    recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared)
+    train_on_files(inputs, output, recipe, device, steps=steps, peak_rate=learning_rate, save_every=save_every)

@@ -1,0 +1,61 @@
+"""`tntf train`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .._files.batch import cause
+from .._files.formats import plain_page, read_picture
+from .._files.tasks import files_under, is_picture
+from .._pipeline.scale import nominal_range
+from .._ranks import joined
+from .._training.loop import Recipe, train
+from .console import progress_bar, refusing_bad_input, say
+from .main import MOST_PIXELS
+
+_SMALLEST_SIDE = 16
+
+
+def _read(path: Path) -> Tensor:
+    page = read_picture(path, MOST_PIXELS).pages[0]
+    planes = plain_page(page).planes()
+    if min(planes.shape[1:]) < _SMALLEST_SIDE:
+        raise ValueError(f"its sides must be at least {_SMALLEST_SIDE} pixels")
+    picture = torch.from_numpy((planes / (page.nominal or nominal_range(planes))).astype("float16"))
+    if not picture.isfinite().all():
+        raise ValueError("it has NaN or infinite values")
+    return picture if len(picture) == 3 and (picture != picture[0]).any() else picture.mean(0, keepdim=True)
+
+
+def _read_all(inputs: Sequence[Path], verbose: bool) -> list[Tensor]:
+    pictures = []
+    for given in inputs:
+        if not given.exists():
+            raise ValueError(f"{given} does not exist")
+        for path in filter(is_picture, files_under(given) if given.is_dir() else [given]):
+            try:
+                pictures.append(_read(path))
+            except Exception as error:  # Each library has its own errors for a damaged file.
+                if verbose:
+                    say(f"left out {path}: {cause(error)}", error=True)
+    return pictures
+
+
+def train_on_files(
+    inputs: Sequence[Path], output: Path, recipe: Recipe, device: str | None, *, steps: int, peak_rate: float,
+    save_every: int,
+) -> None:  # fmt: skip
+    with refusing_bad_input(), joined(device, exchange_tensors=True) as ranks, progress_bar(ranks.rank == 0) as bar:
+        pictures = _read_all(inputs, ranks.rank == 0)
+        task = bar.add_task("Training", total=steps)
+
+        def report(step: int, score: float | None) -> None:
+            bar.update(task, completed=step)
+            if score is not None:
+                say(f"step {step} of {steps}: validation PSNR {score:.2f} dB")
+
+        train(pictures, output, recipe, ranks, steps=steps, peak_rate=peak_rate, save_every=save_every, report=report)
+    if ranks.rank == 0:
+        say(f"The weights are in {output / 'weights.npz'}")

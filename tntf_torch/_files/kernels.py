@@ -1,0 +1,113 @@
+"""Blur kernels from a short description or from a file."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._model import kernels
+from .._pipeline.restorer import normalised
+from .formats import SUFFIXES, plain_page, read_picture
+from .kernel_text import parse_matrix
+
+LARGEST_SIDE = 1025
+_LARGEST_FILE = 64 * 2**20
+# For each shape: how to build it, its side for a first number of 1, and its form.
+_SHAPES: dict[str, tuple[Callable[..., Tensor], int, str]] = {
+    "box": (kernels.box, 1, "box:SIDE or box:WIDTH,HEIGHT in whole pixels"),
+    "gaussian": (kernels.gaussian, 8, "gaussian:DEVIATION"),
+    "disk": (kernels.disk, 2, "disk:RADIUS"),
+    "motion": (kernels.motion, 1, "motion:LENGTH,ANGLE"),
+}
+
+
+def _check_side(side: float) -> None:
+    if side > LARGEST_SIDE:
+        raise ValueError(f"it is {side:.0f} pixels across, and the limit is {LARGEST_SIDE}")
+
+
+def _from_shape(name: str, arguments: str) -> Tensor:
+    build, side, form = _SHAPES[name]
+    try:
+        numbers: list[Any] = [(int if name == "box" else float)(text) for text in arguments.split(",")]
+    except ValueError:
+        numbers = []
+    sizes = numbers[:1] if name == "motion" else numbers
+    if not 1 <= len(numbers) <= (2 if side == 1 else 1) or min(sizes) <= 0 or not math.isfinite(sum(numbers)):
+        raise ValueError(f"expected {form}, with a positive size")
+    _check_side(side * max(sizes))
+    return build(*numbers)
+
+
+def _from_mat(path: Path) -> np.ndarray:
+    from scipy.io import loadmat, whosmat  # Slow to import.
+
+    try:
+        listed = whosmat(path)
+    except NotImplementedError:
+        raise ValueError("it is a version 7.3 MAT file; save it with -v7") from None
+    numeric = ("double", "single", "logical", "int", "uint")
+    found = {name: shape for name, shape, kind in listed if kind.startswith(numeric) and math.prod(shape) > 1}
+    if len(found) != 1:
+        raise ValueError(f"it must hold exactly one numeric matrix; got {', '.join(found) or 'none'}")
+    ((name, shape),) = found.items()
+    _check_side(max(shape))
+    return np.asarray(loadmat(path, variable_names=[name])[name])
+
+
+def _from_picture(path: Path) -> np.ndarray:
+    pages = read_picture(path, LARGEST_SIDE**2).pages
+    if len(pages) > 1:
+        raise ValueError(f"it has {len(pages)} pages, and a kernel is one picture")
+    page = plain_page(pages[0])
+    planes = page.planes().astype(np.float64) * (page.pixels[..., -1] if page.alphas else 1)
+    return planes[0] if (planes == planes[0]).all() else planes[None]
+
+
+def _channels_first(array: np.ndarray) -> np.ndarray:
+    """Per-channel kernels come as (h, w, C) or (C, h, w), where C is the odd size out."""
+    first, middle, last = array.shape
+    if last == 1 or (first > 1 and (first == middle != last or (last <= 4 < first and middle != last))):
+        return np.moveaxis(array, 2, 0)[None]
+    if first == 1 or first != middle == last or first <= 4 < last:
+        return array[None]
+    raise ValueError(f"its shape {array.shape} could be (C, h, w) or (h, w, C); save it as (1, C, h, w)")
+
+
+def _from_file(path: Path) -> np.ndarray:
+    if not path.is_file():
+        raise ValueError("there is no such file, and it is not box:5, gaussian:1.6, disk:3, motion:15,30 or the like")
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"the file has {path.stat().st_size:,} bytes, and the limit is {_LARGEST_FILE:,}")
+    data = path.read_bytes()
+    if data.startswith(b"\x93NUMPY"):
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    elif path.suffix.lower() == ".mat" and b"\0" in data:
+        array = _from_mat(path)
+    else:
+        array = _from_picture(path) if path.suffix.lower() in SUFFIXES else parse_matrix(data)
+    _check_side(max(array.shape, default=1))
+    return _channels_first(array) if array.ndim == 3 else np.atleast_2d(array)
+
+
+def load_kernel(source: str | os.PathLike[str]) -> Tensor:
+    """A float32 kernel with sum 1: (h, w), or (1, C, h, w) if the channels differ.
+
+    `source` is "box:5", "gaussian:1.6", "disk:3", "motion:15,30", or a picture, NPY, MAT or text file.
+
+    >>> load_kernel("box:2")
+    tensor([[0.2500, 0.2500],
+            [0.2500, 0.2500]])
+    """
+    text = os.fspath(source)
+    name, _, arguments = text.strip().lower().partition(":")
+    try:
+        is_shape = name in _SHAPES and not Path(text).is_file()
+        kernel = normalised(_from_shape(name, arguments) if is_shape else _from_file(Path(text))).float()
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise ValueError(f"kernel {text!r} cannot be used: {error}") from error
+    return kernel[0, 0] if kernel.shape[:2] == (1, 1) else kernel

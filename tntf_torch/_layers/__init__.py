@@ -1,0 +1,1 @@
+"""The modules: they check the input, choose the settings and run the solver."""

@@ -1,0 +1,92 @@
+"""What the classical and the learned layer share: stored settings, the format version and the result."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._backends import BACKENDS
+from .._checks import as_kernel, check_option, kernel_for
+from .._model.grid import BOUNDARIES
+from .._solver.pd3o import State, solve
+from .setting import Setting
+
+STATE_FORMAT = 1
+
+
+class Solution(NamedTuple):
+    """What `solve` returns. The last three hold one value for each image."""
+
+    image: Tensor
+    state: State
+    """Pass it back as `state=` to go on. Its `weights` are the classical layer's adaptive weights."""
+    iterations: Tensor
+    change: Tensor
+    """How far the last step moved the image, relative to its norm."""
+    converged: Tensor
+    """Whether `change` reached the tolerance."""
+
+    @staticmethod
+    def _of_nothing(z: Tensor) -> "Solution":
+        """The solution for a batch of no images."""
+        none = z.new_zeros(0)
+        return Solution(z.clone(), State(none, none, none, None, None), none.long(), none, none.bool())
+
+
+class Layer(nn.Module):
+    kernel: Tensor | None
+    format_version: Tensor
+
+    def __init__(self, kernel: Any, boundary: str, backend: str, colour: bool) -> None:
+        super().__init__()
+        check_option("boundary", boundary, BOUNDARIES)
+        check_option("backend", backend, BACKENDS)
+        self.boundary, self.backend, self.colour = boundary, backend, colour
+        self.register_buffer("format_version", torch.tensor(STATE_FORMAT))
+        self._store("kernel", None if kernel is None else as_kernel(kernel))
+
+    def _store(self, name: str, value: Any) -> None:
+        if isinstance(value, nn.Parameter) or not (value is None or isinstance(value, Tensor)):
+            setattr(self, name, value)
+        else:
+            self.register_buffer(name, value)
+
+    def _kernel(self, kernel: Any, z: Tensor) -> Tensor | None:
+        kernel = self.kernel if kernel is None else kernel
+        return None if kernel is None else kernel_for(kernel, z)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        version = int(state_dict.get(prefix + "format_version", STATE_FORMAT))
+        if version > STATE_FORMAT:
+            raise ValueError(f"state_dict has format {version}, and this release reads up to {STATE_FORMAT}: upgrade")
+        for name, buffer in self._buffers.items():
+            stored = state_dict.get(prefix + name)
+            if isinstance(stored, Tensor):
+                # A buffer may be the caller's own tensor, which loading must not write to.
+                like = stored if buffer is None else buffer
+                self._buffers[name] = like.new_empty(stored.shape, device=self.format_version.device)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def watch(
+    setting: Setting,
+    state: State | None,
+    iterations: int,
+    dtype: torch.dtype,
+    callback: Callable[[int, Tensor], object] | None,
+    **stopping: Any,
+) -> Solution:
+    """Solve from `state`, or from the start, with diagnostics."""
+    if state is not None and (not isinstance(state, State) or state.s.shape != setting.state.s.shape):
+        raise ValueError(
+            f"state must come from solving the same problem, with subbands of shape {tuple(setting.state.s.shape)}; "
+            f"got {tuple(state.s.shape) if isinstance(state, State) else type(state).__name__}"
+        )
+
+    def picture(u: Tensor) -> Tensor:
+        return setting.picture(u).to(dtype).contiguous()
+
+    report = (lambda iteration, u: callback(iteration, picture(u))) if callback else None
+    outcome = solve(setting.problem, state or setting.state, iterations, setting.advance, callback=report, **stopping)
+    return Solution(picture(outcome.image), *outcome[1:])

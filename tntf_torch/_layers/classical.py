@@ -1,0 +1,224 @@
+"""`TNTF`: the paper's model as a layer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backends import Backend
+from .._checks import check_count, check_finite, check_images, check_option, check_sign, per_image, weight_map
+from .._model.grid import Boundary
+from .._model.operators import LinearOperator
+from .._model.regularizers import FAMILIES, RegularizerName
+from .._solver.differentiation import DIFFERENTIATIONS, Differentiation
+from .._solver.pd3o import State
+from .._tensors import full_precision
+from .base import Layer, Solution, watch
+from .setting import Inputs, Options, arrange, default_iterations
+from .whole import run, run_opaque
+
+Number = float | Tensor
+
+
+class TNTF(Layer):
+    """Deblur or denoise by unrolling PD3O on  ½ ‖k ∗ u − z‖² + Σ weight · ‖group of A u‖.
+
+    A holds the directional Haar subbands of u and the DCT subbands of its low-pass image, and the
+    weights adapt to the image. Everything is differentiable. `kernel`, `lam`, `sigma`, `gamma` and
+    `delta` may each be an `nn.Parameter`, and all but the kernel one number or one per image.
+
+    Args:
+        kernel: (h, w) or (B or 1, C or 1, h, w), used as given. None denoises.
+        lam: the paper's λ, the gain of the Haar weights. None derives it from σ and the kernel.
+        iterations: None takes 30; 80 with an operator or data weights; 200 for TV and TGV.
+        boundary: "unknown" (the scene goes on beyond the frame), "circular" or "reflect".
+        regularizer: "tntf", "dct", "dhf", "dhf+dct", "tv", "tv-anisotropic" or "tgv".
+        backend: "auto", "conv", "numba" or "triton". Only "tntf" has fused kernels; the others use "conv".
+        sigma: the noise level for calls that give none. None estimates it.
+        gamma, delta: PD3O's steps, with γ δ ‖A‖² < 1. None derives them.
+        colour: solve three-channel images in a luma/chroma basis where their channels share a kernel.
+        differentiation: "unrolled", "checkpointed" (the same gradient in less memory) or "implicit"
+            (the gradient of the fixed point, in memory that does not grow with `iterations`).
+        hold_weights: treat the image's part in the adaptive weights as constant in the backward pass.
+            The gradient is then not the true one.
+
+    >>> layer = TNTF(torch.ones(5, 5) / 25)
+    >>> layer(torch.rand(2, 3, 32, 32), sigma=0.02).shape
+    torch.Size([2, 3, 32, 32])
+    """
+
+    lam: Number | None
+    sigma: Number | None
+    gamma: Number | None
+    delta: Number | None
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        *,
+        lam: Number | None = None,
+        iterations: int | None = None,
+        boundary: Boundary = "unknown",
+        regularizer: RegularizerName = "tntf",
+        backend: Backend = "auto",
+        sigma: Number | None = None,
+        gamma: Number | None = None,
+        delta: Number | None = None,
+        colour: bool = False,
+        differentiation: Differentiation = "unrolled",
+        hold_weights: bool = False,
+    ) -> None:
+        super().__init__(kernel, boundary, backend, colour)
+        check_option("regularizer", regularizer, FAMILIES)
+        check_option("differentiation", differentiation, DIFFERENTIATIONS)
+        if iterations is not None:
+            check_count("iterations", iterations)
+        for name, value in (("lam", lam), ("sigma", sigma), ("gamma", gamma), ("delta", delta)):
+            if value is not None:
+                check_sign(name, value, allow_zero=name in ("lam", "sigma"))
+            self._store(name, value)
+        self.iterations, self.regularizer = iterations, regularizer
+        self.differentiation, self.hold_weights = differentiation, hold_weights
+        self._is_paper = False
+
+    @classmethod
+    def paper(
+        cls,
+        kernel: Any,
+        *,
+        lam: Number | None = None,
+        regularizer: RegularizerName = "tntf",
+        backend: Backend = "auto",
+        iterations: int = 400,
+        sigma: Number | None = None,
+        gamma: Number | None = None,
+        delta: Number | None = None,
+        differentiation: Differentiation = "unrolled",
+        hold_weights: bool = False,
+    ) -> "TNTF":
+        """The paper's setting: periodic, within [0, 1], from zero, with γ = 1.99, δ = 0.5 and λ = 0.1 σ²."""
+        layer = cls(
+            kernel, lam=lam, iterations=iterations, boundary="circular", regularizer=regularizer, backend=backend,
+            sigma=sigma, gamma=gamma, delta=delta, differentiation=differentiation, hold_weights=hold_weights,
+        )  # fmt: skip
+        layer._is_paper = True
+        return layer
+
+    def extra_repr(self) -> str:
+        setting = "the paper's setting" if self._is_paper else f"boundary={self.boundary!r}"
+        return f"{setting}, regularizer={self.regularizer!r}, iterations={self.iterations}, backend={self.backend!r}"
+
+    def _prepare(
+        self, z: Tensor, sigma: Any, kernel: Any, lam: Any, weights: Tensor | None, data_weights: Tensor | None,
+        operator: LinearOperator | None,
+    ) -> tuple[Options, Inputs]:  # fmt: skip
+        has_gaps = operator is not None or data_weights is not None
+        if self._is_paper and has_gaps:
+            raise ValueError("operator and data_weights must be None in the paper's setting; use TNTF(...) for them")
+        sigma, lam = self.sigma if sigma is None else sigma, self.lam if lam is None else lam
+        images = z
+        if operator is not None:
+            if kernel is not None or self.kernel is not None:
+                raise ValueError("operator takes the kernel's place, so kernel must be None; got both")
+            if sigma is None and z.ndim != 4:
+                raise ValueError(f"sigma must be given for measurements that are not images; got z {tuple(z.shape)}")
+            images = operator.adjoint(z)
+            check_images("operator.adjoint(z)", images)
+        if weights is not None:
+            groups = FAMILIES[self.regularizer].operations.groups
+            weights = weight_map("weights", weights, images, groups)
+        inputs = Inputs(
+            z,
+            None if sigma is None else per_image("sigma", sigma, z),
+            self._kernel(kernel, z),
+            None if lam is None else per_image("lam", lam, z),
+            None if self.gamma is None else per_image("gamma", self.gamma, z, allow_zero=False),
+            None if self.delta is None else per_image("delta", self.delta, z, allow_zero=False),
+            weights,
+            None if data_weights is None else weight_map("data_weights", data_weights, z),
+        )
+        iterations = self.iterations or default_iterations(self._is_paper, self.regularizer, has_gaps)
+        options = Options(
+            self._is_paper, self.regularizer, self.boundary, self.backend, self.colour,
+            self.differentiation, self.hold_weights, iterations,
+        )  # fmt: skip
+        return options, inputs
+
+    def forward(
+        self,
+        z: Tensor,
+        sigma: Any = None,
+        *,
+        kernel: Any = None,
+        lam: Number | None = None,
+        weights: Tensor | None = None,
+        data_weights: Tensor | None = None,
+        operator: LinearOperator | None = None,
+    ) -> Tensor:
+        """Restore (B, C, H, W) images on the scale [0, 1]. `sigma`, `kernel` and `lam` override the layer's.
+
+        Args:
+            weights: fixed weights in place of the adaptive ones, (B, C, H, W) or (B, C, groups, H, W),
+                where any size may be 1. They are multiplied by `lam` if there is one.
+            data_weights: how far each value of `z` is trusted: 1 for noise of σ, 0 for a missing value.
+            operator: any linear degradation, in place of the kernel. `z` is then its output.
+        """
+        _check_data(z, operator)
+        with full_precision(z) as dtype:
+            options, inputs = self._prepare(z.to(dtype), sigma, kernel, lam, weights, data_weights, operator)
+            if len(z) == 0:
+                return operator.adjoint(z) if operator else z.clone()
+            if torch.compiler.is_compiling() and operator is None:
+                return run_opaque(options, inputs).to(z.dtype)
+            return run(options, inputs, operator).to(z.dtype)
+
+    def solve(
+        self,
+        z: Tensor,
+        sigma: Any = None,
+        *,
+        kernel: Any = None,
+        lam: Number | None = None,
+        weights: Tensor | None = None,
+        data_weights: Tensor | None = None,
+        operator: LinearOperator | None = None,
+        state: State | None = None,
+        iterations: int | None = None,
+        tolerance: float | None = None,
+        check_every: int = 10,
+        callback: Callable[[int, Tensor], object] | None = None,
+    ) -> Solution:
+        """Like calling the layer, with control of the run and a report on it.
+
+        Args:
+            state: that of an earlier solution of the same problem, to go on from.
+            iterations: the most steps to take in this call.
+            tolerance: each image stops at the first check where one step changed it by no more than this,
+                relative to its norm. Checks wait for the device, and come every `check_every` steps.
+            callback: called as `callback(iteration, images)` after every step.
+        """
+        _check_data(z, operator)
+        check_count("check_every", check_every)
+        if iterations is not None:
+            check_count("iterations", iterations)
+        if tolerance is not None:
+            check_sign("tolerance", tolerance)
+        if len(z) == 0:
+            return Solution._of_nothing(z)
+        with full_precision(z) as dtype:
+            options, inputs = self._prepare(z.to(dtype), sigma, kernel, lam, weights, data_weights, operator)
+            setting = arrange(options, inputs, operator, fresh=state is None)
+            count = iterations or options.iterations
+            return watch(setting, state, count, z.dtype, callback, tolerance=tolerance, check_every=check_every)
+
+
+def _check_data(z: Tensor, operator: LinearOperator | None) -> None:
+    if operator is None:
+        check_images("z", z)
+    elif not isinstance(operator, LinearOperator):
+        raise TypeError(f"operator must be a LinearOperator(forward, adjoint); got {type(operator).__name__}")
+    elif not isinstance(z, Tensor) or not z.is_floating_point():
+        raise TypeError(f"z must be a real floating-point tensor; got {getattr(z, 'dtype', type(z).__name__)}")
+    else:
+        check_finite("z", z)

@@ -1,0 +1,215 @@
+"""`LearnedTNTF`: a few PD3O stages whose steps and thresholds are learned."""
+
+import os
+from collections.abc import Callable
+from copy import deepcopy
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._backends import Backend, choose_backend, operations_for
+from .._backends.conv import Conv
+from .._checks import check_count, check_images, check_option, per_image
+from .._model import colour as colour_basis
+from .._model.grid import Boundary
+from .._model.noise import estimate_noise
+from .._model.observation import observe
+from .._model.weights import LEAST_SIGMA
+from .._solver.differentiation import checkpointed
+from .._solver.pd3o import PD3O, State
+from .._tensors import can_read, constant, full_precision
+from .base import Layer, Solution, watch
+from .network import GROUPS, Plan, Planner, Proposal, ThresholdNetwork, positive
+from .setting import Setting
+from .weights_file import read_weights, write_weights
+from .whole import images_per_piece, piece
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("pretrained.npz")
+# So few stages cannot wait for the data beyond the frame to settle, so each refines its guess again.
+_REFILLS = 2
+
+
+class _Stages(NamedTuple):
+    """The learned regulariser."""
+
+    operations: Conv
+    networks: list[Callable[..., Any]]
+    plan: Plan
+    luma_chroma: bool
+    built_in: bool
+
+    def steps(self, iteration: int) -> tuple[Tensor, Tensor]:
+        return self.plan.gamma[iteration], self.plan.delta[iteration]
+
+    def _propose(self, u: Tensor, state: State, unit: Tensor) -> Proposal:
+        stage = state.iteration
+        network, scale = self.networks[stage], self.plan.scale[stage]
+        if self.built_in:
+            views = torch.stack([u / scale, (u - state.v) / scale, (state.w - state.v) / scale], -1).flatten(0, 1)
+            return network(views, self.plan.code[stage], state.weights, self.luma_chroma)
+        t = self.operations.ascend(2 * u - state.w, state.s, self.plan.delta[stage])
+        logarithms = network((t / unit[..., None]).flatten(0, 1))
+        expected = (u.shape[0] * u.shape[1], GROUPS, *u.shape[2:])
+        if logarithms.shape != expected:
+            raise ValueError(f"network must return shape {expected}; got {tuple(logarithms.shape)}")
+        return Proposal(positive(logarithms), None, None)
+
+    def dual_step(self, u: Tensor, w: Tensor, state: State, delta: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        scale = self.plan.scale[state.iteration]
+        unit = scale / self.plan.gamma[state.iteration]
+        thresholds, correction, memory = self._propose(u, state, unit)
+        weights = thresholds.unflatten(0, u.shape[:2]) * unit[..., None]
+        s = self.operations.dual_step(u, w, state.w, state.s, delta, weights)
+        return w if correction is None else w + scale * correction.unflatten(0, u.shape[:2]), s, memory
+
+    def descend(self, w: Tensor, s: Tensor, gamma: Tensor) -> Tensor:
+        return self.operations.descend(w, s, gamma)
+
+
+class LearnedTNTF(Layer):
+    """An unrolled network over the same fixed framelets, solver and back ends as `TNTF`.
+
+    Each stage takes an exact data step, then thresholds the subbands. A small network sets the
+    thresholds and adds a correction to the image. The constructor gives an untrained network;
+    `pretrained` gives the shipped one.
+
+    Args:
+        kernel, boundary, backend: as for `TNTF`. A "reflect" border is solved as an unknown one.
+        stages: the number of PD3O steps.
+        width: the network's channels at half resolution; it has twice as many at quarter resolution.
+        depth: its residual blocks at quarter resolution.
+        shared: one network for all stages, or a copy for each.
+        network: your own, in place of the built-in one. It maps (N, 12, H, W) subbands, in units of the
+            noise, to the logarithms of (N, 10, H, W) thresholds.
+        colour: solve three-channel images in a luma/chroma basis where their channels share a kernel.
+        differentiation: "unrolled" or "checkpointed".
+
+    >>> layer = LearnedTNTF.pretrained(torch.ones(5, 5) / 25)
+    >>> layer(torch.rand(1, 3, 32, 32), sigma=0.02).shape
+    torch.Size([1, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        *,
+        boundary: Boundary = "unknown",
+        backend: Backend = "auto",
+        stages: int = 6,
+        width: int = 32,
+        depth: int = 1,
+        shared: bool = True,
+        network: nn.Module | None = None,
+        colour: bool = True,
+        differentiation: str = "unrolled",
+    ) -> None:
+        super().__init__(kernel, boundary, backend, colour)
+        for name, value in (("stages", stages), ("width", width), ("depth", depth)):
+            check_count(name, value)
+        check_option("differentiation", differentiation, ("unrolled", "checkpointed"))
+        if network is not None and not isinstance(network, nn.Module):
+            raise TypeError(f"network must be an nn.Module; got {type(network).__name__}")
+        self.stages, self.differentiation = stages, differentiation
+        self._shape = {"stages": stages, "width": width, "depth": depth, "shared": shared} if network is None else None
+        self.planner = Planner(stages, width if network is None else 0)
+        first = ThresholdNetwork(width, depth) if network is None else network
+        self.networks = nn.ModuleList([first] + [deepcopy(first) for _ in range(0 if shared else stages - 1)])
+
+    @classmethod
+    def pretrained(
+        cls,
+        kernel: Any = None,
+        *,
+        boundary: Boundary = "unknown",
+        backend: Backend = "auto",
+        weights: str | os.PathLike[str] | None = None,
+        colour: bool = True,
+        trainable: bool = False,
+    ) -> "LearnedTNTF":
+        """The shipped network, or the one in a `weights` file from `save` or `tntf train`.
+
+        Its parameters are frozen unless `trainable`; gradients reach its inputs either way.
+        """
+        shape, parameters = read_weights(SHIPPED_WEIGHTS if weights is None else Path(weights))
+        with torch.random.fork_rng(devices=[]):  # Loading should not move the caller's random state.
+            layer = cls(kernel, boundary=boundary, backend=backend, colour=colour, **shape)
+        trained = nn.ModuleDict({"planner": layer.planner, "networks": layer.networks})
+        trained.requires_grad_(trainable).load_state_dict(parameters)
+        return layer.eval()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the network, without the kernel, as a half-precision file for `pretrained(weights=path)`."""
+        if self._shape is None:
+            raise ValueError("save needs the built-in network; store a layer with your own by its state_dict()")
+        parameters = {name: value for name, value in self.named_parameters() if name != "kernel"}
+        write_weights(Path(path), self._shape, parameters)
+
+    def _arrange(self, z: Tensor, sigma: Tensor | None, kernel: Tensor | None) -> Setting:
+        sigma = estimate_noise(z).reshape(-1, 1, 1, 1) if sigma is None else sigma
+        luma_chroma = self.colour and colour_basis.applies(z, kernel)
+        z = colour_basis.to_luma_chroma(z) if luma_chroma else z
+        operations = operations_for(choose_backend(self.backend, z))
+        boundary = "circular" if self.boundary == "circular" else "unknown"
+        seen = observe(z, kernel, boundary, operations, refills=_REFILLS)
+
+        kinds = constant(((1, 0), (0, 1), (0, 1)) if luma_chroma else ((0, 0),), z).expand(*z.shape[:2], 2)
+        unit_kernel = seen.gain if kernel is None else kernel / seen.gain
+        plan = _in_dtype(self.planner, z.dtype)((sigma / seen.gain).clamp_min(LEAST_SIGMA), unit_kernel, kinds)
+        plan = plan._replace(
+            gamma=tuple(gamma / seen.gain**2 for gamma in plan.gamma),
+            delta=tuple(delta * seen.gain**2 for delta in plan.delta),
+        )
+        networks = [_in_dtype(network, z.dtype) for network in self.networks] * (self.stages // len(self.networks))
+        problem = PD3O(seen.data, _Stages(operations, networks, plan, luma_chroma, self._shape is not None))
+        state = State(seen.start, seen.start, operations.zeros(seen.start, 12), seen.carry, None)
+        advance = checkpointed if self.differentiation == "checkpointed" and torch.is_grad_enabled() else PD3O.run
+        return Setting(problem, state, seen.grid, z.shape[1], luma_chroma, advance)
+
+    def _run(self, z: Tensor, sigma: Tensor | None, kernel: Tensor | None) -> Tensor:
+        setting = self._arrange(z, sigma, kernel)
+        return setting.picture(setting.problem.image(setting.advance(setting.problem, setting.state, self.stages)))
+
+    def forward(self, z: Tensor, sigma: Any = None, *, kernel: Any = None) -> Tensor:
+        """Restore (B, C, H, W) images on the scale [0, 1]. `sigma=None` estimates the noise."""
+        check_images("z", z)
+        if len(z) == 0:
+            return z.clone()
+        with full_precision(z) as dtype:
+            images = z.to(dtype)
+            inputs = images, None if sigma is None else per_image("sigma", sigma, images), self._kernel(kernel, images)
+            if self.training or not can_read(z):
+                return self._run(*inputs).to(z.dtype).contiguous()
+            count = images_per_piece(z)
+            pieces = ([piece(tensor, start, count) for tensor in inputs] for start in range(0, len(z), count))
+            return torch.cat([self._run(*tensors) for tensors in pieces]).to(z.dtype)  # type: ignore[arg-type]
+
+    def solve(
+        self,
+        z: Tensor,
+        sigma: Any = None,
+        *,
+        kernel: Any = None,
+        state: State | None = None,
+        iterations: int | None = None,
+        callback: Callable[[int, Tensor], object] | None = None,
+    ) -> Solution:
+        """As `TNTF.solve`, over the stages that remain, or the next `iterations` of them."""
+        check_images("z", z)
+        remaining = self.stages - getattr(state, "iteration", 0)
+        iterations = remaining if iterations is None else iterations
+        if not 1 <= iterations <= remaining:
+            raise ValueError(f"iterations must be from 1 to the {remaining} stages that remain; got {iterations}")
+        if len(z) == 0:
+            return Solution._of_nothing(z)
+        with full_precision(z) as dtype:
+            images = z.to(dtype)
+            sigma = None if sigma is None else per_image("sigma", sigma, images)
+            return watch(self._arrange(images, sigma, self._kernel(kernel, images)), state, iterations, z.dtype, callback)
+
+
+def _in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
+    """The module, computing in `dtype` whatever its parameters are stored in."""
+    cast = {name: value.to(dtype) for name, value in module.named_parameters() if value.dtype != dtype}
+    return (lambda *inputs: torch.func.functional_call(module, cast, inputs)) if cast else module

@@ -1,0 +1,119 @@
+"""The networks inside `LearnedTNTF`: one plans the stages, the other looks at the image."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._model.blur import power, spectrum
+from .._tensors import constant, wrap
+
+GROUPS = 10
+_SPECTRUM_LEVELS = (1e-1, 1e-2, 1e-3, 1e-4)
+
+
+class Plan(NamedTuple):
+    """For each stage, and a last data step: (B, C, 1, 1) values for a blur of gain 1, and (B · C, n) codes."""
+
+    gamma: tuple[Tensor, ...]
+    delta: tuple[Tensor, ...]
+    scale: tuple[Tensor, ...]
+    """About the size of the noise that the stage must remove."""
+    code: tuple[Tensor, ...]
+
+
+class Planner(nn.Module):
+    """Step sizes for every stage, from σ, the kernel's spectrum and the kind of plane."""
+
+    def __init__(self, stages: int, code_size: int) -> None:
+        super().__init__()
+        self.stages = stages
+        self.body = nn.Sequential(nn.Linear(4 + len(_SPECTRUM_LEVELS), 48), nn.SiLU(), nn.Linear(48, 32), nn.SiLU())
+        self.head = nn.Linear(32, (stages + 1) * (3 + code_size))
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(self, sigma: Tensor, kernel: Tensor, kinds: Tensor) -> Plan:
+        """`kinds` is (B, C, 2): whether each plane is luma, and whether it is chroma."""
+        passed = power(spectrum(kernel, (64, 64)))[..., None]
+        shares = (passed / (passed + constant(_SPECTRUM_LEVELS, passed))).mean((2, 3))
+        # Past the range of the training data, the plan stays that of the nearest case.
+        noise = (sigma[..., 0] / 0.02).log().clamp(-2.6, 2.6)
+        sharpness = 0.5 * kernel.square().sum((2, 3))[..., None].log().clamp(-8, 0)
+        summary = [noise / 1.5, sharpness + 1.5, 3 * shares - 1.5, kinds]
+        planned = self.head(self.body(torch.cat([part.expand(*kinds.shape[:2], -1) for part in summary], 2)))
+        planned = planned.unflatten(2, (self.stages + 1, -1))
+        gamma = (planned[..., 0] - sharpness + 0.7 * (1.6 - noise) * (1 - sharpness.exp())).exp()
+        delta = torch.sigmoid(planned[..., 1] + 2) / gamma
+        scale = sigma[..., 0] * (planned[..., 2].exp() * (0.5 + 0.25 * gamma).sqrt())
+        steps = [value[..., None, None].movedim(2, 0).contiguous().unbind() for value in (gamma, delta, scale)]
+        return Plan(*steps, planned[..., 3:].flatten(0, 1).unbind(1))  # type: ignore[call-arg, arg-type]
+
+
+class Proposal(NamedTuple):
+    """In units of the stage's scale, for N planes: (N, 10, H, W) thresholds and an (N, H, W) correction."""
+
+    thresholds: Tensor
+    correction: Tensor | None
+    memory: Tensor | None
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = nn.Conv2d(width, width, 3, padding=1), nn.Conv2d(width, width, 3, padding=1)
+        with torch.no_grad():
+            self.second.weight *= 0.3
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.second(F.relu(self.first(x), inplace=True))
+
+
+class ThresholdNetwork(nn.Module):
+    """A two-level U-Net at half and quarter resolution, which remembers its features between stages.
+
+    It sees the image only through filters of zero mean and in units of the noise, so it does not
+    depend on the brightness.
+    """
+
+    def __init__(self, width: int, depth: int) -> None:
+        super().__init__()
+        self.code_size = width
+        self.stem = nn.Conv2d(3, width, 6, stride=2, bias=False)
+        self.recall, self.guide = nn.Conv2d(width, width, 1), nn.Conv2d(width, width, 1, bias=False)
+        self.before, self.after = nn.Conv2d(width, width, 3, padding=1), _Residual(width)
+        self.down, self.up = nn.Conv2d(width, 2 * width, 2, stride=2), nn.ConvTranspose2d(2 * width, width, 2, stride=2)
+        self.coarse = nn.Sequential(*[_Residual(2 * width) for _ in range(depth)])
+        self.head = nn.Conv2d(width, GROUPS + 4, 3, padding=1)
+        with torch.no_grad():
+            self.stem.weight *= 2
+            self.head.weight *= 0.1
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, views: Tensor, code: Tensor, memory: Tensor | None, luma_chroma: bool) -> Proposal:
+        """`views` is (N, H, W, 3): the image, and how the data and the regulariser last moved it."""
+        planes, height, width = views.shape[:3]
+        views = wrap(wrap(views, 1, 2, 2 + -height % 4), 2, 2, 2 + -width % 4).permute(0, 3, 1, 2)
+        x = F.conv2d(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True), stride=2)
+        # Edges may be hundreds of times the noise; this grows like their square root.
+        x = x * (1 + 0.25 * x * x).sqrt().rsqrt() + code[..., None, None]
+        if memory is not None:
+            x = x + self.recall(memory)
+        x = F.relu(self.before(F.relu(x)), inplace=True) + x
+        if luma_chroma:
+            triples = x.permute(0, 2, 3, 1).unflatten(0, (-1, 3))
+            guide = self.guide(x[::3]).permute(0, 2, 3, 1)[:, None]
+            x = torch.cat([triples[:, :1], triples[:, 1:] + guide], 1).flatten(0, 1).permute(0, 3, 1, 2)
+        x = self.after(x + self.up(self.coarse(F.relu(self.down(x), inplace=True))))
+        logarithms, correction = self.head(x).split([GROUPS, 4], 1)
+        # Built row by row, which is how the fused kernels store weights.
+        rows = positive(logarithms).transpose(1, 2).contiguous()
+        rows = torch.stack([rows, rows], -1).flatten(-2)
+        thresholds = torch.stack([rows, rows], 2).flatten(1, 2)[:, :height, :, :width].transpose(1, 2)
+        return Proposal(thresholds, 0.5 * F.pixel_shuffle(correction, 2)[:, 0, :height, :width], x)
+
+
+def positive(logarithms: Tensor) -> Tensor:
+    """Thresholds from a network's output; zero gives about a noise level's worth in a subband."""
+    return 0.15 * logarithms.clamp_max(8).exp()

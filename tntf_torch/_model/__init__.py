@@ -1,0 +1,1 @@
+"""The restoration model: data terms, regularisers and the noise estimate."""

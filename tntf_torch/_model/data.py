@@ -1,0 +1,129 @@
+"""The data term ½ ‖K u − z‖², split for PD3O in the way that suits each kind of K.
+
+`Boxed` is the paper's split: a gradient step on the data, and the box [0, 1] as the proximable term.
+The others make the data the proximable term, which allows far larger steps.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._backends.conv import Conv
+from .._backends.operators import launcher
+from .._tensors import needs_grad
+from .blur import Blur, power
+
+
+class Boxed:
+    """f = ½ ‖K u − z‖² for a periodic blur, g = the indicator of [0, 1]. The step must not vary."""
+
+    def __init__(self, z: Tensor, blur: Blur, gamma: Tensor) -> None:
+        self.shape = blur.grid.shape
+        self.target = blur.adjoint(z).contiguous()
+        self.direct = blur.normal_filter()
+        self.keep = 1 - gamma * power(blur.transfer)
+        self.pull = gamma * torch.fft.rfft2(self.target)
+
+    def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, None]:
+        return v.clamp(0, 1), None
+
+    def gradient_step(self, u: Tensor, gamma: Tensor) -> Tensor:
+        if self.direct is None or needs_grad(u, self.keep, self.pull):
+            return torch.fft.irfft2(torch.addcmul(self.pull, self.keep, torch.fft.rfft2(u)), s=self.shape)
+        w = u.new_empty(u.shape)
+        launcher("numba").gradient_step(w, u, self.target, gamma, *self.direct)
+        return w
+
+
+class _Proximable:
+    def gradient_step(self, u: Tensor, gamma: Tensor) -> Tensor:
+        return u
+
+
+class Pointwise(_Proximable):
+    """g = ½ Σ weight · (u − z)²: denoising and inpainting."""
+
+    def __init__(self, z: Tensor, weight: Tensor) -> None:
+        self.z, self.weight = z, weight
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, None]:
+        # A checkpointed step must record the same operations each time, so only constants are reused.
+        if self._last is None or self._last[0] is not gamma or gamma.requires_grad or self.weight.requires_grad:
+            self._last = gamma, 1 - 1 / (1 + gamma * self.weight)
+        return torch.lerp(v, self.z, self._last[1]), None
+
+
+class Fourier(_Proximable):
+    """g = ½ ‖K u − z‖² for a blur, solved exactly by FFT.
+
+    On a padded grid the unobserved data is filled in with the blur of the last answer. That adds a
+    proximal term which vanishes at the fixed point, so the limit is that of the masked problem.
+    """
+
+    # Overshooting each new guess a little lets the border settle sooner.
+    RELAXATION = 1.5
+
+    def __init__(self, z: Tensor, blur: Blur, operations: Conv, refills: int = 1) -> None:
+        grid = blur.grid
+        self.shape, self.transfer, self.operations, self.refills = grid.shape, blur.transfer, operations, refills
+        self.renewal = self.RELAXATION * (1 - grid.embed(z.new_ones(grid.picture)))
+        self.z = torch.fft.rfft2(z) if not grid.is_padded else None
+
+    def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """`carry` is the data on the whole padded grid."""
+        start = torch.fft.rfft2(v)
+        if self.z is not None:
+            (u,) = self.operations.fourier_step(start, self.z, self.transfer, gamma, False)
+            return torch.fft.irfft2(u, s=self.shape), None
+        assert carry is not None
+        for _ in range(self.refills):
+            u, blurred = self.operations.fourier_step(start, torch.fft.rfft2(carry), self.transfer, gamma, True)
+            carry = torch.lerp(carry, torch.fft.irfft2(blurred, s=self.shape), self.renewal)
+        return torch.fft.irfft2(u, s=self.shape), carry
+
+
+class Iterative(_Proximable):
+    """g = ½ ‖K u − z‖² for any K, given as u ↦ KᵀK u, Kᵀz and a bound on ‖K‖².
+
+    A few Chebyshev steps from the last answer approximate the proximity operator. They are linear, so
+    unlike conjugate gradients they can be differentiated at convergence; and they never overshoot,
+    which makes them an exact proximal step in another metric, with the same fixed point.
+    """
+
+    DEGREE = 6
+
+    def __init__(self, normal: Callable[[Tensor], Tensor], target: Tensor, lipschitz: Tensor) -> None:
+        self.normal, self.target, self.lipschitz = normal, target, lipschitz
+
+    def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor]:
+        start = v if carry is None else carry
+        radius = gamma * self.lipschitz / 2
+        centre = 1 + radius
+        residual = v - start + gamma * (self.target - self.normal(start))
+        ratio = radius / centre
+        overshoot = ratio
+        total = direction = residual / centre
+        for _ in range(self.DEGREE - 1):
+            residual = residual - direction - gamma * self.normal(direction)
+            following = 1 / (2 * centre / radius - ratio)
+            direction = following * ratio * direction + 2 * following / radius * residual
+            total, ratio, overshoot = total + direction, following, overshoot * following
+        u = start + total / (1 + overshoot)
+        return u, u
+
+
+class FirstChannels:
+    """A data term for a primal variable that has auxiliary fields after the image's channels."""
+
+    def __init__(self, data: Boxed | Pointwise | Fourier | Iterative, channels: int) -> None:
+        self.data, self.channels = data, channels
+
+    def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        u, carry = self.data.prox(v[:, : self.channels], gamma[:, : self.channels], carry)
+        return torch.cat([u, v[:, self.channels :]], 1), carry
+
+    def gradient_step(self, u: Tensor, gamma: Tensor) -> Tensor:
+        w = self.data.gradient_step(u[:, : self.channels], gamma[:, : self.channels])
+        return torch.cat([w, u[:, self.channels :]], 1)

@@ -1,0 +1,53 @@
+"""The σ to restore a real picture with, when none is given: real noise is rarely just white."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._model.noise import estimate_noise
+from .scale import Scale
+
+# No kernel is known so well, and no picture is so clean, that less than this serves.
+NOISE_FLOOR = 0.002
+_MOST_PIXELS = 2**21
+_PATCH = 64
+
+
+def _patches(pixels: np.ndarray) -> np.ndarray:
+    """A large picture as a mosaic of evenly spread patches, which keeps the 8×8 grid of a JPEG."""
+    stride = math.ceil(math.sqrt(pixels.shape[-2] * pixels.shape[-1] / _MOST_PIXELS))
+    for axis in (-2, -1):
+        pixels = pixels.compress(np.arange(pixels.shape[axis]) // _PATCH % stride == 0, axis) if stride > 1 else pixels
+    return pixels
+
+
+def _block_error(grey: Tensor) -> float:
+    """The size of JPEG's errors, from how much rougher the picture is across one column or row in eight."""
+    if min(grey.shape) < 48:
+        return 0.0
+    excesses = []
+    for lines in (grey, grey.T):
+        bends = lines.diff(3).square()
+        bends = bends[:, : bends.shape[1] // 8 * 8]
+        # Edges would swamp the mean.
+        bends = bends.clamp_max(12 * float(bends.mean().sqrt().clamp_max(bends.sqrt().mean())) ** 2)
+        phases = bends.unflatten(1, (-1, 8)).mean((0, 1))
+        excesses.append(float(phases.max() - 1.25 * phases.median()))
+    return BLOCK_GAIN * math.sqrt(max(min(excesses), 0))
+
+
+BLOCK_GAIN = 0.6
+
+
+def picture_noise(pixels: np.ndarray, scale: Scale) -> float:
+    """σ of a (C, H, W) picture, on the working scale."""
+    z = torch.from_numpy((_patches(pixels).astype(np.float64) - scale.offset) / scale.unit).float()[None]
+    sigma, grey = float(estimate_noise(z)), z.mean(1, keepdim=True)
+    blocks = _block_error(grey[0, 0])
+    if z.shape[1] == 3:
+        # Demosaicing and compression leave the noise mostly in the luma, which is √3 times the mean.
+        luma, blocks = 3**0.5 * float(estimate_noise(grey)), 3**0.5 * blocks
+        sigma = luma if luma > 1.25 * sigma else sigma
+    return max(math.hypot(sigma, blocks), NOISE_FLOOR)

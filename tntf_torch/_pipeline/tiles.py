@@ -1,0 +1,43 @@
+"""Cutting a large picture into overlapping tiles, and blending them without seams."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+# Neighbours fade into each other over twice this many pixels.
+_FADE = 8
+# The learned layer works at quarter resolution, so tiles keep the phase that the whole picture has.
+_ALIGNMENT = 8
+
+
+class Span(NamedTuple):
+    """One tile along one axis: it is solved on `context` and counts on `kept`, with `weights`."""
+
+    context: np.ndarray
+    inner: slice
+    kept: slice
+    weights: np.ndarray
+
+
+def overlap(kernel_size: int) -> int:
+    """Context on each side of a tile, enough for what lies beyond not to matter."""
+    return math.ceil((_FADE + 24 + 1.5 * (kernel_size - 1)) / _ALIGNMENT) * _ALIGNMENT
+
+
+def spans(size: int, tile: int, margin: int, periodic: bool) -> Iterator[Span]:
+    """Cover 0..size with nearly equal tiles of about `tile` pixels at most; their weights sum to 1."""
+    count = math.ceil(size / max(tile, 8 * _FADE))
+    cuts = [round(size * index / count / _ALIGNMENT) * _ALIGNMENT for index in range(count)] + [size]
+    ramp = ((np.arange(2 * _FADE) + 0.5) / (2 * _FADE)).astype(np.float32)
+    for start, stop in pairwise(cuts):
+        first, last = (start - margin, stop + margin) if periodic else (max(start - margin, 0), min(stop + margin, size))
+        low, high = max(start - _FADE, 0), min(stop + _FADE, size)
+        weights = np.ones(high - low, np.float32)
+        if start > 0:
+            weights[: 2 * _FADE] = ramp
+        if stop < size:
+            weights[-2 * _FADE :] = ramp[::-1]
+        yield Span(np.arange(first, last) % size, slice(low - first, high - first), slice(low, high), weights)

@@ -1,0 +1,47 @@
+"""This process's place among those that `torchrun` started."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+
+from ._checks import as_device
+
+
+class Ranks(NamedTuple):
+    rank: int
+    size: int
+    device: torch.device
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value, on every rank."""
+        if self.size == 1:
+            return [value]
+        values = [None] * self.size
+        dist.all_gather_object(values, value)
+        return values
+
+
+@contextmanager
+def joined(device: str | None, *, exchange_tensors: bool = False) -> Iterator[Ranks]:
+    """Join the group if there is one. Each rank takes its own GPU, unless `device` names one."""
+    rank, size = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1"))
+    chosen = as_device(device)
+    if chosen.type == "cuda":
+        if chosen.index is None:
+            chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+        torch.cuda.set_device(chosen)
+    if size == 1:
+        yield Ranks(0, 1, chosen)
+        return
+    # A rank with a light share may wait long for the others.
+    backend = "nccl" if exchange_tensors and chosen.type == "cuda" else "gloo"
+    dist.init_process_group(backend, timeout=timedelta(days=7))
+    try:
+        yield Ranks(rank, size, chosen)
+    finally:
+        dist.destroy_process_group()

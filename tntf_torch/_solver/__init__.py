@@ -1,0 +1,1 @@
+"""PD3O and the ways to differentiate it."""
