@@ -40,14 +40,14 @@ def as_taps(filters: np.ndarray) -> Taps:
     return tuple(as_taps(part) if part.ndim else float(part) for part in filters)
 
 
-def _exact_convolution(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
+def _without_tf32(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
     return torch._convolution(
         x, weight, None, (1, 1), (0, 0), (dilation, dilation), transposed, (0, 0), groups,
         benchmark=False, deterministic=True, cudnn_enabled=True, allow_tf32=False,
     )  # fmt: skip
 
 
-class ExactConvolution(torch.autograd.Function):
+class _ExactConvolution(torch.autograd.Function):
     """A convolution with fixed taps that ignores cuDNN's global TF32 and determinism flags.
 
     Stock autograd reads those flags when the backward pass runs, so a context manager cannot help.
@@ -57,22 +57,36 @@ class ExactConvolution(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
-        return _exact_convolution(x, weight, dilation, groups, transposed)
+        return _without_tf32(x, weight, dilation, groups, transposed)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(inputs[1])
+        ctx.save_for_forward(inputs[1])
         ctx.dilation, ctx.groups, ctx.transposed = inputs[2:]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        back = ExactConvolution.apply(grad, ctx.saved_tensors[0], ctx.dilation, ctx.groups, not ctx.transposed)
+        back = exact_convolution(grad, ctx.saved_tensors[0], ctx.dilation, ctx.groups, not ctx.transposed)
         return back, None, None, None, None
+
+
+class _ExactConvolutionBothModes(_ExactConvolution):
+    """With a forward-mode rule, which `torch.compile` would refuse."""
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return _without_tf32(tangent, ctx.saved_tensors[0], ctx.dilation, ctx.groups, ctx.transposed)
+
+
+def exact_convolution(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
+    function = _ExactConvolution if torch.compiler.is_compiling() else _ExactConvolutionBothModes
+    return function.apply(x, weight, dilation, groups, transposed)
 
 
 def _convolve(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
     if x.is_cuda:
-        return ExactConvolution.apply(x, weight, dilation, groups, transposed)
+        return exact_convolution(x, weight, dilation, groups, transposed)
     return (F.conv_transpose2d if transposed else F.conv2d)(x, weight, dilation=dilation, groups=groups)
 
 
@@ -116,7 +130,9 @@ def _tight_bank(bank: Any) -> Taps:
     spectra = np.fft.fft2(filters, s=(2 * filters.shape[1], 2 * filters.shape[2]))
     error = np.abs((np.abs(spectra) ** 2).sum(0) - 1).max()
     if not error < 1e-5:
-        raise ValueError(f"banks must each be tight (squared spectra that sum to 1); got one that is off by {error:.2g}")
+        raise ValueError(
+            f"banks must each be tight (squared spectra that sum to 1); got one that is off by {error:.2g}"
+        )
     return as_taps(filters)
 
 

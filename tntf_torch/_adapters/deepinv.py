@@ -13,7 +13,9 @@ try:
     from deepinv.optim import Prior
     from deepinv.physics import LinearPhysics
 except ImportError as error:
-    raise ImportError("the Deepinv adapters need the deepinv package: install this project's [deepinv] extra") from error
+    raise ImportError(
+        "the Deepinv adapters need the deepinv package: install this project's [deepinv] extra"
+    ) from error
 
 
 class DeepinvDenoiser(Denoiser):

@@ -32,5 +32,7 @@ class RestoreTransform(v2.Transform):
         if is_typed and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return inpt
         plain = inpt.as_subclass(Tensor)
-        restored = restore(plain.flatten(0, -4) if plain.ndim > 4 else plain, self.kernel, **self.options).view(inpt.shape)
+        restored = restore(plain.flatten(0, -4) if plain.ndim > 4 else plain, self.kernel, **self.options).view(
+            inpt.shape
+        )
         return tv_tensors.wrap(restored, like=inpt) if is_typed else restored

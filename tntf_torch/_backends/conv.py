@@ -83,7 +83,11 @@ class Conv:
         # With a zero weight the ball is a point, and clamp would still let gradients through it.
         shrink = torch.where(squared >= radius * radius, shrink, 1)
         clipped = torch.where(singles.abs() >= bound, singles.sign() * bound, singles)
-        planes = [member[:, :, pair, None] * shrink[:, :, pair, None] for pair in range(self.pairs) for member in (first, second)]
+        planes = [
+            member[:, :, pair, None] * shrink[:, :, pair, None]
+            for pair in range(self.pairs)
+            for member in (first, second)
+        ]
         return torch.cat([plane.movedim(2, -1) for plane in (*planes, clipped)], -1).movedim(-1, 2)
 
     def dual_step(self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor) -> Tensor:

@@ -34,7 +34,13 @@ def project_backward(
     planes, height, _, width = t.shape
     for row in range(*share(part, parts, planes * height)):
         n, i = divmod(row, height)
-        bands, radii, incoming, to_bands, to_radii = t[n, i], weights[n, i], grad[n, i], grad_t[n, i], grad_weights[n, i]
+        bands, radii, incoming, to_bands, to_radii = (
+            t[n, i],
+            weights[n, i],
+            grad[n, i],
+            grad_t[n, i],
+            grad_weights[n, i],
+        )
         for pair in range(PAIRS):
             first, second = 2 * pair, 2 * pair + 1
             for j in range(0, width, LANES):
@@ -49,7 +55,11 @@ def project_backward(
         for group in range(PAIRS, GROUPS):
             band = group + PAIRS
             for j in range(0, width, LANES):
-                value, bound, g = load(bands[band], j, width), load(radii[group], j, width), load(incoming[band], j, width)
+                value, bound, g = (
+                    load(bands[band], j, width),
+                    load(radii[group], j, width),
+                    load(incoming[band], j, width),
+                )
                 store(to_bands[band], j, width, if_at_least(absolute(value), bound, 0.0, g))
                 store(to_radii[group], j, width, if_at_least(absolute(value), bound, _times_sign(g, value), 0.0))
 

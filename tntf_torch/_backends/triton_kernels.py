@@ -44,7 +44,9 @@ def _store_single(out: Any, place: Any, owned: Any, group: tl.constexpr, t: Any,
 
 
 @kernel
-def ascend(t: Any, x: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
+def ascend(
+    t: Any, x: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> None:
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     patch = _patch(x, x, x, step, place, True)
     for band in tl.static_range(BANDS):
@@ -117,7 +119,9 @@ def adaptive_step(
 
 
 @kernel
-def descend(v: Any, w: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
+def descend(
+    v: Any, w: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> None:
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     total = tl.zeros((ROWS, COLUMNS), v.dtype.element_ty)
     for k in tl.static_range(16):

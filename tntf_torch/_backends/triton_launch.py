@@ -35,7 +35,9 @@ def _run(kernel: Any, *tensors: Tensor, tiling: Tiling = PLAIN, **constants: boo
     height, width = first.shape[-2:]
     grid = (first.shape[0] * first.shape[1] * tiling.count(height, width),)
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        kernel[grid](*map(_packed, tensors), height, width, tiling.rows, tiling.columns, **constants, num_warps=tiling.warps)
+        kernel[grid](
+            *map(_packed, tensors), height, width, tiling.rows, tiling.columns, **constants, num_warps=tiling.warps
+        )
 
 
 def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor) -> None:
@@ -76,4 +78,14 @@ def mean_backward(grad_t: Tensor, t: Tensor, grad_mean: Tensor) -> None:
 
 def fourier_step(u: Tensor, blurred: Tensor | None, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor) -> None:
     shared, reblur = kernel.shape[:2] == (1, 1), blurred is not None
-    _run(triton_kernels.fourier_step, u, u if blurred is None else blurred, v, z, kernel, step, SHARED=shared, REBLUR=reblur)
+    _run(
+        triton_kernels.fourier_step,
+        u,
+        u if blurred is None else blurred,
+        v,
+        z,
+        kernel,
+        step,
+        SHARED=shared,
+        REBLUR=reblur,
+    )

@@ -41,7 +41,9 @@ def tile(height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr, HAL
     row, column = tl.arange(0, ROWS)[:, None], tl.arange(0, COLUMNS)[None, :]
     i = program // across % down * (ROWS - 2 * HALO) + row - HALO
     j = program % across * (COLUMNS - 2 * HALO) + column - HALO
-    owned = (row >= HALO) & (row < ROWS - HALO) & (i < height) & (column >= HALO) & (column < COLUMNS - HALO) & (j < width)
+    owned = (
+        (row >= HALO) & (row < ROWS - HALO) & (i < height) & (column >= HALO) & (column < COLUMNS - HALO) & (j < width)
+    )
     plane = (program // across // down).to(tl.int64)
     start, offset = (plane * height + (i + height) % height) * width, (j + width) % width
     pixel, bands, groups = start + offset, start * BANDS + offset, start * GROUPS + offset

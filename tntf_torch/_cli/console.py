@@ -7,7 +7,9 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-_OUT, _ERR = (Console(stderr=to_stderr, markup=False, highlight=False, emoji=False, soft_wrap=True) for to_stderr in (False, True))
+_OUT, _ERR = (
+    Console(stderr=to_stderr, markup=False, highlight=False, emoji=False, soft_wrap=True) for to_stderr in (False, True)
+)
 
 
 def say(text: str, *, error: bool = False) -> None:

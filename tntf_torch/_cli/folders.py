@@ -52,7 +52,9 @@ def _share(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable[[flo
     Image.MAX_IMAGE_PIXELS = None  # --max-pixels takes its place.
     logging.getLogger("tifffile").disabled = True  # Damage is reported with the file's name instead.
     began = time.perf_counter()
-    listing = list_tasks(run.inputs, run.output, [Path(run.kernel)] if run.kernel and os.path.isfile(run.kernel) else [])
+    listing = list_tasks(
+        run.inputs, run.output, [Path(run.kernel)] if run.kernel and os.path.isfile(run.kernel) else []
+    )
     # Rank 0's view decides, before any rank has written a file.
     waiting = ranks.gather([task for task in listing.tasks if run.overwrite or not task.target.is_file()])[0]
     mine, outcomes = waiting[ranks.rank :: ranks.size], []

@@ -48,7 +48,9 @@ def restore(
         float | None, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255. Default: estimated.")
     ] = None,
     method: Annotated[Literal["auto", "learned", "tntf", "paper"], Option(help="auto picks the best.")] = "auto",
-    boundary: Annotated[Literal["unknown", "circular", "reflect"], Option(help="What lies past the frame.")] = "unknown",
+    boundary: Annotated[
+        Literal["unknown", "circular", "reflect"], Option(help="What lies past the frame.")
+    ] = "unknown",
     strength: Annotated[float, Option(help="Above 1 is smoother, below 1 sharper and noisier.")] = 1.0,
     device: Device = None,
     overwrite: Overwrite = False,
@@ -95,10 +97,10 @@ def train(
     inputs: Inputs,
     output: Annotated[Path, Option("--output", "-o", help="The folder for weights.npz and checkpoint.pt.")],
     steps: Annotated[int, Option(min=1, help="Run again with the same folder to resume.")] = 20000,
-    batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 4,
-    patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 48,
-    learning_rate: Annotated[float, Option(min=0, help="Its peak.")] = 3e-3,
-    stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 4,
+    batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 3,
+    patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 56,
+    learning_rate: Annotated[float, Option(min=0, help="Its peak.")] = 2e-3,
+    stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 6,
     width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
     depth: Annotated[int, Option(min=1, help="Its coarse residual blocks.")] = 1,
     shared: Annotated[bool, Option(help="One network for all stages.")] = True,

@@ -67,7 +67,9 @@ def converted(picture: Picture, target: str) -> Picture:
         if page.pixels.dtype.name not in types:
             raise ValueError(f"{target} cannot hold its {page.pixels.dtype.name} values; write a .tif file")
         if (colours, page.alphas) not in channels or (colours == 4 and not page.is_cmyk):
-            raise ValueError(f"{target} cannot hold its {colours} colour and {page.alphas} alpha channels; write a .tif file")
+            raise ValueError(
+                f"{target} cannot hold its {colours} colour and {page.alphas} alpha channels; write a .tif file"
+            )
     exif = picture.exif
     if exif and page.orientation != 1:
         tags = Image.Exif()
@@ -82,7 +84,9 @@ def plain_page(page: Page) -> Page:
     plain = Page(page.upright().copy(), page.alphas, layout={"mode": "CMYK"} if page.is_cmyk else {})
     if page.white_is_zero:
         planes = plain.planes()
-        planes[:] = 1 - planes if planes.dtype.kind == "f" else ~planes if page.nominal is None else page.nominal - planes
+        planes[:] = (
+            1 - planes if planes.dtype.kind == "f" else ~planes if page.nominal is None else page.nominal - planes
+        )
     return plain
 
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?(%|/[1-9]\d*)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?(%|/[1-9]\d*)?|[+-]?(nan|inf|infinity)", re.IGNORECASE
+)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -57,7 +59,9 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
-    cells = line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    cells = (
+        line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    )
     return [cell.strip().rstrip(";").strip("\"'") for cell in cells]
 
 
@@ -81,7 +85,11 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
     counting = [["", *map(str, range(length - 1))] for length in (len(rows), len(columns))]
     if len(rows) > 1 and columns[0] == counting[0] and [column[0] for column in columns] == counting[1]:
         rows, columns = rows[1:], [column[1:] for column in columns[1:]]
-    elif len(rows) > 1 and len(columns) > 1 and all(cell[:1].isalpha() and not _NUMBER.fullmatch(cell) for cell in columns[0]):
+    elif (
+        len(rows) > 1
+        and len(columns) > 1
+        and all(cell[:1].isalpha() and not _NUMBER.fullmatch(cell) for cell in columns[0])
+    ):
         columns = columns[1:]
     return [_Row(row.line, list(cells)) for row, cells in zip(rows, zip(*columns, strict=True), strict=True)]
 

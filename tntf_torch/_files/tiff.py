@@ -136,6 +136,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
                 layout["extratags"] = layout["extratags"] + [(code - 1, "I", 1, 0, True) for code in directories]
             pixels = np.moveaxis(page.pixels, 2, 0) if layout["planarconfig"] == 2 else page.pixels
             contiguous = is_stack and layout["compression"] == COMPRESSION.NONE
-            writer.write(pixels if layout["planarconfig"] else pixels[..., 0], metadata=None, contiguous=contiguous, **layout)
+            writer.write(
+                pixels if layout["planarconfig"] else pixels[..., 0], metadata=None, contiguous=contiguous, **layout
+            )
     if directories:
         _append_directories(file, directories)

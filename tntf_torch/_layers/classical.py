@@ -34,7 +34,7 @@ class TNTF(Layer):
         iterations: None takes 30; 80 with an operator or data weights; 200 for TV and TGV.
         boundary: "unknown" (the scene goes on beyond the frame), "circular" or "reflect".
         regularizer: "tntf", "dct", "dhf", "dhf+dct", "tv", "tv-anisotropic" or "tgv".
-        backend: "auto", "conv", "numba" or "triton". Only "tntf" has fused kernels; the others use "conv".
+        backend: "auto", "conv", "numba" or "triton". Only "tntf" has fused kernels; the others need "conv".
         sigma: the noise level for calls that give none. None estimates it.
         gamma, delta: PD3O's steps, with γ δ ‖A‖² < 1. None derives them.
         colour: solve three-channel images in a luma/chroma basis where their channels share a kernel.
@@ -72,6 +72,8 @@ class TNTF(Layer):
         super().__init__(kernel, boundary, backend, colour)
         check_option("regularizer", regularizer, FAMILIES)
         check_option("differentiation", differentiation, DIFFERENTIATIONS)
+        if regularizer != "tntf" and backend not in ("auto", "conv"):
+            raise ValueError(f"backend must be 'auto' or 'conv' for regularizer {regularizer!r}; got {backend!r}")
         if iterations is not None:
             check_count("iterations", iterations)
         for name, value in (("lam", lam), ("sigma", sigma), ("gamma", gamma), ("delta", delta)):
@@ -95,9 +97,13 @@ class TNTF(Layer):
         gamma: Number | None = None,
         delta: Number | None = None,
         differentiation: Differentiation = "unrolled",
-        hold_weights: bool = False,
+        hold_weights: bool = True,
     ) -> "TNTF":
-        """The paper's setting: periodic, within [0, 1], from zero, with γ = 1.99, δ = 0.5 and λ = 0.1 σ²."""
+        """The paper's setting: periodic, within [0, 1], from zero, with γ = 1.99, δ = 0.5 and λ = 0.1 σ².
+
+        The paper's weights have poles, near which the true gradient is too steep to be of use. So here
+        the backward pass holds the image's part in them constant, unless `hold_weights=False`.
+        """
         layer = cls(
             kernel, lam=lam, iterations=iterations, boundary="circular", regularizer=regularizer, backend=backend,
             sigma=sigma, gamma=gamma, delta=delta, differentiation=differentiation, hold_weights=hold_weights,

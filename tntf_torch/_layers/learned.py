@@ -206,7 +206,9 @@ class LearnedTNTF(Layer):
         with full_precision(z) as dtype:
             images = z.to(dtype)
             sigma = None if sigma is None else per_image("sigma", sigma, images)
-            return watch(self._arrange(images, sigma, self._kernel(kernel, images)), state, iterations, z.dtype, callback)
+            return watch(
+                self._arrange(images, sigma, self._kernel(kernel, images)), state, iterations, z.dtype, callback
+            )
 
 
 def _in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:

@@ -158,7 +158,9 @@ def arrange(options: Options, inputs: Inputs, operator: LinearOperator | None = 
         phases = [phase for phase in phases for _ in range(estimates.step)]
 
     weights = operations.zeros(start, operations.groups)
-    fixed = _fixed_weights(inputs, family, grid, gain**2 * total_variation_weight((sigma / gain).clamp_min(LEAST_SIGMA), sharpness))
+    fixed = _fixed_weights(
+        inputs, family, grid, gain**2 * total_variation_weight((sigma / gain).clamp_min(LEAST_SIGMA), sharpness)
+    )
     if fixed is not None:
         weights, estimates = weights + fixed, range(0)
     s, channels = operations.zeros(start, family.bands), start.shape[1]
@@ -169,6 +171,8 @@ def arrange(options: Options, inputs: Inputs, operator: LinearOperator | None = 
     advance: Any = PD3O.run
     if torch.is_grad_enabled() and options.differentiation != "unrolled" and (operator or needs_grad(*inputs)):
         frozen_from = estimates[-1] if estimates else 0
-        advance = checkpointed if options.differentiation == "checkpointed" else partial(implicit, frozen_from=frozen_from)
+        advance = (
+            checkpointed if options.differentiation == "checkpointed" else partial(implicit, frozen_from=frozen_from)
+        )
     problem = PD3O(data, WeightedNorms(operations, phases, estimates, options.hold_weights))
     return Setting(problem, State(start, start, s, carry, weights), grid, channels, luma_chroma, advance)

@@ -36,7 +36,9 @@ def run(options: Options, inputs: Inputs, operator: LinearOperator | None = None
 def _unpack(tensors: list[Tensor], present: list[bool], words: str, numbers: list[int]) -> tuple[Options, Inputs]:
     regularizer, boundary, backend, differentiation = words.split()
     paper, colour, hold, iterations = numbers
-    options = Options(bool(paper), regularizer, boundary, backend, bool(colour), differentiation, bool(hold), iterations)
+    options = Options(
+        bool(paper), regularizer, boundary, backend, bool(colour), differentiation, bool(hold), iterations
+    )
     remaining = iter(tensors)
     return options, Inputs._make(next(remaining) if there else None for there in present)
 

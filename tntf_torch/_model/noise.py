@@ -63,4 +63,6 @@ def estimate_noise(z: Tensor) -> Tensor:
 def _blocks(x: Tensor, dim: int, size: int, stride: int) -> Tensor:
     """Like `unfold`, with the new axis after `dim`; `unfold`'s backward pass does not work under `vmap`."""
     starts = torch.arange(0, x.shape[dim] - size + 1, stride, device=x.device)
-    return x.index_select(dim, (starts[:, None] + torch.arange(size, device=x.device)).flatten()).unflatten(dim, (-1, size))
+    return x.index_select(dim, (starts[:, None] + torch.arange(size, device=x.device)).flatten()).unflatten(
+        dim, (-1, size)
+    )

@@ -68,6 +68,10 @@ def restore(
         kernels = [kernel] * count if len(kernel) == 1 else list(kernel.split(1))
     if sigma is not None:
         sigmas = per_image("sigma", sigma, torch.empty(count, dtype=torch.float64)).flatten().expand(count).tolist()
+        if max(sigmas, default=0) > 1:
+            raise ValueError(
+                f"sigma must be a fraction of the data range, such as 0.02 or 5 / 255; got {max(sigmas):g}"
+            )
     jobs = [restorer.prepare(*arguments) for arguments in zip(pictures, kernels, sigmas, strict=True)]
     with Progress(console=Console(stderr=True), disable=not progress) as bar:
         task = bar.add_task("Restoring", total=sum(picture.size for picture in pictures))

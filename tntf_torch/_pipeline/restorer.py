@@ -62,7 +62,9 @@ class Job(NamedTuple):
         dtype, precise = self.pixels.dtype, np.result_type(self.pixels.dtype, np.float32)
         result = np.empty((self.copies * len(working), *working.shape[1:]), dtype)
         for top in range(0, working.shape[1], 256):  # In strips, to spare memory.
-            strip = (working[:, top : top + 256].astype(precise) * self.scale.unit + self.scale.offset).clip(*self.limits)
+            strip = (working[:, top : top + 256].astype(precise) * self.scale.unit + self.scale.offset).clip(
+                *self.limits
+            )
             result[:, top : top + 256] = strip if dtype.kind == "f" else strip.round()
         return result
 
@@ -93,10 +95,14 @@ class Restorer:
             boundaries: Any = {self.boundary, "unknown"}
             self._own_layers = {b: LearnedTNTF.pretrained(boundary=b, weights=weights).to(device) for b in boundaries}
 
-    def prepare(self, pixels: np.ndarray, kernel: Tensor | None, sigma: float | None, nominal: float | None = None) -> Job:
+    def prepare(
+        self, pixels: np.ndarray, kernel: Tensor | None, sigma: float | None, nominal: float | None = None
+    ) -> Job:
         """`kernel` is normalised and for this picture alone; `nominal` is the range that its file or stack implies."""
         if pixels.dtype.kind == "f" and not np.isfinite([pixels.min(), pixels.max()]).all():
-            raise ValueError(f"image must be finite; got {np.count_nonzero(~np.isfinite(pixels))} NaN or infinite values")
+            raise ValueError(
+                f"image must be finite; got {np.count_nonzero(~np.isfinite(pixels))} NaN or infinite values"
+            )
         if kernel is not None:
             check_broadcast("kernel", kernel, (1, len(pixels)))
         nominal = self.data_range or nominal or nominal_range(pixels)

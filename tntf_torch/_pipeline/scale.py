@@ -55,7 +55,9 @@ def limits(pixels: np.ndarray, nominal: float, declared: bool, clip: bool | None
     if pixels.dtype.kind in "iu":
         kind = np.iinfo(pixels.dtype)
         # A guessed range does not bound integers: restored stars in a dim 16-bit frame may pass 4095.
-        within = clip or (clip is None and 0 <= pixels.min() <= pixels.max() <= nominal and (declared or pixels.max() == nominal))
+        within = clip or (
+            clip is None and 0 <= pixels.min() <= pixels.max() <= nominal and (declared or pixels.max() == nominal)
+        )
         return (0, min(nominal, kind.max)) if within else (kind.min, float(np.nextafter(float(kind.max), 0)))
     if clip or (clip is None and 0 <= pixels.min() <= pixels.max() <= nominal):
         return 0, nominal

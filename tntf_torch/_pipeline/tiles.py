@@ -33,7 +33,9 @@ def spans(size: int, tile: int, margin: int, periodic: bool) -> Iterator[Span]:
     cuts = [round(size * index / count / _ALIGNMENT) * _ALIGNMENT for index in range(count)] + [size]
     ramp = ((np.arange(2 * _FADE) + 0.5) / (2 * _FADE)).astype(np.float32)
     for start, stop in pairwise(cuts):
-        first, last = (start - margin, stop + margin) if periodic else (max(start - margin, 0), min(stop + margin, size))
+        first, last = (
+            (start - margin, stop + margin) if periodic else (max(start - margin, 0), min(stop + margin, size))
+        )
         low, high = max(start - _FADE, 0), min(stop + _FADE, size)
         weights = np.ones(high - low, np.float32)
         if start > 0:

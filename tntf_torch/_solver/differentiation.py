@@ -25,7 +25,9 @@ def checkpointed(problem: PD3O, state: State, iterations: int, levels: int = 2) 
     length = math.ceil(iterations ** (levels / (levels + 1)))
     for done in range(0, iterations, length):
         # The tensors go in one by one, so that an enclosing checkpoint can drop them too.
-        state = checkpoint(segment, min(length, iterations - done), *state, use_reentrant=False, preserve_rng_state=False)
+        state = checkpoint(
+            segment, min(length, iterations - done), *state, use_reentrant=False, preserve_rng_state=False
+        )
     return state
 
 

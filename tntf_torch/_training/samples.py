@@ -101,18 +101,19 @@ def _crop(random: np.random.Generator, picture: Tensor, size: int, channels: int
     return crop.clamp(0, 1)
 
 
-def _as_saved(random: np.random.Generator, image: Tensor, sigma: float) -> Tensor:
-    """Sometimes what a camera or a file does: clip, round to 8 bits, compress."""
+def _as_saved(random: np.random.Generator, blurred: Tensor, sigma: float) -> tuple[Tensor, float]:
+    """Add noise, and sometimes do what a camera does: clip, round to 8 bits, compress. Also gives σ."""
+    image = blurred + sigma * torch.from_numpy(random.standard_normal(blurred.shape, dtype=np.float32))
     draw = random.random()
-    if draw > 0.2 or sigma < 0.002:
-        return image
+    if draw > 0.2:
+        return image, sigma
     pixels = (image.clamp(0, 1) * 255).round().byte()
-    if draw < 0.04:
-        file = io.BytesIO()
-        quality = round(np.interp(sigma, [0.004, 0.02], [98, 80]))
-        Image.fromarray(pixels.permute(1, 2, 0).squeeze(2).numpy()).save(file, "JPEG", quality=quality)
-        pixels = torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).permute(2, 0, 1)
-    return pixels / 255
+    if draw > 0.07 or sigma > 0.03:
+        return pixels / 255, math.hypot(sigma, 1 / 255 / 12**0.5)
+    file, quality = io.BytesIO(), int(random.integers(50, 98))
+    Image.fromarray(pixels.permute(1, 2, 0).squeeze(2).numpy()).save(file, "JPEG", quality=quality)
+    image = torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).permute(2, 0, 1) / 255
+    return image, max(float((image - blurred).square().mean().sqrt()), 0.002)
 
 
 def _noise_level(random: np.random.Generator, blurred: bool) -> float:
@@ -145,8 +146,5 @@ class Samples:
         degraded = clean if kernel is None else blur(clean, kernel, "circular")
         clean, degraded = (x[..., margin : margin + patch, margin : margin + patch] for x in (clean, degraded))
 
-        sigma = torch.tensor([_noise_level(random, blurred) for _ in range(count)])
-        noise = torch.from_numpy(random.standard_normal(clean.shape, dtype=np.float32))
-        noisy = degraded + sigma[:, None, None, None] * noise
-        degraded = torch.stack([_as_saved(random, image, float(s)) for image, s in zip(noisy, sigma, strict=True)])
-        return Batch(clean, degraded, kernel, sigma, "unknown" if cropped else "circular")
+        images, sigmas = zip(*[_as_saved(random, x, _noise_level(random, blurred)) for x in degraded], strict=True)
+        return Batch(clean, torch.stack(images), kernel, torch.tensor(sigmas), "unknown" if cropped else "circular")

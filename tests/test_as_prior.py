@@ -1,0 +1,129 @@
+"""Other data terms, and the layer inside other libraries."""
+
+import deepinv
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from scipy.interpolate import griddata
+from torchvision import tv_tensors
+
+from tntf_torch import (
+    TNTF,
+    DeepinvDenoiser,
+    DeepinvPrior,
+    DeepinvReconstructor,
+    LinearOperator,
+    RestoreTransform,
+    restore,
+)
+from tntf_torch._model.operators import measure
+
+from helpers import BOX, LOPSIDED, degrade, photo, psnr
+
+CLEAN = photo(96)
+
+
+@pytest.mark.parametrize("dead_value", [0.0, 1.0])
+def test_inpainting_beats_interpolation(dead_value):
+    alive = torch.rand_like(CLEAN) > 0.5
+    z = torch.where(alive, degrade(CLEAN, None, 0.01), dead_value)
+    known, everywhere = np.nonzero(alive[0, 0].numpy()), tuple(np.indices((96, 96)))
+    linear, nearest = (griddata(known, z[alive], everywhere, method) for method in ("linear", "nearest"))
+    interpolated = np.where(np.isnan(linear), nearest, linear)
+    assert psnr(TNTF()(z, 0.01, data_weights=alive), CLEAN) > psnr(interpolated, CLEAN) + 0.7
+
+
+def test_saturated_pixels_can_be_left_out_of_a_deblurring():
+    z = torch.where(torch.rand_like(CLEAN) < 0.05, 1, degrade(CLEAN, BOX, 0.01, "mirror"))
+    assert (
+        psnr(TNTF(BOX)(z, 0.01, data_weights=z < 1), CLEAN)
+        > psnr(TNTF(BOX)(degrade(CLEAN, BOX, 0.01, "mirror"), 0.01), CLEAN) - 0.7
+    )
+
+
+def test_super_resolution_beats_bicubic():
+    z = degrade(F.avg_pool2d(CLEAN, 2), None, 0.005)
+    enlarged = TNTF()(z, 0.005, operator=LinearOperator.downsampling(2))
+    assert psnr(enlarged, CLEAN) > psnr(F.interpolate(z, scale_factor=2, mode="bicubic"), CLEAN) + 1
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+@pytest.mark.parametrize("kernel", [None, LOPSIDED])
+def test_downsampling_has_its_adjoint(factor, kernel):
+    operator, x = LinearOperator.downsampling(factor, kernel), torch.rand(2, 2, 12, 6).double()
+    z = torch.rand_like(small := operator.forward(x))
+    torch.testing.assert_close((small * z).sum(), (x * operator.adjoint(z)).sum())
+    torch.testing.assert_close(
+        small, F.avg_pool2d(x, factor) if kernel is None else degrade(x, kernel, 0, "mirror")[..., ::factor, ::factor]
+    )
+
+
+def test_power_iteration_bounds_the_norm_closely():
+    matrix = torch.randn(40, 64).double()
+    bound, _ = measure(lambda x: (x.flatten(1) @ matrix.T @ matrix).view_as(x), torch.zeros(1, 1, 8, 8).double())
+    assert 1 <= float(bound / torch.linalg.matrix_norm(matrix, 2) ** 2) <= 1.101
+
+
+def test_gradients_reach_an_operators_own_tensors():
+    z = torch.rand(1, 20).double()
+
+    def solve(matrix):
+        operator = LinearOperator(lambda x: x.flatten(1) @ matrix.T, lambda y: (y @ matrix).view(-1, 1, 5, 5))
+        return TNTF(iterations=3)(z, 0.1, operator=operator)
+
+    assert torch.autograd.gradcheck(solve, torch.randn(20, 25).double().requires_grad_(), eps=1e-8, fast_mode=True)
+
+
+def blurring(padding):
+    return deepinv.physics.Blur(LOPSIDED[None, None], padding=padding, noise_model=deepinv.physics.GaussianNoise(0.01))
+
+
+def test_kernels_mean_what_they_mean_in_deepinv():
+    torch.testing.assert_close(blurring("circular").A(CLEAN), degrade(CLEAN, LOPSIDED, 0))
+
+
+@pytest.mark.parametrize(
+    ("make", "decibels"),
+    [
+        (lambda: blurring("valid"), 30),
+        (lambda: blurring("reflect"), 32),
+        (lambda: deepinv.physics.Inpainting((1, 48, 48), mask=0.6), 28),
+        (lambda: deepinv.physics.Downsampling((1, 48, 48), filter="gaussian", factor=2), 26),
+        (lambda: deepinv.physics.CompressedSensing(1100, (1, 48, 48)), 26),
+    ],
+)
+def test_reconstructor(make, decibels):
+    physics, clean = make(), photo(48)
+    assert psnr(DeepinvReconstructor()(physics(clean), physics), clean) > decibels
+
+
+@pytest.mark.parametrize("make", [lambda: deepinv.optim.PnP(DeepinvDenoiser()), DeepinvPrior])
+def test_inside_deepinvs_loops(make):
+    physics, clean = blurring("circular"), photo(48)
+    settings = {"stepsize": 1.0, "g_param": 0.008, "lambda": 0.0008}
+    model = deepinv.optim.optim_builder(
+        "PGD", prior=make(), data_fidelity=deepinv.optim.L2(), max_iter=12, params_algo=settings
+    )
+    y = physics(clean)
+    assert psnr(model(y, physics), clean) > psnr(y, clean) + 5
+
+
+def test_deepinv_prior_has_a_value_and_a_gradient():
+    prior, x = DeepinvPrior(), torch.rand(2, 1, 8, 8)
+    # R is positively homogeneous, so R(x) = <x, ∇R(x)>.
+    torch.testing.assert_close((x * prior.grad(x)).sum((1, 2, 3)), prior(x))
+
+
+def test_torchvision_transform_touches_only_pictures():
+    pixels = (degrade(photo(24, colour=True), BOX, 0.02)[0].clamp(0, 1) * 255).byte()
+    mask, picture = tv_tensors.Mask(pixels[0] > 99), Image.fromarray(pixels[0].numpy())
+    out = RestoreTransform(BOX, method="tntf")(
+        {"image": tv_tensors.Image(pixels), "pil": picture, "mask": mask, "label": 3}
+    )
+    assert isinstance(out["image"], tv_tensors.Image)
+    assert torch.equal(out["image"], restore(pixels, BOX, method="tntf"))
+    assert np.array_equal(out["pil"], restore(pixels[0], BOX, method="tntf"))
+    assert out["mask"] is mask
+    assert out["label"] == 3

@@ -1,0 +1,95 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tntf_torch import TNTF
+from tntf_torch._backends import numba_threads, operators
+from tntf_torch._layers import whole
+
+from helpers import BOX, LOPSIDED, degrade, photo, python
+from operations import OPERATIONS, assert_matches_conv, make_inputs
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 2, 3), (1, 2, 7, 37), (1, 1, 101, 96), (3, 1, 43, 65)])
+def test_operations_and_gradients_equal_conv(name, shape, dtype, engine, fused_device, two_threads):
+    assert_matches_conv(name, shape, dtype, engine, fused_device)
+
+
+@given(st.integers(1, 9), st.integers(1, 35), st.sampled_from(["unknown", "circular"]))
+def test_short_solves_equal_conv_at_any_size(height, width, boundary):
+    z = torch.rand(2, 1, height, width)
+    fused, plain = (
+        TNTF(LOPSIDED, boundary=boundary, iterations=4, backend=name)(z, 0.05) for name in ("numba", "conv")
+    )
+    torch.testing.assert_close(fused, plain, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("dtype", "limit"), [(torch.float32, 1e-4), (torch.float64, 1e-10)])
+@pytest.mark.parametrize("make", [TNTF, TNTF.paper])
+def test_whole_solves_equal_conv(make, dtype, limit, engine, fused_device):
+    z = degrade(photo(40, 50), BOX, 0.02).to(fused_device, dtype)
+    fused, plain = (make(BOX, backend=name)(z, 0.02) for name in (engine, "conv"))
+    assert (fused - plain).square().mean().sqrt() < limit
+
+
+@pytest.mark.parametrize("name", [*(name for name in OPERATIONS if name != "fourier_step")])
+def test_opcheck(name, engine, fused_device):
+    inputs = make_inputs(name, (1, 2, 5, 6), torch.float32, fused_device)
+    torch.library.opcheck(getattr(operators, name), (*inputs, engine))
+
+
+def test_opcheck_of_the_backward_and_whole_operators(engine, fused_device):
+    t, weights = (x.detach() for x in make_inputs("project", (1, 1, 4, 5), torch.float32, fused_device))
+    torch.library.opcheck(operators.project_backward, (t, weights, t.clone(), engine))
+    rule = torch.rand(1, 1, 10, 3, device=fused_device)
+    torch.library.opcheck(operators.adaptive_backward, (t, weights, rule, t.clone(), None, False, engine))
+    z = torch.rand(1, 1, 8, 8, device=fused_device)
+    rest = [True] + [False] * 7, "tntf unknown auto unrolled", [0, 0, 0, 2]
+    torch.library.opcheck(whole.solve_backward, (z.clone(), [z], *rest))
+    torch.library.opcheck(whole.solve, ([z.requires_grad_()], *rest))
+
+
+def test_result_does_not_depend_on_the_threads(two_threads):
+    z, layer = degrade(photo(131, 97), BOX, 0.02), TNTF.paper(BOX, iterations=35)
+    together = layer(z, 0.02)
+    with mock.patch.object(numba_threads, "_team_starter", lambda: None):  # As on Windows.
+        assert torch.equal(layer(z, 0.02), together)
+    torch.set_num_threads(1)
+    torch.testing.assert_close(layer(z, 0.02), together, atol=1e-5, rtol=0)
+
+
+def test_python_threads_may_share_a_layer(two_threads):
+    batches, layer, start = torch.rand(4, 1, 1, 100, 100), TNTF(BOX, iterations=6), threading.Barrier(4)
+
+    def solve(z):
+        start.wait()
+        return layer(z, 0.05)
+
+    with ThreadPoolExecutor(4) as pool:
+        torch.testing.assert_close(list(pool.map(solve, batches)), [layer(z, 0.05) for z in batches])
+
+
+def restore_batch(images):
+    return TNTF(BOX, iterations=4)(torch.stack(images), 0.05)
+
+
+def test_dataloader_workers_after_use_in_the_parent(two_threads):
+    images = list(torch.rand(2, 1, 100, 100))
+    expected = restore_batch(images)
+    loader = torch.utils.data.DataLoader(images, num_workers=2, collate_fn=restore_batch, timeout=120)
+    torch.testing.assert_close(torch.cat(list(loader)), expected)
+
+
+def test_a_second_process_compiles_nothing(two_threads):
+    program = "import torch, tntf_torch; torch.set_num_threads(2); tntf_torch.TNTF([[1, 1]])(torch.rand(1, 1, 99, 99))"
+    exec(program)
+    log = python("-c", program, NUMBA_DEBUG_CACHE="1").stdout
+    assert "data loaded" in log
+    assert "data saved" not in log
