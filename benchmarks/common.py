@@ -5,6 +5,7 @@ import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -115,3 +116,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def search(score: Callable[[float], float], start: float, ratio: float = 1.3) -> float:
+    """The setting, on a geometric grid through `start`, that scores above both its neighbours."""
+    scored = cache(lambda index: score(start * ratio**index))
+    index = 0
+    while abs(index) < 20 and (better := max((index, index - 1, index + 1), key=scored)) != index:
+        index = better
+    return start * ratio**index

@@ -32,7 +32,7 @@ def test_inpainting_beats_interpolation(dead_value):
     known, everywhere = np.nonzero(alive[0, 0].numpy()), tuple(np.indices((96, 96)))
     linear, nearest = (griddata(known, z[alive], everywhere, method) for method in ("linear", "nearest"))
     interpolated = np.where(np.isnan(linear), nearest, linear)
-    assert psnr(TNTF()(z, 0.01, data_weights=alive), CLEAN) > psnr(interpolated, CLEAN) + 0.7
+    assert psnr(TNTF(regularizer="dct")(z, 0.01, data_weights=alive), CLEAN) > psnr(interpolated, CLEAN) + 1.5
 
 
 def test_saturated_pixels_can_be_left_out_of_a_deblurring():

@@ -43,7 +43,7 @@ def exif(orientation=1):
 @pytest.mark.parametrize(("colours", "alpha"), [(1, False), (1, True), (3, False), (3, True)])
 def test_png(tmp_path, dtype, colours, alpha):
     pixels = (RGB if dtype == np.uint8 else DEEP)[..., :colours]
-    (source := tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.dstack([pixels] + [ALPHA] * alpha)))
+    (source := tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.dstack([pixels] + [ALPHA] * alpha).copy()))
     found = np.atleast_3d(imagecodecs.png_decode(run(source).read_bytes()))
     assert_restored(found[..., :colours], pixels)
     assert np.array_equal(found[..., colours:], ALPHA[..., : int(alpha)])
@@ -67,9 +67,9 @@ def test_one_bit(tmp_path, suffix):
 
 @pytest.mark.parametrize(
     ("name", "mode", "options", "decibels"),
-    [("a.JPG", "RGB", {"progressive": True}, 36), ("a.jpeg", "CMYK", {}, 36), ("a.jpg", "L", {}, 38), ("a.bmp", "RGB", {}, 70),
-     ("a.webp", "RGB", {"lossless": True}, 70), ("a.webp", "RGB", {}, 32), ("a.tif", "CMYK", {}, 70),
-     ("a.tif", "RGB", {"compression": "jpeg"}, 40), ("a.jpg", "RGB", {"format": "PNG"}, 70)],
+    [("a.JPG", "RGB", {"progressive": True}, 36), ("a.jpeg", "CMYK", {}, 36), ("a.jpg", "L", {}, 38),
+     ("a.bmp", "RGB", {}, 70), ("a.webp", "RGB", {"lossless": True}, 70), ("a.webp", "RGB", {}, 32),
+     ("a.tif", "CMYK", {}, 70), ("a.tif", "RGB", {"compression": "jpeg"}, 40), ("a.jpg", "RGB", {"format": "PNG"}, 70)],
 )  # fmt: skip
 def test_formats_that_pillow_saves(tmp_path, name, mode, options, decibels):
     Image.fromarray(RGB).convert(mode).save(source := tmp_path / name, **options)

@@ -25,8 +25,9 @@ def test_every_method_improves_a_picture(method, device):
 
 @pytest.mark.parametrize(
     "image",
-    [NOISY, NOISY[0].double(), NOISY[0, 0].half(), NOISY.bfloat16(), NOISY[:0], (NOISY * 255).byte(), NOISY[0].repeat(2, 1, 1)[:5],
-     BYTES, BYTES[::-1, :, 0], BYTES[..., :1].astype(">u2"), BYTES.astype(np.int64), BYTES > 99, BYTES[:1, :1]],
+    [NOISY, NOISY[0].double(), NOISY[0, 0].half(), NOISY.bfloat16(), NOISY[:0], (NOISY * 255).byte(),
+     NOISY[0].repeat(2, 1, 1)[:5], BYTES, BYTES[::-1, :, 0],
+     BYTES[..., :1].astype(">u2"), BYTES.astype(np.int64), BYTES > 99, BYTES[:1, :1]],
     ids=lambda image: f"{image.dtype}{tuple(image.shape)}",
 )  # fmt: skip
 def test_the_same_kind_comes_back(image):
@@ -62,7 +63,8 @@ def test_floats_beyond_the_range_are_not_clipped(gain, offset):
     z = NOISY.double()
     assert psnr((restore(gain * z + offset, BOX, clip=False) - offset) / gain, restore(z, BOX, clip=False)) > 60
     if offset or gain > 1:
-        assert torch.equal(restore(gain * z + offset, BOX), restore(gain * z + offset, BOX, clip=False))
+        free = restore(gain * z + offset, BOX, clip=False)
+        assert torch.equal(restore(gain * z + offset, BOX), free if offset else free.clamp_min(0))
 
 
 def test_brightness_and_channel_ratios_are_kept():

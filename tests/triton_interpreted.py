@@ -21,7 +21,7 @@ def test_several_blocks_of_odd_size(name):
 
 def test_windows_cross_blocks_both_ways():
     with torch.no_grad():
-        assert triton_launch.OVERLAPPING.count(15, 31) == 4
+        assert triton_launch.OVERLAPPING.tiles(15, 31) == 4
         assert_matches_conv("adaptive_step", (1, 1, 15, 31), torch.float32, "triton")
 
 

@@ -27,7 +27,8 @@ class RestoreTransform(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if not isinstance(inpt, Tensor):
-            return restore(inpt, self.kernel, **{"device": "cpu"} | self.options)
+            options: dict[str, Any] = {"device": "cpu"} | self.options
+            return restore(inpt, self.kernel, **options)
         is_typed = isinstance(inpt, tv_tensors.TVTensor)
         if is_typed and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return inpt

@@ -15,6 +15,7 @@ from .._tensors import needs_grad, wrap
 
 # Keeps square roots, and their derivatives, finite in float32.
 TINY = 1e-24
+_MERGED_TAPS = as_taps(MERGED)
 
 
 def window_mean(x: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def window_mean(x: Tensor) -> Tensor:
 class Conv:
     """The operations for one filter bank A, whose first `2 * pairs` filters are paired."""
 
-    taps: Taps = as_taps(MERGED)
+    taps: Taps = _MERGED_TAPS
     pairs: int = 2
 
     @property

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from .._tensors import is_tracing, needs_grad
@@ -57,24 +56,24 @@ class InPlace(Fused):
     """
 
     spare: list[Tensor] = field(default_factory=list)
-    pulled: list[Tensor] = field(default_factory=list)
-    """Aᵀs, where the last dual step could compute it on the way."""
-
-    def descend(self, w: Tensor, s: Tensor, step: Tensor) -> Tensor:
-        if self.pulled:
-            pulled = self.pulled.pop()
-            return torch.addcmul(w, step, pulled, value=-1, out=pulled)
-        v = w.new_empty(w.shape)
-        launcher(self.engine).descend(v, w, s, step)
-        return v
+    postponed: list[Tensor] = field(default_factory=list)
+    """On the CPU a dual step waits for the `descend` that always follows it, so that both take one pass."""
 
     def dual_step(self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor) -> Tensor:
         if self.engine == "numba":
-            self.pulled[:] = [w.new_empty(w.shape)]
-            launcher("numba").dual_step_and_synthesis(self.pulled[0], u, w, previous, s, step, weights)
+            self.postponed[:] = u, w, previous, s, step, weights
         else:
             launcher(self.engine).dual_step(s, u, w, previous, s, step, weights)
         return s
+
+    def descend(self, w: Tensor, s: Tensor, step: Tensor) -> Tensor:
+        v = w.new_empty(w.shape)
+        if self.postponed:
+            launcher(self.engine).dual_step_and_descend(v, *self.postponed, step)
+            self.postponed.clear()
+        else:
+            launcher(self.engine).descend(v, w, s, step)
+        return v
 
     def adaptive_step(
         self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, rule: Tensor, hold: bool

@@ -108,6 +108,7 @@ def project(part: int, parts: int, rows: Array, out: Array, t: Array, weights: A
 
 @inlined
 def _dual_row(new: Array, old: Array, radii: Array, rows: Array, i: int, width: int) -> None:
+    """`_ascend_row` and `_project_row` in one pass. Here and below, prefetches aim at the next image row."""
     for pair in range(PAIRS):
         first, second = HAAR[2 * pair], HAAR[2 * pair + 1]
         for j in range(0, width, LANES):
@@ -161,8 +162,8 @@ def _backwards(row: Array, j: int) -> Any:
 
 
 @inlined
-def _synthesise_row(out: Array, s: Array, rows: Array, i: int) -> None:
-    """Row i of Aᵀ s for one plane, from rows i − 2 to i + 1. It leaves the ring of image rows alone."""
+def _descend_row(out: Array, w: Array, s: Array, step: Any, rows: Array, i: int) -> None:
+    """Row i of w − step · Aᵀ s for one plane, from rows i − 2 to i + 1. It leaves the ring of image rows alone."""
     height, _, width = s.shape
     near = s[around(i + 1, height)], s[i], s[around(i - 1, height)], s[around(i - 2, height)]
     lines, left, right = rows[SUBBANDS:], rows[SUBBANDS + 3], rows[SUBBANDS + 4]
@@ -187,43 +188,41 @@ def _synthesise_row(out: Array, s: Array, rows: Array, i: int) -> None:
         prefetch(near[0][10], j + BANDS * width)
         prefetch(near[0][11], j + BANDS * width)
         total = peek(left, j + 2) + peek(right, j + 1) + dot(DCT[0], _backwards(lines[0], j))
-        store(out, j, width, total + dot(DCT[1], _backwards(lines[1], j)) + dot(DCT[2], _backwards(lines[2], j)))
+        total = total + dot(DCT[1], _backwards(lines[1], j)) + dot(DCT[2], _backwards(lines[2], j))
+        store(out, j, width, load(w, j, width) - step * total)
 
 
 @serial
 def descend(part: int, parts: int, rows: Array, v: Array, w: Array, s: Array, step: Array) -> None:
-    planes, height, width = w.shape
+    planes, height, _ = w.shape
     for row in range(*share(part, parts, planes * height)):
         n, i = divmod(row, height)
-        _synthesise_row(rows[0], s[n], rows, i)
-        out, base, size = v[n, i], w[n, i], step[n]
-        for j in range(0, width, LANES):
-            store(out, j, width, load(base, j, width) - size * peek(rows[0], j))
+        _descend_row(v[n, i], w[n, i], s[n], step[n], rows, i)
 
 
 @serial
 def dual_step(
-    part: int, parts: int, rows: Array, out: Array, pulled: Array, u: Array, w: Array, previous: Array, s: Array,
-    weights: Array, step: Array,
+    part: int, parts: int, rows: Array, out: Array, v: Array, u: Array, w: Array, previous: Array, s: Array,
+    weights: Array, delta: Array, gamma: Array,
 ) -> None:  # fmt: skip
-    """`out` may be `s`. Unless `pulled` is empty, it gets Aᵀ out while that is in the cache, but for the seams."""
+    """`out` may be `s`. Unless `v` is empty, it also descends while `out` is in the cache, but for the seams."""
     planes, height, width = u.shape
     start, stop = share(part, parts, planes * height)
     for row in range(start, stop):
         n, i = divmod(row, height)
-        _advance(rows, u[n], w[n], previous[n], step[n], i, row == start or i == 0)
+        _advance(rows, u[n], w[n], previous[n], delta[n], i, row == start or i == 0)
         _dual_row(out[n, i], s[n, i], weights[n, i], rows, i, width)
-        if len(pulled) and min(i, row - start) >= 3:
-            _synthesise_row(pulled[n, i - 1], out[n], rows, i - 1)
+        if len(v) and min(i, row - start) >= 3:
+            _descend_row(v[n, i - 1], w[n, i - 1], out[n], gamma[n], rows, i - 1)
 
 
 @serial
-def synthesise_seams(parts: int, rows: Array, pulled: Array, s: Array) -> None:
+def descend_seams(parts: int, rows: Array, v: Array, w: Array, s: Array, step: Array) -> None:
     """The rows that `dual_step` left: those whose neighbours wrap round, or belong to another thread."""
-    planes, height, _ = pulled.shape
+    planes, height, _ = v.shape
     for part in range(parts):
         start, stop = share(part, parts, planes * height)
         for row in range(start, stop):
             n, i = divmod(row, height)
             if min(i, row - start) < 2 or i == height - 1 or row == stop - 1:
-                _synthesise_row(pulled[n, i], s[n], rows, i)
+                _descend_row(v[n, i], w[n, i], s[n], step[n], rows, i)

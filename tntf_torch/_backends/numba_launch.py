@@ -45,15 +45,16 @@ def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor) -> None:
 
 
 def dual_step(out: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor) -> None:
-    _run(numba_kernels.dual_step, (out, u[:0], u, w, previous, s, weights), _steps(step))
+    _run(numba_kernels.dual_step, (out, u[:0], u, w, previous, s, weights), _steps(step), _steps(step))
 
 
-def dual_step_and_synthesis(
-    pulled: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor
+def dual_step_and_descend(
+    v: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
 ) -> None:
-    """Update `s` in place, and write Aᵀ of the new `s` to `pulled`."""
-    scratch, arrays = _run(numba_kernels.dual_step, (s, pulled, u, w, previous, s, weights), _steps(step))
-    numba_kernels.synthesise_seams(len(scratch), scratch[0], arrays[1], arrays[0])
+    """Both in one pass over `s`, which is updated in place."""
+    steps = _steps(delta), _steps(gamma)
+    scratch, (bands, image, _, start, *_) = _run(numba_kernels.dual_step, (s, v, u, w, previous, s, weights), *steps)
+    numba_kernels.descend_seams(len(scratch), scratch[0], image, start, bands, steps[1])
 
 
 def adaptive_step(

@@ -16,16 +16,17 @@ from .numba_vectors import LANES, absolute, load, maximum, minimum, peek, poke, 
 Array = NDArray[np.floating]
 
 # No reference counting: the threads would fight over the counters of the shared arrays.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INLINE: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
+inlined = njit(**_INLINE, **_OPTIONS)
 
 
 def serial(function: Any) -> Any:
     """Compile on first use, and keep the result on disk if anywhere can be written to."""
     try:
-        return njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return njit(**_OPTIONS)(function)
 
 
 PAIRS, GROUPS, BANDS = 2, 10, 12

@@ -18,9 +18,9 @@ import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .numba_rows import serial
+from .numba_vectors import intrinsic
 
 # Below this many pixels a thread costs more to wake than it saves.
 _PIXELS_PER_THREAD = 4096

@@ -10,9 +10,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils, codegen
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Its type hints describe a wrapper that drops an argument of the function, which a type checker misreads.
+intrinsic: Any = extending.intrinsic
 
 # Numba's disk cache is keyed by the same features.
 _FEATURES = getattr(config, "CPU_FEATURES", None)
@@ -64,7 +67,7 @@ def _overload_operator(function: Any, instruction: str) -> None:
     def apply(_: Any, a: Any, b: Any) -> Any:
         return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FLAGS), a, b)
 
-    @overload(function, jit_options={"forceinline": True, "_nrt": False})
+    @overload(function, jit_options={"forceinline": True})
     def implementation(a, b):  # type: ignore[no-untyped-def]  # Numba compares it with the lambda's signature.
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
 

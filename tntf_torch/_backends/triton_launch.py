@@ -15,7 +15,7 @@ class Tiling(NamedTuple):
     halo: int = 0
     warps: int = 8
 
-    def count(self, height: int, width: int) -> int:
+    def tiles(self, height: int, width: int) -> int:
         return -(height // -(self.rows - 2 * self.halo)) * -(width // -(self.columns - 2 * self.halo))
 
 
@@ -33,7 +33,7 @@ def _packed(tensor: Tensor) -> Tensor:
 def _run(kernel: Any, *tensors: Tensor, tiling: Tiling = PLAIN, **constants: bool) -> None:
     first = tensors[0]
     height, width = first.shape[-2:]
-    grid = (first.shape[0] * first.shape[1] * tiling.count(height, width),)
+    grid = (first.shape[0] * first.shape[1] * tiling.tiles(height, width),)
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         kernel[grid](
             *map(_packed, tensors), height, width, tiling.rows, tiling.columns, **constants, num_warps=tiling.warps
@@ -67,7 +67,7 @@ def project_backward(grad_t: Tensor, grad_weights: Tensor, t: Tensor, weights: T
 
 
 def weights_backward(grad_mean: Tensor, t: Tensor, rule: Tensor, grad: Tensor) -> Tensor:
-    by_tile = t.new_empty(*t.shape[:2], PLAIN.count(*t.shape[-2:]), rule.shape[2] * rule.shape[3])
+    by_tile = t.new_empty(*t.shape[:2], PLAIN.tiles(*t.shape[-2:]), rule.shape[2] * rule.shape[3])
     _run(triton_backward.weights_backward, grad_mean, by_tile, t, rule, grad)
     return by_tile.sum(2).reshape(rule.shape)
 

@@ -55,9 +55,8 @@ def run_demo(output: Path) -> None:
     degraded = (blurred + 0.01 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))).clamp(0, 1)
     restored = restore(degraded, kernel)
     for name, image in (("before", degraded), ("after", restored)):
-        say(
-            f"{name:>6}: PSNR {psnr(image, clean, 1.0):.2f} dB, SSIM {ssim(image, clean, 11, padding='valid').mean():.3f}"
-        )
+        similarity = ssim(image, clean, 11, padding="valid").mean()
+        say(f"{name:>6}: PSNR {psnr(image, clean, 1.0):.2f} dB, SSIM {similarity:.3f}")
     both = torch.cat([degraded, torch.ones(1, 3, _SIDE, 8), restored], 3)[0]
     with refusing_bad_input(), replacing(output / "before-after.png") as file:
         Image.fromarray((both * 255).round().byte().permute(1, 2, 0).numpy()).save(file, "PNG")

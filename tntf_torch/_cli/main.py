@@ -56,13 +56,21 @@ def restore(
     overwrite: Overwrite = False,
     data_range: DataRange = None,
     tile: Annotated[int | None, Option(help="The side of a tile. Default: what fits the device.")] = None,
+    clip: Annotated[bool | None, Option(help="Keep results within the range. Default: if the input is.")] = None,
     weights: Annotated[Path | None, Option(help="A weights.npz from `tntf train`.")] = None,
     max_pixels: MostPixels = MOST_PIXELS,
 ) -> None:
     """Deblur and denoise pictures, keeping their format and metadata."""
     from .folders import Run, restore_files
 
-    options = {"method": method, "boundary": boundary, "strength": strength, "tile": tile, "weights": weights}
+    options = {
+        "method": method,
+        "boundary": boundary,
+        "strength": strength,
+        "tile": tile,
+        "clip": clip,
+        "weights": weights,
+    }
     restore_files(Run(inputs, output, kernel, overwrite, max_pixels, data_range), sigma, device, options)
 
 

@@ -76,7 +76,7 @@ def process(tasks: Sequence[Task], work: Work, report: Report, *, limit: int, ca
     groups = _groups(tasks, limit, capacity, report)
     writing: deque[Future[None]] = deque()
     with ThreadPoolExecutor(2) as pool:
-        reading = pool.submit(next, groups, [])
+        reading: Future[list[Loaded]] = pool.submit(next, groups, [])
         while group := reading.result():
             reading = pool.submit(next, groups, [])
             done = _worked(group, work, report)

@@ -60,7 +60,7 @@ def read(path: Path, limit: int) -> Picture:
             image.seek(frame)
             pages.append(_page(image))
         info, orientation = image.info, image.getexif().get(ORIENTATION_TAG, 1)
-    layout = {name: info[name] for name in ("progressive", "comment", "xmp", "loop") if name in info}
+    layout: dict[str, Any] = {name: info[name] for name in ("progressive", "comment", "xmp", "loop") if name in info}
     if kind == "WEBP":
         layout["lossless"] = not _is_lossy_webp(path.read_bytes())
     if kind == "PNG":
@@ -74,8 +74,12 @@ def read(path: Path, limit: int) -> Picture:
     return Picture(kind, pages, info.get("icc_profile"), info.get("dpi"), info.get("exif"), layout)
 
 
+def _squeezed(page: Page) -> np.ndarray:
+    return page.pixels[..., 0] if page.pixels.shape[2] == 1 else page.pixels
+
+
 def _image(page: Page) -> Image.Image:
-    pixels = page.pixels[..., 0] if page.pixels.shape[2] == 1 else page.pixels
+    pixels = _squeezed(page)
     if page.is_cmyk:
         return Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
     return Image.fromarray(pixels)
@@ -87,7 +91,7 @@ def _write_png(file: BinaryIO, picture: Picture, options: dict[str, Any]) -> Non
         Image.new("L", (1, 1)).save(carrier := io.BytesIO(), "PNG", **options)
         chunks = b"".join(_lasting_chunks(carrier.getvalue()))
     if page.pixels.dtype.itemsize == 2 and len(picture.pages) == 1:
-        encoded.write(imagecodecs.png_encode(np.ascontiguousarray(page.pixels, np.uint16)))
+        encoded.write(imagecodecs.png_encode(np.array(_squeezed(page), np.uint16, order="C")))
     else:
         _image(page).save(encoded, "PNG", compress_level=4, **_animation(picture))
     png = encoded.getbuffer()

@@ -75,7 +75,7 @@ def read(path: Path, limit: int) -> Picture:
         stored: list[Any] = [page.aspage() for page in file.pages]
         if not stored:
             raise ValueError("it holds no page, or is cut short")
-        file.filehandle.seek(file.pages.next_page_offset)
+        file.filehandle.seek(file.pages.next_page_offset or 0)
         if any(file.filehandle.read(file.tiff.offsetsize)):
             raise ValueError(f"it is cut short after page {len(stored)}")
         if any(page.imagedepth > 1 for page in stored):

@@ -31,7 +31,7 @@ class TNTF(Layer):
     Args:
         kernel: (h, w) or (B or 1, C or 1, h, w), used as given. None denoises.
         lam: the paper's λ, the gain of the Haar weights. None derives it from σ and the kernel.
-        iterations: None takes 30; 80 with an operator or data weights; 200 for TV and TGV.
+        iterations: None takes 30; 60 with an operator or data weights; 200 for TV and TGV.
         boundary: "unknown" (the scene goes on beyond the frame), "circular" or "reflect".
         regularizer: "tntf", "dct", "dhf", "dhf+dct", "tv", "tv-anisotropic" or "tgv".
         backend: "auto", "conv", "numba" or "triton". Only "tntf" has fused kernels; the others need "conv".

@@ -93,7 +93,7 @@ class ThresholdNetwork(nn.Module):
 
     def forward(self, views: Tensor, code: Tensor, memory: Tensor | None, luma_chroma: bool) -> Proposal:
         """`views` is (N, H, W, 3): the image, and how the data and the regulariser last moved it."""
-        planes, height, width = views.shape[:3]
+        height, width = views.shape[1:3]
         views = wrap(wrap(views, 1, 2, 2 + -height % 4), 2, 2, 2 + -width % 4).permute(0, 3, 1, 2)
         x = F.conv2d(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True), stride=2)
         # Edges may be hundreds of times the noise; this grows like their square root.

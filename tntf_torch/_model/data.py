@@ -5,6 +5,7 @@ The others make the data the proximable term, which allows far larger steps.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,22 +16,36 @@ from .._tensors import needs_grad
 from .blur import Blur, power
 
 
-class Boxed:
-    """f = ½ ‖K u − z‖² for a periodic blur, g = the indicator of [0, 1]. The step must not vary."""
+class _PerStep:
+    """Something computed from the step size, reused for as long as the step stays the same."""
 
-    def __init__(self, z: Tensor, blur: Blur, gamma: Tensor) -> None:
-        self.shape = blur.grid.shape
+    def __init__(self, compute: Callable[[Tensor], Any], *depends_on: Tensor) -> None:
+        self.compute, self.depends_on = compute, depends_on
+        self.gamma: Tensor | None = None
+
+    def __call__(self, gamma: Tensor) -> Any:
+        # A checkpointed step must record the same operations each time, so only constants are reused.
+        if gamma is not self.gamma or any(tensor.requires_grad for tensor in (gamma, *self.depends_on)):
+            self.gamma, self.value = gamma, self.compute(gamma)
+        return self.value
+
+
+class Boxed:
+    """f = ½ ‖K u − z‖² for a periodic blur, g = the indicator of [0, 1]."""
+
+    def __init__(self, z: Tensor, blur: Blur) -> None:
+        self.shape, self.direct = blur.grid.shape, blur.normal_filter()
         self.target = blur.adjoint(z).contiguous()
-        self.direct = blur.normal_filter()
-        self.keep = 1 - gamma * power(blur.transfer)
-        self.pull = gamma * torch.fft.rfft2(self.target)
+        passed, wanted = power(blur.transfer), torch.fft.rfft2(self.target)
+        self.affine = _PerStep(lambda gamma: (gamma * wanted, 1 - gamma * passed), passed, wanted)
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, None]:
         return v.clamp(0, 1), None
 
     def gradient_step(self, u: Tensor, gamma: Tensor) -> Tensor:
-        if self.direct is None or needs_grad(u, self.keep, self.pull):
-            return torch.fft.irfft2(torch.addcmul(self.pull, self.keep, torch.fft.rfft2(u)), s=self.shape)
+        if self.direct is None or needs_grad(u, self.target, gamma):
+            pull, keep = self.affine(gamma)
+            return torch.fft.irfft2(torch.addcmul(pull, keep, torch.fft.rfft2(u)), s=self.shape)
         w = u.new_empty(u.shape)
         launcher("numba").gradient_step(w, u, self.target, gamma, *self.direct)
         return w
@@ -45,14 +60,10 @@ class Pointwise(_Proximable):
     """g = ½ Σ weight · (u − z)²: denoising and inpainting."""
 
     def __init__(self, z: Tensor, weight: Tensor) -> None:
-        self.z, self.weight = z, weight
-        self._last: tuple[Tensor, Tensor] | None = None
+        self.z, self.pull = z, _PerStep(lambda gamma: 1 - 1 / (1 + gamma * weight), weight)
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, None]:
-        # A checkpointed step must record the same operations each time, so only constants are reused.
-        if self._last is None or self._last[0] is not gamma or gamma.requires_grad or self.weight.requires_grad:
-            self._last = gamma, 1 - 1 / (1 + gamma * self.weight)
-        return torch.lerp(v, self.z, self._last[1]), None
+        return torch.lerp(v, self.z, self.pull(gamma)), None
 
 
 class Fourier(_Proximable):
@@ -92,10 +103,8 @@ class Iterative(_Proximable):
     which makes them an exact proximal step in another metric, with the same fixed point.
     """
 
-    DEGREE = 6
-
-    def __init__(self, normal: Callable[[Tensor], Tensor], target: Tensor, lipschitz: Tensor) -> None:
-        self.normal, self.target, self.lipschitz = normal, target, lipschitz
+    def __init__(self, normal: Callable[[Tensor], Tensor], target: Tensor, lipschitz: Tensor, degree: int = 6) -> None:
+        self.normal, self.target, self.lipschitz, self.degree = normal, target, lipschitz, degree
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor]:
         start = v if carry is None else carry
@@ -105,7 +114,7 @@ class Iterative(_Proximable):
         ratio = radius / centre
         overshoot = ratio
         total = direction = residual / centre
-        for _ in range(self.DEGREE - 1):
+        for _ in range(self.degree - 1):
             residual = residual - direction - gamma * self.normal(direction)
             following = 1 / (2 * centre / radius - ratio)
             direction = following * ratio * direction + 2 * following / radius * residual

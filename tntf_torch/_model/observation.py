@@ -1,19 +1,21 @@
 """From a picture and how it was degraded to a data term, a first guess and a summary of the difficulty."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._backends.conv import Conv
-from .blur import Blur, blur
-from .data import Fourier, Iterative, Pointwise
+from .blur import Blur, blur, power
+from .data import Boxed, Fourier, Iterative, Pointwise
 from .grid import Grid
 from .operators import LinearOperator, image_mean, measure
 
 
 class Observation(NamedTuple):
-    data: Pointwise | Fourier | Iterative
+    data: Boxed | Pointwise | Fourier | Iterative
     grid: Grid
     start: Tensor
     carry: Tensor | None
@@ -21,6 +23,18 @@ class Observation(NamedTuple):
     """About ‖K‖. Noise of σ in the data is noise of σ / gain in the image."""
     sharpness: Tensor
     """The root mean square of K's singular values, over `gain`: ‖k‖₂ for a kernel of sum 1."""
+    flatness: Tensor | None = None
+    """Their mean over their root mean square: high for shake, low for a Gaussian. None for data with gaps."""
+
+
+def _norm(kernel: Tensor) -> Tensor:
+    return kernel.square().sum((-2, -1), keepdim=True).sqrt()
+
+
+def _flatness(kernel: Tensor) -> Tensor:
+    # On a grid of the kernel's own, so that tiles of any size get the same setting.
+    passed = power(torch.fft.fft2(kernel, s=(kernel.shape[-2] + 32, kernel.shape[-1] + 32))) + 1e-6
+    return passed.sqrt().mean((-2, -1), keepdim=True) / passed.mean((-2, -1), keepdim=True).sqrt()
 
 
 def _fill_gaps(z: Tensor, weight: Tensor) -> Tensor:
@@ -39,21 +53,52 @@ def observe(
     grid, one = Grid.around(z.shape, kernel, boundary), z.new_ones(1, 1, 1, 1)
     guess = z if weight is None else _fill_gaps(z, weight.expand_as(z))
     extended = grid.extend(guess)
+    coverage = (
+        one
+        if weight is None
+        else (image_mean(weight) / weight.amax((1, 2, 3), keepdim=True).clamp_min(1e-12)).clamp_min(1e-6).sqrt()
+    )
     if kernel is None:
         observed = grid.embed(z.new_ones(grid.picture) if weight is None else weight)
-        return Observation(Pointwise(grid.embed(z), observed), grid, extended, None, one, one)
+        return Observation(
+            Pointwise(grid.embed(z), observed), grid, extended, None, one, coverage, one if weight is None else None
+        )
 
     model = Blur(kernel, grid, reflect=boundary == "reflect")
     gain = model.gain
-    sharpness = kernel.square().sum((-2, -1), keepdim=True).sqrt() / gain
+    sharpness = _norm(kernel) / gain * coverage
     start = extended * (kernel.sum((-2, -1), keepdim=True) / gain**2)
+    flatness = _flatness(kernel / gain) if weight is None else None
     if weight is None and not model.reflect:
         carry = extended if grid.is_padded else None
-        return Observation(Fourier(z, model, operations, refills), grid, start, carry, gain, sharpness)
+        return Observation(Fourier(z, model, operations, refills), grid, start, carry, gain, sharpness, flatness)
     factor = one if weight is None else weight
     lipschitz = model.norm_bound() ** 2 * factor.amax((-2, -1), keepdim=True).clamp_min(1e-12)
     data = Iterative(lambda u: model.adjoint(factor * model.forward(u)), model.adjoint(factor * z), lipschitz)
-    return Observation(data, grid, start, start, gain, sharpness)
+    return Observation(data, grid, start, start, gain, sharpness, flatness)
+
+
+def observe_boxed(z: Tensor, kernel: Tensor | None, operations: Conv) -> Observation:
+    """The paper's problem and start: periodic, within [0, 1], from zero."""
+    kernel, grid = z.new_ones(1, 1, 1, 1) if kernel is None else kernel, Grid.around(z.shape, None, "circular")
+    model = Blur(kernel, grid, planes=z.shape[:2] if getattr(operations, "engine", None) == "numba" else None)
+    gain = model.gain
+    return Observation(Boxed(z, model), grid, torch.zeros_like(z), None, gain, _norm(kernel) / gain)
+
+
+def _smooth_guess(normal: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
+    """Least squares with a small penalty on the gradient, for ‖K‖ ≤ 1. The adaptive weights would keep any holes."""
+
+    def penalised(u: Tensor) -> Tensor:
+        bends = F.pad(u.diff(dim=-1), (1, 1)).diff(dim=-1) + F.pad(u.diff(dim=-2), (0, 0, 1, 1)).diff(dim=-2)
+        return normal(u) - 0.015 * bends
+
+    one = target.new_ones(1, 1, 1, 1)
+    # The best flat image is the place to start from.
+    u = image_mean(target) / image_mean(normal(torch.ones_like(target))).clamp_min(1e-4) + torch.zeros_like(target)
+    for _ in range(2):
+        u = Iterative(penalised, target, 1.12 * one, degree=30).prox(u, 500 * one, None)[0]
+    return u
 
 
 def observe_through(z: Tensor, operator: LinearOperator, boundary: str, weight: Tensor | None) -> Observation:
@@ -66,7 +111,6 @@ def observe_through(z: Tensor, operator: LinearOperator, boundary: str, weight: 
         return operator.adjoint(factor * operator.forward(u))
 
     lipschitz, mean = measure(normal, target)
-    # The first guess is one step of steepest descent from zero.
-    start = grid.extend(target * image_mean(target * target) / image_mean(target * normal(target)).clamp_min(1e-30))
+    start = grid.extend(_smooth_guess(lambda u: normal(u) / lipschitz, target / lipschitz))
     data = Iterative(lambda u: grid.embed(normal(grid.crop(u))), grid.embed(target), lipschitz)
     return Observation(data, grid, start, start, lipschitz.sqrt(), (mean / lipschitz).sqrt())

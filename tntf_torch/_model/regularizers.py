@@ -67,6 +67,8 @@ class Family(NamedTuple):
     """Each group's weight over λ, or None where the weights adapt to the image."""
     fields: int = 0
     """Auxiliary planes for each plane of the image."""
+    direct_dct: bool = False
+    """Whether the DCT acts on the image itself."""
 
 
 def _bank(filters: np.ndarray, pairs: int, squared_norm: float = 1.0, fixed: tuple[float, ...] | None = None) -> Family:
@@ -75,8 +77,8 @@ def _bank(filters: np.ndarray, pairs: int, squared_norm: float = 1.0, fixed: tup
 
 FAMILIES = {
     "tntf": _bank(MERGED, 2),
-    "dct": _bank(DIRECT_DCT, 0),
-    "dhf+dct": _bank(np.concatenate([PENALISED_DHF, DIRECT_DCT]), 2, 2.0),
+    "dct": _bank(DIRECT_DCT, 0)._replace(direct_dct=True),
+    "dhf+dct": _bank(np.concatenate([PENALISED_DHF, DIRECT_DCT]), 2, 2.0)._replace(direct_dct=True),
     "dhf": _bank(PENALISED_DHF, 2),
     "tv": _bank(DIFFERENCES, 1, 8.0, (1.0,)),
     "tv-anisotropic": _bank(DIFFERENCES, 0, 8.0, (1.0, 1.0)),

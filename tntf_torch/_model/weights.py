@@ -11,14 +11,31 @@ from .._tensors import constant
 # Rounding to 16 bits alone leaves noise of 4e-6; the fit does not reach below 1e-3.
 LEAST_SIGMA = 1e-4
 
-# The logarithm of each setting is a sum over (1, a, b, a·b, b²), with a = log(σ / 0.02) and
-# b = log ‖k‖₂. Fitted on the training pictures by benchmarks/fit_defaults.py.
+# The logarithm of each setting is a sum over (1, a, b, a·b, b², c, a·c, b·c), with a = log(σ / 0.02),
+# b = log ‖k‖₂ and c = log(flatness). Fitted on the training pictures by benchmarks/fit_defaults.py.
 FITTED = (
-    (-0.336, -0.201, -1.463, 0.416, 0.045),  # γ
-    (-0.04, -0.137, 0.579, 0.15, 0.048),  # λ / σ²
-    (-2.985, -0.345, -0.052, -0.072, 0.048),  # DCT gain / σ²
-    (-0.867, -0.482, -0.512, 0.1, 0.214),  # DHF softening / σ
-    (-3.026, -0.372, 0.717, 0.072, -0.171),  # DCT softening / σ
+    (-0.817, -0.254, -1.309, 0.283, 0.027, -0.82, 0.137, 0.296),  # γ
+    (-0.194, -0.181, 0.322, 0.197, 0.091, 0.442, -0.298, -0.079),  # λ / σ²
+    (-3.434, -0.43, -0.224, -0.063, 0.063, 0.032, -0.286, -0.079),  # DCT gain / σ²
+    (-0.248, -0.436, -0.608, 0.001, 0.171, -0.384, 0.237, -0.129),  # DHF softening / σ
+    (-4.727, -0.867, 2.365, 0.056, -0.688, 3.761, 0.074, -1.25),  # DCT softening / σ
+)
+# The same, without c, for data with gaps: other operators, and data weights. After the fit, a search
+# on the same pictures raised γ by a factor of 2.2.
+FITTED_FOR_GAPS = (
+    (-0.128, -0.625, -0.719, 0.583, 0.027),
+    (-0.382, -0.318, 0.651, 0.193, 0.053),
+    (-4.559, -0.508, -0.014, -0.12, 0.117),
+    (-0.561, -0.425, -0.345, 0.203, 0.123),
+    (-6.775, -0.653, 2.653, 0.112, -0.552),
+)
+# For gaps and a DCT on the image itself, which sees the finest detail and so is the one to inpaint with.
+FITTED_FOR_INPAINTING = (
+    (0.027, -0.563, -0.851, 0.468, 0.056),
+    (-1.6, -0.318, 0.651, 0.193, 0.0),
+    (-1.712, -0.418, 0.352, 0.041, -0.111),
+    (-0.561, -0.425, -0.345, 0.203, 0.0),
+    (-2.468, -0.474, 0.174, -0.035, -0.013),
 )
 
 
@@ -32,11 +49,17 @@ class Tuning(NamedTuple):
     dct_softening: Tensor
 
 
-def tuning(sigma: Tensor, sharpness: Tensor) -> Tuning:
-    """The default setting for a blur of gain 1 whose kernel has the Euclidean norm `sharpness`."""
-    a, b = torch.broadcast_tensors((sigma / 0.02).log().clamp(-3.5, 3), sharpness.log().clamp_min(-4))
-    terms = torch.stack([torch.ones_like(a), a, b, a * b, b * b], -1)
-    gamma, lam, dct_gain, dhf, dct = (terms[..., None, :] * constant(FITTED, sigma)).sum(-1).exp().unbind(-1)
+def tuning(sigma: Tensor, sharpness: Tensor, flatness: Tensor | None, direct_dct: bool) -> Tuning:
+    """The default setting for an operator of gain 1; see `Observation`."""
+    a, b = (sigma / 0.02).log().clamp(-3.5, 3), sharpness.log().clamp_min(-4)
+    parts = [torch.ones_like(a), a, b, a * b, b * b]
+    if flatness is not None:
+        c = flatness.log().clamp_min(-2.5)
+        parts += [c, a * c, b * c]
+    terms = torch.stack(torch.broadcast_tensors(*parts), -1)
+    for_gaps = FITTED_FOR_INPAINTING if direct_dct else FITTED_FOR_GAPS
+    table = constant(for_gaps if flatness is None else FITTED, sigma)
+    gamma, lam, dct_gain, dhf, dct = (terms[..., None, :] * table).sum(-1).exp().unbind(-1)
     return Tuning(gamma, lam * sigma**2, dct_gain * sigma**2, dhf * sigma, dct * sigma)
 
 

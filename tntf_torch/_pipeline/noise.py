@@ -11,6 +11,8 @@ from .scale import Scale
 
 # No kernel is known so well, and no picture is so clean, that less than this serves.
 NOISE_FLOOR = 0.002
+# Matches the estimate to JPEG's root-mean-square error on the training pictures.
+_ERROR_PER_EXCESS = 0.52
 _MOST_PIXELS = 2**21
 _PATCH = 64
 
@@ -35,10 +37,7 @@ def _block_error(grey: Tensor) -> float:
         bends = bends.clamp_max(12 * float(bends.mean().sqrt().clamp_max(bends.sqrt().mean())) ** 2)
         phases = bends.unflatten(1, (-1, 8)).mean((0, 1))
         excesses.append(float(phases.max() - 1.25 * phases.median()))
-    return BLOCK_GAIN * math.sqrt(max(min(excesses), 0))
-
-
-BLOCK_GAIN = 0.6
+    return _ERROR_PER_EXCESS * math.sqrt(max(min(excesses), 0))
 
 
 def picture_noise(pixels: np.ndarray, scale: Scale) -> float:
@@ -48,6 +47,7 @@ def picture_noise(pixels: np.ndarray, scale: Scale) -> float:
     blocks = _block_error(grey[0, 0])
     if z.shape[1] == 3:
         # Demosaicing and compression leave the noise mostly in the luma, which is √3 times the mean.
-        luma, blocks = 3**0.5 * float(estimate_noise(grey)), 3**0.5 * blocks
-        sigma = luma if luma > 1.25 * sigma else sigma
+        # Such noise is also stronger at middle frequencies than at the finest, where it is measured.
+        luma, blocks = 3**0.5 * float(estimate_noise(grey)), 1.3 * blocks
+        sigma = max(sigma, luma * float(np.interp(luma / sigma, [1.1, 1.4], [0.9, 1.4])))
     return max(math.hypot(sigma, blocks), NOISE_FLOOR)

@@ -49,16 +49,16 @@ class Scale(NamedTuple):
 
 
 def limits(pixels: np.ndarray, nominal: float, declared: bool, clip: bool | None) -> tuple[float, float]:
-    """What the result is clipped to."""
+    """What the result is clipped to. Unless `clip` decides, that is 0..nominal only for input within it."""
     if pixels.dtype.kind == "b":
         return 0, 1
-    if pixels.dtype.kind in "iu":
+    lowest, highest = -math.inf, math.inf
+    if pixels.dtype.kind != "f":
         kind = np.iinfo(pixels.dtype)
-        # A guessed range does not bound integers: restored stars in a dim 16-bit frame may pass 4095.
-        within = clip or (
-            clip is None and 0 <= pixels.min() <= pixels.max() <= nominal and (declared or pixels.max() == nominal)
-        )
-        return (0, min(nominal, kind.max)) if within else (kind.min, float(np.nextafter(float(kind.max), 0)))
-    if clip or (clip is None and 0 <= pixels.min() <= pixels.max() <= nominal):
-        return 0, nominal
-    return -math.inf, math.inf
+        lowest, highest = kind.min, kind.max if kind.bits < 64 else np.nextafter(float(kind.max), 0)
+    peak = pixels.max()
+    if clip or (clip is None and pixels.min() >= 0 and peak <= nominal):
+        # A guessed range that the data are far from filling is no bound: think of stars in a dim 16-bit frame.
+        is_white = clip or declared or nominal == 1 or (nominal in _CUSTOMARY_RANGES and peak >= 0.9 * nominal)
+        return 0, min(nominal, highest) if is_white else highest
+    return lowest, highest

@@ -1,0 +1,94 @@
+"""Quality against time beside deepinv, scikit-image and BM3D, on periodic pictures and on crops.
+
+Each peer's setting is searched on the first picture of each condition, with its clean original.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from torch import Tensor
+
+from tntf_torch import TNTF, LearnedTNTF
+from tntf_torch._model.grid import Grid
+
+import peers
+from common import Condition, arguments, degrade, five_conditions, inner, psnr, search, seven_pictures, table, timed
+
+Method = Callable[[Tensor, float], Tensor]
+
+
+def methods(condition: Condition, cropped: bool) -> dict[str, tuple[Method, float | None]]:
+    """Each as a function of the images and its setting, with where to start the search for that."""
+    _, kernel, sigma = condition
+    boundary, padding = ("unknown", "valid") if cropped else ("circular", "circular")
+    weight = 2.4 * sigma**1.5 * (1 if kernel is None else float(kernel.norm())) ** 0.75
+
+    def periodic(method: Method) -> Method:
+        """A method that assumes a periodic picture gets a crop with its opposite edges smoothly joined."""
+
+        def padded(z: Tensor, setting: float) -> Tensor:
+            grid = Grid.around(z.shape, torch.empty(33, 33), boundary)
+            return grid.crop(method(grid.extend(z), setting))
+
+        return padded
+
+    layers = {"TNTF": TNTF(kernel, boundary=boundary), "LearnedTNTF": LearnedTNTF.pretrained(kernel, boundary=boundary)}
+    mode = "symmetric" if cropped else "wrap"
+    return {
+        "Wiener": (periodic(lambda z, balance: peers.wiener(z, kernel, sigma, balance)), 30 * sigma**2),
+        "Richardson–Lucy": (lambda z, count: peers.richardson_lucy(z, kernel, sigma, max(round(count), 1), mode), 10),
+        "deepinv wavelet": (
+            lambda z, lam: peers.deepinv_pgd(z, kernel, "wavelet", lam, 60, padding=padding),
+            2 * weight,
+        ),
+        "deepinv TV": (
+            lambda z, lam: peers.deepinv_pgd(z, kernel, "tv", lam, 60, 50 if kernel is None else 5, padding),
+            weight,
+        ),
+        "BM3D": (periodic(lambda z, _: peers.bm3d(z, kernel, sigma)), None),
+        "TNTF.paper": (periodic(lambda z, _: TNTF.paper(kernel)(z, sigma)), None),
+    } | {name: (lambda z, _, layer=layer: layer(z, sigma), None) for name, layer in layers.items()}
+
+
+def measure(method: Method, start: float | None, z: Tensor, clean: Tensor) -> tuple[float, float]:
+    """PSNR, and seconds for each picture."""
+    setting = 0.0 if start is None else search(lambda value: psnr(method(z[:1], value), clean[:1]), start, 1.5)
+    restored, times = zip(*(timed(method, image[None], setting) for image in z), strict=True)
+    return psnr(torch.cat(restored), clean), float(np.median(times))
+
+
+def plot(results: dict[str, dict[str, list[tuple[float, float]]]], path: Path) -> None:
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    for axis, (title, by_method) in zip(axes, results.items(), strict=True):
+        for name, measured in by_method.items():
+            quality, time = np.mean(measured, 0)
+            axis.scatter(time, quality, color="crimson" if "TNTF" in name else "slategrey")
+            axis.annotate(name, (time, quality), xytext=(0, 6), textcoords="offset points", ha="center", fontsize=9)
+        axis.set(title=title, xscale="log", xlabel="seconds per picture")
+        axis.margins(0.12)
+        axis.grid(alpha=0.25)
+    axes[0].set_ylabel("mean PSNR over five conditions (dB)")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    options = arguments(__doc__, pictures=7)
+    scenes, conditions = seven_pictures(options.data)[: options.pictures], five_conditions(options.data)
+    results: dict[str, dict[str, list[tuple[float, float]]]] = {"periodic": {}, "crops": {}}
+    for title, by_method in results.items():
+        cut = inner if title == "crops" else torch.clone
+        for condition in conditions:
+            z = cut(degrade(scenes, condition.kernel, condition.sigma))
+            for name, (method, start) in methods(condition, title == "crops").items():
+                by_method.setdefault(name, []).append(measure(method, start, z, cut(scenes)))
+        rows = ([name, *(q for q, _ in each), f"{np.mean(each, 0)[1]:.3f}"] for name, each in by_method.items())
+        table((title, *(condition.name for condition in conditions), "seconds"), rows)
+    plot(results, options.output / "comparison.png")
+
+
+if __name__ == "__main__":
+    main()

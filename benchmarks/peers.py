@@ -1,0 +1,65 @@
+"""Other libraries' methods, as functions of (z, kernel, σ, setting) on (B, 1, H, W) tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def _odd(kernel: Tensor | None) -> np.ndarray:
+    """These libraries centre even kernels differently."""
+    kernel = torch.ones(1, 1) if kernel is None else kernel
+    return F.pad(kernel, (0, 1 - kernel.shape[1] % 2, 0, 1 - kernel.shape[0] % 2)).double().numpy()
+
+
+def _each(function: Any, z: Tensor) -> Tensor:
+    return torch.from_numpy(np.stack([function(image[0].double().numpy()) for image in z]))[:, None].float()
+
+
+def bm3d(z: Tensor, kernel: Tensor | None, sigma: float, factor: float = 1.0) -> Tensor:
+    np.trapz = np.trapezoid  # The package still uses the old name.
+    import bm3d as package
+
+    if kernel is None:
+        return _each(lambda image: package.bm3d(image, factor * sigma), z)
+    return _each(lambda image: package.bm3d_deblurring(image[..., None], factor * sigma, _odd(kernel)), z)
+
+
+def wiener(z: Tensor, kernel: Tensor | None, sigma: float, balance: float) -> Tensor:
+    from skimage.restoration import wiener as deconvolve
+
+    return _each(lambda image: deconvolve(image, _odd(kernel), balance, clip=False), z)
+
+
+def richardson_lucy(z: Tensor, kernel: Tensor | None, sigma: float, iterations: int, mode: str = "wrap") -> Tensor:
+    from skimage.restoration import richardson_lucy as deconvolve
+
+    # It assumes black beyond the frame, so it gets a padded picture.
+    def padded(image: np.ndarray) -> np.ndarray:
+        return deconvolve(np.pad(image.clip(1e-3), 32, mode), _odd(kernel), iterations)[32:-32, 32:-32]
+
+    return _each(padded, z)
+
+
+def deepinv_pgd(
+    z: Tensor, kernel: Tensor | None, prior: str, weight: float, steps: int, inner: int = 20, padding: str = "circular"
+) -> Tensor:
+    """Proximal gradient descent with its "tv" or "wavelet" prior."""
+    import deepinv
+
+    taps = torch.from_numpy(_odd(kernel)).float()[None, None]
+    physics = deepinv.physics.Blur(taps, padding=padding)
+    rows, columns = (size // 2 if padding == "valid" else 0 for size in taps.shape[2:])
+    start = F.pad(z, (columns, columns, rows, rows), mode="replicate")
+    model = deepinv.optim.PGD(
+        prior=deepinv.optim.TVPrior(n_it_max=inner) if prior == "tv" else deepinv.optim.WaveletPrior(level=3, wv="db4"),
+        data_fidelity=deepinv.optim.L2(),
+        stepsize=1.0 if kernel is None else 1.9,
+        lambda_reg=weight,
+        max_iter=1 if kernel is None else steps,
+        custom_init=lambda *_: {"est": (start, start)},
+    )
+    with torch.no_grad():
+        return model(z, physics)[..., rows : rows + z.shape[2], columns : columns + z.shape[3]]
