@@ -9,6 +9,7 @@ import torch
 from torchvision.utils import save_image
 
 from tntf_torch import TNTF, LearnedTNTF, load_kernel
+from tntf_torch._pipeline.restorer import prefers_classical
 
 import drawings
 import peers
@@ -46,7 +47,10 @@ def colour(data: Path) -> Rows:
 
 
 def breadth(data: Path, output: Path) -> Rows:
-    """Each cell is the least gain over the classical layer, among the kernels, and the kernel that has it."""
+    """Each cell is the least gain over the classical layer, among the kernels, and the kernel that has it.
+
+    A second figure leaves out the kernels for which `method="auto"` takes the classical layer.
+    """
     kernels = {"none": None, "box 5": BOX, "levin4": levin(data, 4), "Gaussian 51×51": load_kernel("gaussian:6.2")}
     kernels |= {name: load_kernel(name) for name in ("gaussian:0.6", "disk:8", "motion:51,45")}
     pictures = {
@@ -67,7 +71,8 @@ def breadth(data: Path, output: Path) -> Rows:
                 if (label, sigma) in (("levin4", 0.01), ("none", 0.2)):
                     shown += [z, classical, learned]
             worst = min(gains, key=gains.__getitem__)
-            cells.append(f"{gains[worst]:+.2f} ({worst})")
+            kept = min(gain for label, gain in gains.items() if not prefers_classical(kernels[label], sigma))
+            cells.append(f"{gains[worst]:+.2f} ({worst})" + (f"; {kept:+.2f}" if kept > gains[worst] else ""))
         yield [name, *cells]
     output.mkdir(parents=True, exist_ok=True)
     save_image(torch.cat(shown), output / "breadth.png", nrow=6)

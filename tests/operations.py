@@ -35,6 +35,8 @@ def make_inputs(name, shape, dtype, device):
 def assert_matches_conv(name, shape, dtype, engine, device="cpu"):
     inputs, results = make_inputs(name, shape, dtype, device), []
     leaves = [x for x in inputs if torch.is_tensor(x) and x.requires_grad and torch.is_grad_enabled()]
+    if name == "fourier_step":  # Fused only where no gradient is needed.
+        inputs[3], leaves = inputs[3].detach(), []
     for operations in (Fused(engine=engine), Conv()):
         outputs = getattr(operations, name)(*inputs)
         outputs = [outputs] if torch.is_tensor(outputs) else list(outputs)

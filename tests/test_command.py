@@ -133,4 +133,7 @@ def test_two_ranks_finish_a_killed_run_as_one_process_would(tmp_path):
     assert result.stdout.count(f"{70 - done} restored, {done} skipped, 0 failed") == 1
     assert sorted(contents(tmp_path / "shared")) == sorted(contents(tmp_path / "alone"))
     for name in contents(folder):
-        np.testing.assert_array_equal(*(Image.open(tmp_path / run / name) for run in ("alone", "shared")))
+        alone, shared = (np.array(Image.open(tmp_path / run / name), int) for run in ("alone", "shared"))
+        # Another batch size may round a rare pixel the other way.
+        assert np.abs(alone - shared).max() <= 1
+        assert np.mean(alone != shared) < 0.003

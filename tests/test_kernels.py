@@ -60,6 +60,7 @@ def test_small_matrices(tmp_path, text, expected):
         ("1 2 3\n4 5", "line 2 has no value in column 3"),
         ("1,,3\n4,5,6", "line 1 has no value in column 2"),
         ("1 O.2 3\n4 5 6", "line 1, column 2: 'O.2' is not a number"),
+        ("1,2,3\n#DIV/0!,5,6", "line 2, column 1: '#DIV/0!' is not a number"),
         ("1 nan\n1 1", "finite"),
         ("0 0\n0 0", "all zero"),
         ("just words", "no numbers"),

@@ -84,6 +84,12 @@ def test_kernels_for_each_channel_and_image():
     torch.testing.assert_close(batch[1], restore(z[:, 1], kernels[1], sigma=0.01), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize(("sigma", "method"), [(0.01, "learned"), (0.1, "tntf")])
+def test_auto_falls_back_for_a_wide_blur_in_strong_noise(sigma, method):
+    z, kernel = NOISY[0, 0], torch.ones(1, 51)
+    assert torch.equal(restore(z, kernel, sigma=sigma), restore(z, kernel, sigma=sigma, method=method))
+
+
 def test_strength_smooths():
     roughness = [restore(NOISY, BOX, strength=strength).diff().abs().mean() for strength in (0.5, 1, 2)]
     assert roughness[0] > roughness[1] > roughness[2]

@@ -8,6 +8,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from tntf_torch import TNTF, LearnedTNTF, _backends
+from tntf_torch._backends import numba_launch
 
 from helpers import BOX, python
 from operations import OPERATIONS, make_inputs
@@ -32,9 +33,9 @@ def recorded_launches():
 
     with mock.patch.object(triton.runtime.JITFunction, "run", record):
         for name in OPERATIONS:
-            result = getattr(_backends.Fused(engine="triton"), name)(
-                *make_inputs(name, (1, 2, 5, 7), torch.float32, "cpu")
-            )
+            inputs = make_inputs(name, (1, 2, 5, 7), torch.float32, "cpu")
+            with torch.set_grad_enabled(name != "fourier_step"):
+                result = getattr(_backends.Fused(engine="triton"), name)(*inputs)
             if name == "adaptive_step":
                 result[0].sum().backward()
     return launches
@@ -98,6 +99,13 @@ def test_auto_falls_back_once_if_triton_fails_or_is_wrong(fault):
         assert [_backends.choose_backend("auto", images) for _ in range(2)] == ["conv", "conv"]
     assert len(seen) == 1
     _backends.triton_works.cache_clear()
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, torch._C._AutoDispatchBelowAutograd])
+def test_the_check_passes_good_kernels_from_wherever_it_is_first_called(mode):
+    stand_in = {"launcher": lambda _: numba_launch}
+    with mock.patch.multiple(_backends.operators, **stand_in), mock.patch.multiple(_backends.fused, **stand_in), mode():
+        assert _backends.triton_works.__wrapped__(torch.device("cpu"))
 
 
 @pytest.mark.parametrize(("kind", "has_triton"), [("cuda", False), ("mps", True)])

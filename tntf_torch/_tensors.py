@@ -98,3 +98,16 @@ def full_precision(like: Tensor) -> Iterator[torch.dtype]:
     else:
         with torch.autocast(like.device.type, enabled=False):
             yield dtype
+
+
+@contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Switch autograd on, even under inference mode or in an operator's body, where the dispatcher skips it."""
+    keys = torch._C.DispatchKey
+    with (
+        torch.inference_mode(False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield

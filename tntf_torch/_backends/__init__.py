@@ -9,7 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._tensors import is_tracing, is_transformed
+from .._tensors import is_tracing, is_transformed, recording_gradients
 from .conv import Conv
 from .fused import Fused, InPlace
 
@@ -37,8 +37,7 @@ def triton_works(device: torch.device) -> bool:
     """Compare Triton with the definition, once for each device."""
     try:
         with (
-            torch.inference_mode(False),
-            torch.enable_grad(),
+            recording_gradients(),
             torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach(), lambda x: x),  # apart from any checkpoint
         ):
             for got, expected in zip(_probe(Fused(engine="triton"), device), _probe(Conv(), device), strict=True):

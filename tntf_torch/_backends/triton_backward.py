@@ -1,7 +1,5 @@
 """The fused GPU kernels of the backward pass."""
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -9,13 +7,13 @@ from .triton_tiles import BANDS, GROUPS, PAIRS, TINY, at, kernel, norm, tile
 
 
 @triton.jit
-def _times_sign(value: Any, of: Any) -> Any:
+def _times_sign(value: tl.tensor, of: tl.tensor) -> tl.tensor:
     return tl.where(of > 0, value, tl.where(of < 0, -value, 0.0))
 
 
 @kernel
 def project_backward(
-    grad_t: Any, grad_weights: Any, t: Any, weights: Any, grad: Any, height: Any, width: Any,
+    grad_t: tl.tensor, grad_weights: tl.tensor, t: tl.tensor, weights: tl.tensor, grad: tl.tensor, height: tl.tensor, width: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
@@ -42,7 +40,7 @@ def project_backward(
 
 @kernel
 def weights_backward(
-    grad_mean: Any, grad_rule: Any, t: Any, rule: Any, grad: Any, height: Any, width: Any,
+    grad_mean: tl.tensor, grad_rule: tl.tensor, t: tl.tensor, rule: tl.tensor, grad: tl.tensor, height: tl.tensor, width: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """`grad_rule` is (programs, 10, 3): each program writes its own sums."""
@@ -71,7 +69,13 @@ def weights_backward(
 
 @kernel
 def mean_backward(
-    grad_t: Any, t: Any, grad_mean: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+    grad_t: tl.tensor,
+    t: tl.tensor,
+    grad_mean: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
     """Adds to `grad_t`."""
     place, owned = tile(height, width, ROWS, COLUMNS, 0)

@@ -1,18 +1,18 @@
 """The fused GPU kernels of the forward pass."""
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
-from .triton_tiles import BANDS, GROUPS, PAIRS, TAPS, at, kernel, norm, tile
+from .triton_tiles import BANDS, GROUPS, PAIRS, TAPS, Place, at, kernel, norm, tile
 
 
 @triton.jit
-def _patch(u: Any, w: Any, previous: Any, step: Any, place: Any, ALONE: tl.constexpr) -> Any:
+def _patch(
+    u: tl.tensor, w: tl.tensor, previous: tl.tensor, step: tl.tensor, place: Place, ALONE: tl.constexpr
+) -> tl.tuple:
     """step · (u + w − previous), or step · u `ALONE`, on the 4×4 pixels that the filters reach."""
     size = tl.load(step + place.plane)
-    values: Any = ()
+    values = ()
     for k in tl.static_range(16):
         offsets = at(place, 1, k // 4 - 1, k % 4 - 1)
         value = tl.load(u + offsets)
@@ -23,7 +23,7 @@ def _patch(u: Any, w: Any, previous: Any, step: Any, place: Any, ALONE: tl.const
 
 
 @triton.jit
-def _ascended(s: Any, patch: Any, place: Any, band: tl.constexpr) -> Any:
+def _ascended(s: tl.tensor, patch: tl.tuple, place: Place, band: tl.constexpr) -> tl.tensor:
     total = tl.load(s + place.bands + band * place.pitch)
     for k in tl.static_range(16):
         if TAPS[16 * band + k] != 0:
@@ -32,20 +32,31 @@ def _ascended(s: Any, patch: Any, place: Any, band: tl.constexpr) -> Any:
 
 
 @triton.jit
-def _store_pair(out: Any, place: Any, owned: Any, pair: tl.constexpr, a: Any, b: Any, radius: Any) -> None:
+def _store_pair(
+    out: tl.tensor, place: Place, owned: tl.tensor, pair: tl.constexpr, a: tl.tensor, b: tl.tensor, radius: tl.tensor
+) -> None:
     shrink = tl.minimum(radius / norm(a, b), 1.0)
     tl.store(out + place.bands + 2 * pair * place.pitch, a * shrink, owned)
     tl.store(out + place.bands + (2 * pair + 1) * place.pitch, b * shrink, owned)
 
 
 @triton.jit
-def _store_single(out: Any, place: Any, owned: Any, group: tl.constexpr, t: Any, bound: Any) -> None:
+def _store_single(
+    out: tl.tensor, place: Place, owned: tl.tensor, group: tl.constexpr, t: tl.tensor, bound: tl.tensor
+) -> None:
     tl.store(out + place.bands + (group + PAIRS) * place.pitch, tl.minimum(tl.maximum(t, -bound), bound), owned)
 
 
 @kernel
 def ascend(
-    t: Any, x: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+    t: tl.tensor,
+    x: tl.tensor,
+    s: tl.tensor,
+    step: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     patch = _patch(x, x, x, step, place, True)
@@ -54,7 +65,15 @@ def ascend(
 
 
 @kernel
-def project(out: Any, t: Any, weights: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
+def project(
+    out: tl.tensor,
+    t: tl.tensor,
+    weights: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     bands = t + place.bands
     for group in tl.static_range(GROUPS):
@@ -68,7 +87,7 @@ def project(out: Any, t: Any, weights: Any, height: Any, width: Any, ROWS: tl.co
 
 @kernel
 def dual_step(
-    out: Any, u: Any, w: Any, previous: Any, s: Any, step: Any, weights: Any, height: Any, width: Any,
+    out: tl.tensor, u: tl.tensor, w: tl.tensor, previous: tl.tensor, s: tl.tensor, step: tl.tensor, weights: tl.tensor, height: tl.tensor, width: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """`out` may be `s`."""
@@ -84,14 +103,16 @@ def dual_step(
 
 
 @triton.jit
-def _three_along(x: Any, index: Any, axis: tl.constexpr) -> Any:
+def _three_along(x: tl.tensor, index: tl.tensor, axis: tl.constexpr) -> tl.tensor:
     index = tl.broadcast_to(index, x.shape)
     before, after = tl.maximum(index - 1, 0), tl.minimum(index + 1, x.shape[axis] - 1)
     return tl.gather(x, before, axis) + x + tl.gather(x, after, axis)
 
 
 @triton.jit
-def _estimate(weights: Any, rule: Any, place: Any, owned: Any, group: tl.constexpr, magnitude: Any) -> Any:
+def _estimate(
+    weights: tl.tensor, rule: tl.tensor, place: Place, owned: tl.tensor, group: tl.constexpr, magnitude: tl.tensor
+) -> tl.tensor:
     """Store and return one group's weights, which are right everywhere but on the tile's rim."""
     sums = _three_along(magnitude, tl.arange(0, magnitude.shape[0])[:, None], 0)
     mean = _three_along(sums, tl.arange(0, magnitude.shape[1])[None, :], 1) / 9
@@ -103,7 +124,7 @@ def _estimate(weights: Any, rule: Any, place: Any, owned: Any, group: tl.constex
 
 @kernel
 def adaptive_step(
-    out: Any, weights: Any, u: Any, w: Any, previous: Any, s: Any, step: Any, rule: Any, height: Any, width: Any,
+    out: tl.tensor, weights: tl.tensor, u: tl.tensor, w: tl.tensor, previous: tl.tensor, s: tl.tensor, step: tl.tensor, rule: tl.tensor, height: tl.tensor, width: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Tiles overlap by a rim of one pixel, so that the 3×3 windows never leave the chip."""
@@ -120,7 +141,14 @@ def adaptive_step(
 
 @kernel
 def descend(
-    v: Any, w: Any, s: Any, step: Any, height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+    v: tl.tensor,
+    w: tl.tensor,
+    s: tl.tensor,
+    step: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     total = tl.zeros((ROWS, COLUMNS), v.dtype.element_ty)
@@ -133,13 +161,13 @@ def descend(
 
 
 @triton.jit
-def _complex(pointer: Any) -> Any:
+def _complex(pointer: tl.tensor) -> tl.tuple:
     return tl.load(pointer), tl.load(pointer + 1)
 
 
 @kernel
 def fourier_step(
-    u: Any, blurred: Any, v: Any, z: Any, transfer: Any, step: Any, height: Any, width: Any,
+    u: tl.tensor, blurred: tl.tensor, v: tl.tensor, z: tl.tensor, transfer: tl.tensor, step: tl.tensor, height: tl.tensor, width: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, SHARED: tl.constexpr, REBLUR: tl.constexpr,
 ) -> None:  # fmt: skip
     """Spectra hold real and imaginary parts in turn. A `SHARED` transfer function serves every plane."""

@@ -15,7 +15,7 @@ TAPS = tl.constexpr(as_taps(MERGED.flatten()))
 PAIRS, GROUPS, BANDS = tl.constexpr(2), tl.constexpr(10), tl.constexpr(12)
 TINY = tl.constexpr(1e-24)
 
-kernel = triton.jit(do_not_specialize=["height"])
+kernel = triton.jit(do_not_specialize=["height", "width"])
 
 
 class Place(NamedTuple):
@@ -34,7 +34,9 @@ class Place(NamedTuple):
 
 
 @triton.jit
-def tile(height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr, HALO: tl.constexpr) -> Any:
+def tile(
+    height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr, HALO: tl.constexpr
+) -> tl.tuple:
     """This program's place, and which pixels it may write."""
     across, down = tl.cdiv(width, COLUMNS - 2 * HALO), tl.cdiv(height, ROWS - 2 * HALO)
     program = tl.program_id(0)
@@ -51,12 +53,12 @@ def tile(height: Any, width: Any, ROWS: tl.constexpr, COLUMNS: tl.constexpr, HAL
 
 
 @triton.jit
-def at(place: Any, planes: tl.constexpr, down: tl.constexpr, across: tl.constexpr) -> Any:
+def at(place: Place, planes: tl.constexpr, down: tl.constexpr, across: tl.constexpr) -> tl.tensor:
     """The offsets of the first of `planes` subbands at a neighbour."""
     row = place.plane * place.height + (place.rows + down + 2 * place.height) % place.height
     return row * planes * place.width + (place.columns + across + 2 * place.width) % place.width
 
 
 @triton.jit
-def norm(a: Any, b: Any) -> Any:
+def norm(a: tl.tensor, b: tl.tensor) -> tl.tensor:
     return tl.sqrt(tl.maximum(a * a + b * b, TINY))

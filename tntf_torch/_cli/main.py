@@ -108,6 +108,7 @@ def train(
     batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 3,
     patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 56,
     learning_rate: Annotated[float, Option(min=0, help="Its peak.")] = 2e-3,
+    denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = 0.24,
     stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 6,
     width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
     depth: Annotated[int, Option(min=1, help="Its coarse residual blocks.")] = 1,
@@ -121,4 +122,13 @@ def train(
     from .training import train_on_files
 
     recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared)
-    train_on_files(inputs, output, recipe, device, steps=steps, peak_rate=learning_rate, save_every=save_every)
+    train_on_files(
+        inputs,
+        output,
+        recipe,
+        device,
+        steps=steps,
+        peak_rate=learning_rate,
+        sharp_share=denoising,
+        save_every=save_every,
+    )

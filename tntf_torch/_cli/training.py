@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,10 +44,9 @@ def _read_all(inputs: Sequence[Path], verbose: bool) -> list[Tensor]:
     return pictures
 
 
-def train_on_files(
-    inputs: Sequence[Path], output: Path, recipe: Recipe, device: str | None, *, steps: int, peak_rate: float,
-    save_every: int,
-) -> None:  # fmt: skip
+def train_on_files(inputs: Sequence[Path], output: Path, recipe: Recipe, device: str | None, **schedule: Any) -> None:
+    """`schedule` holds the options of `train` that a resumed run may change."""
+    steps = schedule["steps"]
     with refusing_bad_input(), joined(device, exchange_tensors=True) as ranks, progress_bar(ranks.rank == 0) as bar:
         pictures = _read_all(inputs, ranks.rank == 0)
         task = bar.add_task("Training", total=steps)
@@ -56,6 +56,6 @@ def train_on_files(
             if score is not None:
                 say(f"step {step} of {steps}: validation PSNR {score:.2f} dB")
 
-        train(pictures, output, recipe, ranks, steps=steps, peak_rate=peak_rate, save_every=save_every, report=report)
+        train(pictures, output, recipe, ranks, report=report, **schedule)
     if ranks.rank == 0:
         say(f"The weights are in {output / 'weights.npz'}")

@@ -11,6 +11,8 @@ import numpy as np
 _NUMBER = re.compile(
     r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?(%|/[1-9]\d*)?|[+-]?(nan|inf|infinity)", re.IGNORECASE
 )
+# Such as #DIV/0! or #N/A, which would otherwise pass for a comment.
+_SPREADSHEET_ERROR = re.compile(r"\s*(#[A-Z][A-Z/0]*[!?]|#N/?[ADV]\b|###+(?=[,;\t]))")
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -37,8 +39,10 @@ def _decode(data: bytes) -> str:
 def _lines(text: str) -> list[tuple[int, str]]:
     lines = []
     for number, line in enumerate(text.splitlines(), 1):
-        if line.lstrip().startswith(("%", "sep=")):
+        if line.lstrip().startswith(("%", "sep=", "```")):
             continue
+        if failed := _SPREADSHEET_ERROR.match(line):
+            raise ValueError(f"line {number}, column 1: {failed[0].strip()!r} is not a number")
         lines.append((number, re.sub(r"(^|\s)#(\s.*|$)|^\s*#.*", "", line)))
     if not re.search(r"\[[\s\[]*[+-]?[\d.][^\]]*[\s,;][^\]]*\]", "\n".join(line for _, line in lines)):
         return lines

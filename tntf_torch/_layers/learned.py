@@ -21,7 +21,7 @@ from .._solver.differentiation import checkpointed
 from .._solver.pd3o import PD3O, State
 from .._tensors import can_read, constant, full_precision
 from .base import Layer, Solution, watch
-from .network import GROUPS, Plan, Planner, Proposal, ThresholdNetwork, positive
+from .network import GROUPS, Plan, Planner, Proposal, ThresholdNetwork, thresholds
 from .setting import Setting
 from .weights_file import read_weights, write_weights
 from .whole import images_per_piece, piece
@@ -54,13 +54,13 @@ class _Stages(NamedTuple):
         expected = (u.shape[0] * u.shape[1], GROUPS, *u.shape[2:])
         if logarithms.shape != expected:
             raise ValueError(f"network must return shape {expected}; got {tuple(logarithms.shape)}")
-        return Proposal(positive(logarithms), None, None)
+        return Proposal(logarithms, None, None)
 
     def dual_step(self, u: Tensor, w: Tensor, state: State, delta: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         scale = self.plan.scale[state.iteration]
         unit = scale / self.plan.gamma[state.iteration]
-        thresholds, correction, memory = self._propose(u, state, unit)
-        weights = thresholds.unflatten(0, u.shape[:2]) * unit[..., None]
+        logarithms, correction, memory = self._propose(u, state, unit)
+        weights = thresholds(logarithms, unit, u.shape[2:], halved=self.built_in)
         s = self.operations.dual_step(u, w, state.w, state.s, delta, weights)
         return w if correction is None else w + scale * correction.unflatten(0, u.shape[:2]), s, memory
 

@@ -52,9 +52,9 @@ class Planner(nn.Module):
 
 
 class Proposal(NamedTuple):
-    """In units of the stage's scale, for N planes: (N, 10, H, W) thresholds and an (N, H, W) correction."""
+    """In units of the stage's scale: (N, 10, h, w) logarithms of thresholds, and an (N, H, W) correction."""
 
-    thresholds: Tensor
+    logarithms: Tensor
     correction: Tensor | None
     memory: Tensor | None
 
@@ -97,7 +97,7 @@ class ThresholdNetwork(nn.Module):
         views = wrap(wrap(views, 1, 2, 2 + -height % 4), 2, 2, 2 + -width % 4).permute(0, 3, 1, 2)
         x = F.conv2d(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True), stride=2)
         # Edges may be hundreds of times the noise; this grows like their square root.
-        x = x * (1 + 0.25 * x * x).sqrt().rsqrt() + code[..., None, None]
+        x = torch.addcmul(code[..., None, None], x, torch.addcmul(x.new_ones(()), x, x, value=0.25).rsqrt().sqrt())
         if memory is not None:
             x = x + self.recall(memory)
         x = F.relu(self.before(F.relu(x)), inplace=True) + x
@@ -107,13 +107,15 @@ class ThresholdNetwork(nn.Module):
             x = torch.cat([triples[:, :1], triples[:, 1:] + guide], 1).flatten(0, 1).permute(0, 3, 1, 2)
         x = self.after(x + self.up(self.coarse(F.relu(self.down(x), inplace=True))))
         logarithms, correction = self.head(x).split([GROUPS, 4], 1)
-        # Built row by row, which is how the fused kernels store weights.
-        rows = positive(logarithms).transpose(1, 2).contiguous()
-        rows = torch.stack([rows, rows], -1).flatten(-2)
-        thresholds = torch.stack([rows, rows], 2).flatten(1, 2)[:, :height, :, :width].transpose(1, 2)
-        return Proposal(thresholds, 0.5 * F.pixel_shuffle(correction, 2)[:, 0, :height, :width], x)
+        return Proposal(logarithms, 0.5 * F.pixel_shuffle(correction, 2)[:, 0, :height, :width], x)
 
 
-def positive(logarithms: Tensor) -> Tensor:
-    """Thresholds from a network's output; zero gives about a noise level's worth in a subband."""
-    return 0.15 * logarithms.clamp_max(8).exp()
+def thresholds(logarithms: Tensor, unit: Tensor, size: torch.Size, halved: bool) -> Tensor:
+    """(B, C, 10, H, W) weights from a network's output. Zero gives about a noise level's worth in a subband."""
+    # Built row by row, which is how the fused kernels store weights.
+    rows = logarithms.transpose(1, 2).contiguous().clamp_max(8).exp() * (0.15 * unit.flatten(0, 1)[..., None])
+    if halved:
+        # The quickest way to repeat each value.
+        rows = torch.view_as_real(torch.complex(rows, rows)).flatten(-2)[..., : size[1]]
+        rows = rows[:, :, None].expand(-1, -1, 2, -1, -1).flatten(1, 2)[:, : size[0]]
+    return rows.transpose(1, 2).unflatten(0, unit.shape[:2])

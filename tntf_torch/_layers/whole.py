@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._model.operators import LinearOperator
-from .._tensors import can_read, needs_grad
+from .._tensors import can_read, needs_grad, recording_gradients
 from .setting import Inputs, Options, arrange
 
 # On the CPU, a few images that stay in the cache for all their iterations beat the batch at once.
@@ -53,13 +53,7 @@ def solve(tensors: list[Tensor], present: list[bool], words: str, numbers: list[
 def solve_backward(
     grad: Tensor, tensors: list[Tensor], present: list[bool], words: str, numbers: list[int]
 ) -> list[Tensor]:
-    # An operator's body runs with autograd switched off in the dispatcher, not only in grad mode.
-    keys = torch._C.DispatchKey
-    with (
-        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
-        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
-    ):
+    with recording_gradients():
         leaves = [tensor.detach().requires_grad_() for tensor in tensors]
         image = run(*_unpack(leaves, present, words, numbers))
         grads = torch.autograd.grad(image, leaves, grad, materialize_grads=True)

@@ -40,6 +40,18 @@ def normalised(kernel: Any) -> Tensor:
     return kernel / total
 
 
+def prefers_classical(kernel: Tensor | None, sigma: float) -> bool:
+    """Whether the blur is so wide, and the noise so strong, that the shipped network no longer helps."""
+    if kernel is None:
+        return False
+    mass = kernel.abs().reshape(-1, *kernel.shape[-2:]).sum(0)
+    variance = 0.0
+    for profile in (mass.sum(0) / mass.sum(), mass.sum(1) / mass.sum()):
+        places = torch.arange(len(profile))
+        variance += float((profile * (places - (profile * places).sum()) ** 2).sum())
+    return variance > 64 and sigma * variance > 7
+
+
 class Job(NamedTuple):
     """One picture, ready to be solved."""
 
@@ -119,7 +131,7 @@ class Restorer:
     def _method(self, kernel: Tensor | None, sigma: float) -> str:
         if self.method != "auto":
             return self.method
-        return "learned"
+        return "tntf" if self.weights is None and prefers_classical(kernel, sigma) else "learned"
 
     def _solve(self, jobs: Sequence[Job], arrays: Sequence[np.ndarray], boundary: str) -> np.ndarray:
         z = devices.upload(np.stack([job.working(array) for job, array in zip(jobs, arrays, strict=True)]), self.device)

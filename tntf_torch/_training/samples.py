@@ -14,7 +14,7 @@ from torch import Tensor
 from .._model import kernels
 from .._model.blur import blur
 
-_COLOUR_SHARE, _CROPPED_SHARE, _SHARP_SHARE = 0.16, 0.25, 0.24
+_COLOUR_SHARE, _CROPPED_SHARE = 0.16, 0.25
 
 
 class Batch(NamedTuple):
@@ -125,7 +125,10 @@ def _noise_level(random: np.random.Generator, blurred: bool) -> float:
 class Samples:
     """`batch(step, rank)` depends on nothing else, so a resumed run sees the same data."""
 
-    def __init__(self, pictures: list[Tensor], seed: int, batch_size: int, patch: int) -> None:
+    def __init__(
+        self, pictures: list[Tensor], seed: int, batch_size: int, patch: int, sharp_share: float = 0.24
+    ) -> None:
+        self.sharp_share = sharp_share
         self.pictures, self.seed, self.batch_size, self.patch = pictures, seed, batch_size, patch
         self.coloured = [picture for picture in pictures if len(picture) == 3]
 
@@ -134,7 +137,7 @@ class Samples:
         kind = np.random.default_rng([self.seed, step]).random(4)
         random = np.random.default_rng([self.seed, step, rank + 1])
         channels = 3 if self.coloured and kind[0] < _COLOUR_SHARE else 1
-        cropped, blurred, reach = kind[1] < _CROPPED_SHARE, kind[2] > _SHARP_SHARE, 25 if kind[3] < 0.12 else 14
+        cropped, blurred, reach = kind[1] < _CROPPED_SHARE, kind[2] > self.sharp_share, 25 if kind[3] < 0.12 else 14
         count = max(1, self.batch_size // 2) if channels == 3 or (blurred and reach > 14) else self.batch_size
         patch = self.patch * 5 // 16 * 4 if blurred and reach > 14 else self.patch
 
