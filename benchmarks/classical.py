@@ -104,7 +104,7 @@ def main() -> None:
     table(("task (baseline)", "interpolation", "TNTF", 'regularizer="dct"'), gaps(data))
     rows = (
         row
-        for method, every in (("tntf", 1), ("learned", 3))
+        for method, every in (("tntf", 1), ("learned", 9))
         for row in estimated_noise(data, method, every * options.every)
     )
     table(("method", "pictures", "input", "dB lost by leaving σ out"), rows)

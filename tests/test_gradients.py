@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -68,10 +70,10 @@ def test_gradients_are_finite_on_flat_images(make, backend, sigma, lam):
     assert all(grad.isfinite().all() for grad in torch.autograd.grad(image.square().sum(), inputs))
 
 
-def pullback(layer, z, sigma=0.02):
+def pullback(layer, z, sigma=0.02, used=2):
     z, sigma = z.clone().requires_grad_(), torch.tensor(sigma, requires_grad=True)
     direction = torch.randn(z.shape, generator=torch.Generator().manual_seed(1))
-    return torch.autograd.grad(layer(z, sigma), (z, sigma), direction / direction.norm())
+    return torch.autograd.grad(layer(z, sigma), (z, sigma)[:used], direction / direction.norm())
 
 
 @pytest.mark.parametrize("layer", [*(TNTF(BOX, iterations=n) for n in (1, 10, 30, 400)), TNTF.paper(BOX)], ids=repr)
@@ -93,6 +95,15 @@ def test_implicit_gradient_is_that_of_a_long_run():
     unrolled, implicit = (pullback(layer, z) for layer in layers)
     assert cosine(unrolled[0], implicit[0]) > 0.99
     assert float(implicit[0].norm()) == pytest.approx(float(unrolled[0].norm()), rel=0.03)
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "circular", "reflect"])
+def test_implicit_gradient_with_fixed_weights(boundary):
+    z, grads = degrade(photo(12), LOPSIDED, 0.02), []
+    for way in ("unrolled", "implicit"):
+        layer = TNTF(LOPSIDED, iterations=150, gamma=2.0, boundary=boundary, differentiation=way)
+        grads.append(pullback(partial(layer, weights=torch.tensor([0.002]), lam=1.0), z, used=1)[0])
+    assert cosine(*grads) > 0.99
 
 
 def saved_values(differentiation, iterations):
