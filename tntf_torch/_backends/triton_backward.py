@@ -13,9 +13,16 @@ def _times_sign(value: tl.tensor, of: tl.tensor) -> tl.tensor:
 
 @kernel
 def project_backward(
-    grad_t: tl.tensor, grad_weights: tl.tensor, t: tl.tensor, weights: tl.tensor, grad: tl.tensor, height: tl.tensor, width: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
+    grad_t: tl.tensor,
+    grad_weights: tl.tensor,
+    t: tl.tensor,
+    weights: tl.tensor,
+    grad: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     for group in tl.static_range(GROUPS):
         own = place.groups + group * place.pitch
@@ -40,9 +47,16 @@ def project_backward(
 
 @kernel
 def weights_backward(
-    grad_mean: tl.tensor, grad_rule: tl.tensor, t: tl.tensor, rule: tl.tensor, grad: tl.tensor, height: tl.tensor, width: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
+    grad_mean: tl.tensor,
+    grad_rule: tl.tensor,
+    t: tl.tensor,
+    rule: tl.tensor,
+    grad: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
     """`grad_rule` is (programs, 10, 3): each program writes its own sums."""
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     for group in tl.static_range(GROUPS):

@@ -87,9 +87,18 @@ def project(
 
 @kernel
 def dual_step(
-    out: tl.tensor, u: tl.tensor, w: tl.tensor, previous: tl.tensor, s: tl.tensor, step: tl.tensor, weights: tl.tensor, height: tl.tensor, width: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
+    out: tl.tensor,
+    u: tl.tensor,
+    w: tl.tensor,
+    previous: tl.tensor,
+    s: tl.tensor,
+    step: tl.tensor,
+    weights: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
     """`out` may be `s`."""
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     patch = _patch(u, w, previous, step, place, False)
@@ -124,9 +133,19 @@ def _estimate(
 
 @kernel
 def adaptive_step(
-    out: tl.tensor, weights: tl.tensor, u: tl.tensor, w: tl.tensor, previous: tl.tensor, s: tl.tensor, step: tl.tensor, rule: tl.tensor, height: tl.tensor, width: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
+    out: tl.tensor,
+    weights: tl.tensor,
+    u: tl.tensor,
+    w: tl.tensor,
+    previous: tl.tensor,
+    s: tl.tensor,
+    step: tl.tensor,
+    rule: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
     """Tiles overlap by a rim of one pixel, so that the 3×3 windows never leave the chip."""
     place, owned = tile(height, width, ROWS, COLUMNS, 1)
     patch = _patch(u, w, previous, step, place, False)
@@ -167,9 +186,19 @@ def _complex(pointer: tl.tensor) -> tl.tuple:
 
 @kernel
 def fourier_step(
-    u: tl.tensor, blurred: tl.tensor, v: tl.tensor, z: tl.tensor, transfer: tl.tensor, step: tl.tensor, height: tl.tensor, width: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, SHARED: tl.constexpr, REBLUR: tl.constexpr,
-) -> None:  # fmt: skip
+    u: tl.tensor,
+    blurred: tl.tensor,
+    v: tl.tensor,
+    z: tl.tensor,
+    transfer: tl.tensor,
+    step: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    SHARED: tl.constexpr,
+    REBLUR: tl.constexpr,
+) -> None:
     """Spectra hold real and imaginary parts in turn. A `SHARED` transfer function serves every plane."""
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     offsets, size = 2 * place.pixel, tl.load(step + place.plane)

@@ -46,7 +46,9 @@ class Grid(NamedTuple):
 
     def margins(self, dim: int) -> tuple[int, int]:
         extra = self.shape[dim] - self.picture[dim]
-        return extra // 2, extra - extra // 2
+        # A multiple of 4, so that the learned layer's coarse pixels fall alike in a tile and in the whole.
+        before = extra // 8 * 4
+        return before, extra - before
 
     def crop(self, x: Tensor) -> Tensor:
         return x.narrow(-2, self.margins(-2)[0], self.picture[0]).narrow(-1, self.margins(-1)[0], self.picture[1])

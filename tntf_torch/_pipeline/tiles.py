@@ -24,7 +24,7 @@ class Span(NamedTuple):
 
 def overlap(kernel_size: int) -> int:
     """Context on each side of a tile, enough for what lies beyond not to matter."""
-    return math.ceil((_FADE + 8 + 1.5 * (kernel_size - 1) + min(kernel_size - 1, 32)) / _ALIGNMENT) * _ALIGNMENT
+    return math.ceil((_FADE + 10 + 1.5 * (kernel_size - 1)) / _ALIGNMENT) * _ALIGNMENT
 
 
 def spans(size: int, tile: int, margin: int, periodic: bool) -> Iterator[Span]:
