@@ -76,7 +76,7 @@ def plot(results: dict[str, dict[str, list[tuple[float, float]]]], path: Path) -
 
 
 def main() -> None:
-    options = arguments(__doc__, pictures=7)
+    options = arguments(__doc__, pictures=2)
     scenes, conditions = seven_pictures(options.data)[: options.pictures], five_conditions(options.data)
     results: dict[str, dict[str, list[tuple[float, float]]]] = {"periodic": {}, "crops": {}}
     for title, by_method in results.items():

@@ -1,4 +1,4 @@
-"""Peak memory and time of training steps and of large photographs. Each case has a process of its own. Needs Linux."""
+"""Peak memory of training steps, and memory and time of large photographs. One process each; needs Linux."""
 
 import multiprocessing
 import os
@@ -25,8 +25,9 @@ def training_step(options: dict[str, Any]) -> list[Any]:
 
     step(1, 96)
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before, time = megabytes("VmRSS"), timed(step, 8, 128)[1]
-    return [", ".join(map(str, options.values())), round(megabytes("VmHWM") - before), time]
+    before = megabytes("VmRSS")
+    step(8, 128)
+    return [", ".join(map(str, options.values())), round(megabytes("VmHWM") - before)]
 
 
 def photograph(megapixels: int, method: str) -> list[Any]:
@@ -44,16 +45,16 @@ def apart(function: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
 
 def main() -> None:
     arguments(__doc__, needs_data=False)
-    cases = [("tntf", 3), ("tntf", 12), ("auto", 12), ("auto", 24)]
+    cases = [("auto", 3), ("auto", 12), ("tntf", 24)]
     table(
         ("restore, colour", "MB above the import", "s/MP"), (apart(photograph, size, method) for method, size in cases)
     )
-    # Freed blocks go straight back to the system, so that the peak is what was in use. This slows the steps.
+    # Freed blocks go straight back to the system, so that the peak is what was in use.
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     steps = [{"backend": name, "iterations": 30} for name in ("conv", "numba")]
     steps += [{"differentiation": way, "iterations": 400} for way in ("unrolled", "checkpointed", "implicit")]
     steps += [{"differentiation": "implicit", "iterations": 100}]
-    table(("training step, 8×128²", "MB", "s"), (apart(training_step, options) for options in steps))
+    table(("training step, 8×128²", "MB"), (apart(training_step, options) for options in steps))
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def degrade(clean, kernel, sigma, mode="wrap", seed=0):
 
 def psnr(restored, clean, peak=1.0):
     a, b = (np.asarray(x.detach().cpu() if torch.is_tensor(x) else x, dtype=np.float64) for x in (restored, clean))
-    return float(10 * np.log10(peak**2 / np.mean((a - b) ** 2)))
+    return float(10 * np.log10(peak**2 / max(np.mean((a - b) ** 2), 1e-30)))
 
 
 def cosine(a, b):

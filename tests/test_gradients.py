@@ -91,7 +91,7 @@ def test_checkpointed_gradient_is_the_unrolled_one(kernel, backend):
 
 def test_implicit_gradient_is_that_of_a_long_run():
     z = degrade(photo(32), BOX, 0.02)
-    layers = (TNTF(BOX, iterations=1000, differentiation=way) for way in ("unrolled", "implicit"))
+    layers = (TNTF(BOX, iterations=1000, boundary="circular", differentiation=way) for way in ("unrolled", "implicit"))
     unrolled, implicit = (pullback(layer, z) for layer in layers)
     assert cosine(unrolled[0], implicit[0]) > 0.99
     assert float(implicit[0].norm()) == pytest.approx(float(unrolled[0].norm()), rel=0.03)
@@ -103,7 +103,8 @@ def test_implicit_gradient_with_fixed_weights(boundary):
     for way in ("unrolled", "implicit"):
         layer = TNTF(LOPSIDED, iterations=150, gamma=2.0, boundary=boundary, differentiation=way)
         grads.append(pullback(partial(layer, weights=torch.tensor([0.002]), lam=1.0), z, used=1)[0])
-    assert cosine(*grads) > 0.99
+    # Beyond the frame the minimiser is not unique, so there the unrolled run keeps a trace of its start.
+    assert cosine(*grads) > (0.99 if boundary == "circular" else 0.95)
 
 
 def saved_values(differentiation, iterations):

@@ -52,7 +52,7 @@ def test_data_weights_reach_cvxpys_optimum():
     z, u, _ = small_problem()
     trust, weights = torch.rand_like(z) * (torch.rand_like(z) > 0.3), torch.full((10, SIDE, SIDE), 0.01).double()
     data = trust.flatten().numpy() @ (matrix(scipy_blur(BASIS, KERNEL)) @ u - z.flatten().numpy()) ** 2 / 2
-    found = TNTF(KERNEL, boundary="circular", iterations=800, gamma=1.0)(
+    found = TNTF(KERNEL, boundary="circular", iterations=2500, gamma=1.0)(
         z, 0.03, weights=weights[None, None], data_weights=trust
     )
     assert gap_to_optimum(data + framelet_penalty(u, weights), u, found) < 1e-5

@@ -49,5 +49,5 @@ def picture_noise(pixels: np.ndarray, scale: Scale) -> float:
         # Demosaicing and compression leave the noise mostly in the luma, which is √3 times the mean.
         # Such noise is also stronger at middle frequencies than at the finest, where it is measured.
         luma, blocks = 3**0.5 * float(estimate_noise(grey)), 1.3 * blocks
-        sigma = max(sigma, luma * float(np.interp(luma / sigma, [1.1, 1.4], [0.9, 1.4])))
+        sigma = max(sigma, luma * float(np.interp(luma / max(sigma, 1e-12), [1.1, 1.4], [0.9, 1.4])))
     return max(math.hypot(sigma, blocks), NOISE_FLOOR)

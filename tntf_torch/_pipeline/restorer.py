@@ -146,7 +146,7 @@ class Restorer:
         channels, height, width = job.pixels.shape
         if self.tile is None and job.pixels.size <= self.capacity:
             return None
-        margin = tiles.overlap(1 if job.kernel is None else max(job.kernel.shape[2:]))
+        margin = tiles.overlap(1 if job.kernel is None else max(job.kernel.shape[2:]), self.tile)
         side = self.tile or max(math.isqrt(self.capacity // channels) - 2 * margin, 2 * margin, _SMALLEST_TILE)
         return side if side < max(height, width) else None
 
@@ -154,7 +154,7 @@ class Restorer:
         sizes = (1, 1) if job.kernel is None else job.kernel.shape[2:]
         periodic = self.boundary == "circular"
         rows, columns = (
-            list(tiles.spans(size, side, tiles.overlap(taps), periodic))
+            list(tiles.spans(size, side, tiles.overlap(taps, self.tile), periodic))
             for size, taps in zip(job.pixels.shape[1:], sizes, strict=True)
         )
         total = np.zeros(job.pixels.shape, np.float32)

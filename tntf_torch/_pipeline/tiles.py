@@ -22,9 +22,12 @@ class Span(NamedTuple):
     weights: np.ndarray
 
 
-def overlap(kernel_size: int) -> int:
+def overlap(kernel_size: int, tile: int | None) -> int:
     """Context on each side of a tile, enough for what lies beyond not to matter."""
-    return math.ceil((_FADE + 10 + 1.5 * (kernel_size - 1)) / _ALIGNMENT) * _ALIGNMENT
+    # Ringing from a tile's edge travels several kernel widths, and small tiles have more edges.
+    widths = 4 if tile is not None and tile < 256 else 2.5
+    reach = max(16, min(widths * (kernel_size - 1), 72 + 1.5 * kernel_size))
+    return math.ceil((_FADE + reach) / _ALIGNMENT) * _ALIGNMENT
 
 
 def spans(size: int, tile: int, margin: int, periodic: bool) -> Iterator[Span]:
