@@ -18,7 +18,7 @@ def _patch(
         value = tl.load(u + offsets)
         if not ALONE:
             value += tl.load(w + offsets) - tl.load(previous + offsets)
-        values += (size * value,)
+        values += (size * value,)  # type: ignore[assignment]  # Triton would evaluate an annotation.
     return values
 
 
