@@ -26,7 +26,7 @@ def fourier_step(
 
 
 @inlined
-def _filter_row(rows: Array, x: Array, columns: Array, across: Array, top: int, left: int) -> None:
+def filter_row(rows: Array, x: Array, columns: Array, across: Array, top: int, left: int) -> None:
     """Into rows[1], one row of a periodic correlation with Σ columns[r] ⊗ across[r]. The taps come in fours."""
     height, width = x.shape
     line, total = rows[0], rows[1]
@@ -56,7 +56,7 @@ def filter_step(
     planes, height, width = u.shape
     for row in range(*share(part, parts, planes * height)):
         n, i = divmod(row, height)
-        _filter_row(rows, u[n], columns[n % len(columns)], across[n % len(across)], i - up, left)
+        filter_row(rows, u[n], columns[n % len(columns)], across[n % len(across)], i - up, left)
         for j in range(0, width, LANES):
             value = peek(rows[1], j)
             if len(target):

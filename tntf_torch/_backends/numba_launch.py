@@ -1,5 +1,6 @@
 """Hands CPU tensors to the Numba kernels. Outputs come first, and the caller allocates them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import numba_backward, numba_blur, numba_kernels, numba_threads
+from . import numba_backward, numba_blur, numba_kernels, numba_sweep, numba_threads
 from .numba_rows import SCRATCH_ROWS
+
+# More than this, and the rows that a sweep has in hand outgrow the second-level cache.
+_STEPS_PER_SWEEP = 4
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -24,14 +28,20 @@ def _steps(step: Tensor) -> np.ndarray:
     return _array(step).ravel()
 
 
+def _row_length(width: int, margin: int) -> int:
+    # An odd number of cache lines per row keeps the rows out of each other's cache sets.
+    return (width + margin + 63) // 32 * 32 + 16
+
+
+def _scratch(like: Tensor, margin: int) -> Any:
+    pixels = math.prod(like.shape[:2]) * math.prod(like.shape[-2:])
+    shape = (numba_threads.thread_count(pixels), SCRATCH_ROWS, _row_length(like.shape[-1], margin))
+    return numba_threads.scratch(shape, like.dtype)
+
+
 def _run(kernel: Callable[..., None], tensors: tuple[Tensor, ...], *rest: Any, margin: int = 4) -> Any:
     """Launch, and return the scratch space and the arrays."""
-    arrays = [_array(tensor) for tensor in tensors]
-    planes, height, *_, width = arrays[0].shape
-    # An odd number of cache lines per row keeps the rows out of each other's cache sets.
-    row_length = (width + margin + 63) // 32 * 32 + 16
-    scratch_shape = (numba_threads.thread_count(planes * height * width), SCRATCH_ROWS, row_length)
-    scratch = numba_threads.scratch(scratch_shape, tensors[0].dtype)
+    scratch, arrays = _scratch(tensors[0], margin), [_array(tensor) for tensor in tensors]
     numba_threads.run(kernel, scratch, *arrays, *rest)
     return scratch, arrays
 
@@ -54,7 +64,7 @@ def dual_step_and_descend(
     """Both in one pass over `s`, which is updated in place."""
     steps = _steps(delta), _steps(gamma)
     scratch, (bands, image, _, start, *_) = _run(numba_kernels.dual_step, (s, v, u, w, previous, s, weights), *steps)
-    numba_kernels.descend_seams(len(scratch), scratch[0], image, start, bands, steps[1])
+    numba_threads.run(numba_kernels.descend_seams, scratch, image, start, bands, steps[1])
 
 
 def adaptive_step(
@@ -95,3 +105,26 @@ def gradient_step(
     out: Tensor, u: Tensor, target: Tensor, step: Tensor, columns: Tensor, across: Tensor, up: int, left: int
 ) -> None:
     _run(numba_blur.filter_step, (out, u, target, columns, across), _steps(step), up, left, margin=across.shape[-1])
+
+
+def can_sweep(u: Tensor, up: int) -> bool:
+    """Whether the planes are tall enough for `boxed_steps`."""
+    return u.shape[-2] >= 2 * numba_sweep.rows_per_step(up)
+
+
+def boxed_steps(
+    u: Tensor, w: Tensor, s: Tensor, weights: Tensor, target: Tensor, gamma: Tensor, delta: Tensor, count: int,
+    columns: Tensor, across: Tensor, up: int, left: int,
+) -> None:  # fmt: skip
+    """`count` steps of `gradient_step`, `dual_step`, `descend` and clamping to [0, 1], in place in u, w and s."""
+    scratch, (height, width) = _scratch(u, across.shape[-1]), u.shape[-2:]
+    x = u.new_zeros(*u.shape[:3], _row_length(width, 0))
+    arrays = [_array(tensor) for tensor in (u, w, s, weights, target, columns, across, x)]
+    # Enough strips for the threads to share evenly, as long as each has room for its two wedges.
+    room = height // (2 * numba_sweep.rows_per_step(up))
+    strips = min(len(scratch) // math.gcd(len(scratch), len(arrays[0])), room)
+    depth, sizes = min(_STEPS_PER_SWEEP, room // strips), (_steps(gamma), _steps(delta))
+    for done in range(0, count, depth):
+        for wedges in (False, True):
+            plan = min(depth, count - done), strips, wedges
+            numba_threads.run(numba_sweep.sweep, scratch, *arrays, *sizes, up, left, *plan)

@@ -32,9 +32,9 @@ def serial(function: Any) -> Any:
 PAIRS, GROUPS, BANDS = 2, 10, 12
 TINY = 1e-24
 
-# Scratch rows: a ring of 4 image rows, 3 filtered rows, 1 for window sums, then rings of 3 for the
-# subbands and their magnitudes.
-FILTERED, SUMS, SUBBANDS = 4, 7, 8
+# Scratch rows: a ring of 4 image rows, 3 filtered rows, 1 for window sums, 4 for the running sums of
+# a synthesis, then rings of 3 for the subbands and their magnitudes.
+FILTERED, SUMS, SPREAD, SUBBANDS = 4, 7, 8, 12
 MAGNITUDES = SUBBANDS + 3 * BANDS
 SCRATCH_ROWS = MAGNITUDES + 3 * GROUPS
 

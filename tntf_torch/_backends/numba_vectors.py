@@ -19,7 +19,9 @@ intrinsic: Any = extending.intrinsic
 
 # Numba's disk cache is keyed by the same features.
 _FEATURES = getattr(config, "CPU_FEATURES", None)
-LANES = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
+# With AVX-512 a masked access costs less than the branch that would avoid it; elsewhere it costs far more.
+_MASKS_ARE_FREE = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
+LANES = 16 if _MASKS_ARE_FREE else 8
 _FLAGS = ("contract", "nsz", "arcp", "afn", "ninf", "nnan")
 _INDEX = ir.IntType(32)
 
@@ -116,6 +118,13 @@ def swap_neighbours(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def delayed(_: Any, before: Any, a: Any) -> Any:
+    """`a` moved one lane on, with the last lane of the vector before it in front."""
+    order = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES - 1, 2 * LANES - 1)))
+    return _lanewise(lambda builder, x, y: builder.shuffle_vector(x, y, order), before, a)
+
+
+@intrinsic
 def conjugate(_: Any, a: Any) -> Any:
     return _lanewise(lambda builder, x: builder.fmul(x, ir.Constant(x.type, [1.0, -1.0] * (LANES // 2))), a)
 
@@ -132,14 +141,32 @@ def _is_row(kind: Any) -> bool:
     return isinstance(kind, types.Array) and kind.ndim == 1 and kind.layout == "C"
 
 
+def _first_lanes(builder: Any, count: Any) -> Any:
+    lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
+    return builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(count, _INDEX)))
+
+
+@intrinsic
+def only_first(_: Any, count: Any, a: Any) -> Any:
+    """`a` with zeros from lane `count` on, whatever was there."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(_first_lanes(builder, values[0]), values[1], ir.Constant(values[1].type, None))
+
+    return a(types.intp, a), generate
+
+
 def _whole_or_masked(builder: Any, values: Any, whole: Callable[[], Any], masked: Callable[[Any], Any]) -> None:
     remaining = builder.sub(values[2], values[1])
+    mask = _first_lanes(builder, remaining)
+    if _MASKS_ARE_FREE:
+        masked(mask)
+        return
     with builder.if_else(builder.icmp_signed(">=", remaining, remaining.type(LANES)), likely=True) as (full, tail):
         with full:
             whole()
         with tail:
-            lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
-            masked(builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(remaining, _INDEX))))
+            masked(mask)
 
 
 @intrinsic

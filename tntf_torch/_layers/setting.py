@@ -16,6 +16,7 @@ from .._model.noise import estimate_noise
 from .._model.observation import Observation, observe, observe_boxed, observe_through
 from .._model.operators import LinearOperator
 from .._model.regularizers import FAMILIES, Family, Phase, WeightedNorms
+from .._model.sweeps import in_sweeps
 from .._model.weights import LEAST_SIGMA, paper_rule, smooth_rule, total_variation_weight, tuning
 from .._solver.differentiation import checkpointed, implicit
 from .._solver.pd3o import PD3O, State
@@ -176,5 +177,5 @@ def arrange(options: Options, inputs: Inputs, operator: LinearOperator | None = 
         phases = [Phase(phase.gamma.repeat(copies), phase.delta.repeat(copies), None) for phase in phases]
 
     problem = PD3O(data, WeightedNorms(operations, phases, estimates, options.hold_weights))
-    advance = _advance(options.differentiation if differentiated else "unrolled", estimates)
+    advance = _advance(options.differentiation, estimates) if differentiated else in_sweeps
     return Setting(problem, State(start, start, s, seen.carry, weights), seen.grid, channels, luma_chroma, advance)
