@@ -10,6 +10,8 @@ OPERATIONS = {
     "project": "bands weights",
     "dual_step": "image image image bands step weights",
     "adaptive_step": "image image image bands step rule hold",
+    "dual_descent": "image image image bands step weights step",
+    "adaptive_descent": "image image image bands step rule step hold",
     "fourier_step": "spectrum spectrum spectrum step reblur",
 }
 
@@ -26,7 +28,7 @@ def make_inputs(name, shape, dtype, device):
 
     def make(kind):
         if kind == "spectrum":
-            return torch.complex(*torch.randn(2, *shape, dtype=dtype)).to(device)
+            return torch.complex(*torch.randn(2, *shape, dtype=dtype)).to(device).requires_grad_()
         return makers[kind]().to(device, dtype).requires_grad_() if kind in makers else kind == "reblur"
 
     return [make(kind) for kind in OPERATIONS[name].split()]
@@ -35,11 +37,10 @@ def make_inputs(name, shape, dtype, device):
 def assert_matches_conv(name, shape, dtype, engine, device="cpu"):
     inputs, results = make_inputs(name, shape, dtype, device), []
     leaves = [x for x in inputs if torch.is_tensor(x) and x.requires_grad and torch.is_grad_enabled()]
-    if name == "fourier_step":  # Fused only where no gradient is needed.
-        inputs[3], leaves = inputs[3].detach(), []
     for operations in (Fused(engine=engine), Conv()):
         outputs = getattr(operations, name)(*inputs)
         outputs = [outputs] if torch.is_tensor(outputs) else list(outputs)
+        outputs = [torch.view_as_real(x) if x.is_complex() else x for x in outputs]
         grads = torch.autograd.grad(sum((3 * x).sin().sum() for x in outputs), leaves) if leaves else ()
         results.append([*outputs, *grads])
     limit = 1e-5 if dtype == torch.float32 else 1e-12

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tntf_torch import TNTF
-from tntf_torch._backends import numba_threads, operators
+from tntf_torch._backends import numba_launch, numba_threads, operators, spectra
 from tntf_torch._layers import whole
 
 from helpers import BOX, LOPSIDED, degrade, photo, python
@@ -39,17 +39,43 @@ def test_whole_solves_equal_conv(make, dtype, limit, engine, fused_device):
     assert (fused - plain).square().mean().sqrt() < limit
 
 
-@pytest.mark.parametrize("name", [*(name for name in OPERATIONS if name != "fourier_step")])
+@given(st.integers(1, 8), st.integers(1, 9))
+def test_the_transforms_gradient_is_that_of_rfft2(height, width):
+    x = torch.rand(2, 1, height, width, dtype=torch.float64, requires_grad=True)
+    grad = torch.randn_like(torch.fft.rfft2(x))
+    torch.testing.assert_close(*(torch.autograd.grad(f(x), x, grad) for f in (spectra.transform, torch.fft.rfft2)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "kernel"),
+    [
+        ((1, 1, 131, 70), (3, 3)), ((3, 1, 67, 49), (4, 3)), ((2, 1, 40, 1), (3, 1)), ((1, 1, 17, 2), (1, 4)),
+        ((2, 3, 45, 33), (2, 3, 2, 2)), ((1, 1, 300, 37), (9, 2)), ((1, 1, 16, 16), (1, 1)),
+    ],
+)  # fmt: skip
+def test_steps_taken_in_sweeps_equal_conv(shape, kernel, two_threads):
+    z, kernel = torch.rand(shape, dtype=torch.float64), torch.rand(kernel, dtype=torch.float64) + 0.1
+    kernel /= kernel.sum((-2, -1), keepdim=True)
+    fused, plain = (TNTF.paper(kernel, iterations=41, backend=name) for name in ("numba", "conv"))
+    with mock.patch.object(numba_launch, "boxed_steps", wraps=numba_launch.boxed_steps) as swept:
+        results = fused(z, 0.1), fused.solve(z, 0.1, tolerance=0.0, check_every=7).image
+    assert swept.called
+    torch.testing.assert_close(results, [plain(z, 0.1)] * 2, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
 def test_opcheck(name, engine, fused_device):
     inputs = make_inputs(name, (1, 2, 5, 6), torch.float32, fused_device)
-    torch.library.opcheck(getattr(operators, name), (*inputs, engine))
+    torch.library.opcheck(getattr(spectra if name == "fourier_step" else operators, name), (*inputs, engine))
 
 
 def test_opcheck_of_the_backward_and_whole_operators(engine, fused_device):
     t, weights = (x.detach() for x in make_inputs("project", (1, 1, 4, 5), torch.float32, fused_device))
     torch.library.opcheck(operators.project_backward, (t, weights, t.clone(), engine))
-    rule = torch.rand(1, 1, 10, 3, device=fused_device)
-    torch.library.opcheck(operators.adaptive_backward, (t, weights, rule, t.clone(), None, False, engine))
+    x, step, rule = (torch.rand(1, 1, *shape, device=fused_device) for shape in ((4, 5), (1, 1), (10, 3)))
+    torch.library.opcheck(operators.dual_backward, (x, t, step, weights, step, t, x, engine))
+    torch.library.opcheck(operators.adaptive_backward, (x, t, step, rule, step, weights, t, x, weights, False, engine))
+    torch.library.opcheck(spectra.transform, (x.requires_grad_(),))
     z = torch.rand(1, 1, 8, 8, device=fused_device)
     rest = [True] + [False] * 7, "tntf unknown auto unrolled", [0, 0, 0, 2]
     torch.library.opcheck(whole.solve_backward, (z.clone(), [z], *rest))

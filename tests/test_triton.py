@@ -34,8 +34,7 @@ def recorded_launches():
     with mock.patch.object(triton.runtime.JITFunction, "run", record):
         for name in OPERATIONS:
             inputs = make_inputs(name, (1, 2, 5, 7), torch.float32, "cpu")
-            with torch.set_grad_enabled(name != "fourier_step"):
-                result = getattr(_backends.Fused(engine="triton"), name)(*inputs)
+            result = getattr(_backends.Fused(engine="triton"), name)(*inputs)
             if name == "adaptive_step":
                 result[0].sum().backward()
     return launches

@@ -103,6 +103,23 @@ class Conv:
         weights = self.estimate(t.detach() if hold else t, rule)
         return self.project(t, weights), weights
 
+    def dual_descent(
+        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`dual_step`, and `descend` along its result."""
+        s = self.dual_step(u, w, previous, s, delta, weights)
+        return s, self.descend(w, s, gamma)
+
+    def adaptive_descent(
+        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, hold: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`adaptive_step`, and `descend` along its result. The weights come last."""
+        s, weights = self.adaptive_step(u, w, previous, s, delta, rule, hold)
+        return s, self.descend(w, s, gamma), weights
+
+    def transform(self, x: Tensor) -> Tensor:
+        return torch.fft.rfft2(x)
+
     def fourier_step(self, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor, reblur: bool) -> list[Tensor]:
         """On spectra: u = (v + step · conj(kernel) · z) / (1 + step · |kernel|²), and kernel · u if `reblur`."""
         damping = 1 / (1 + step * (kernel.real.square() + kernel.imag.square()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from .._tensors import is_tracing, needs_grad
-from . import operators
+from . import gradients, operators, spectra  # noqa: F401
 from .conv import Conv
 from .operators import empty_bands, launcher
 
@@ -37,14 +37,24 @@ class Fused(Conv):
     ) -> tuple[Tensor, Tensor]:
         return operators.adaptive_step(u, w, previous, s, step, rule, hold, self.engine)
 
+    def dual_descent(
+        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return operators.dual_descent(u, w, previous, s, delta, weights, gamma, self.engine)
+
+    def adaptive_descent(
+        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, hold: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return operators.adaptive_descent(u, w, previous, s, delta, rule, gamma, hold, self.engine)
+
+    def transform(self, x: Tensor) -> Tensor:
+        return spectra.transform(x) if needs_grad(x) and not is_tracing() else super().transform(x)
+
     def fourier_step(self, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor, reblur: bool) -> list[Tensor]:
-        if needs_grad(v, z, kernel, step) or is_tracing() or v.is_meta:
+        if is_tracing() or v.is_meta:
             return super().fourier_step(v, z, kernel, step, reblur)
-        if kernel.shape[0] * kernel.shape[1] > 1:
-            kernel = kernel.expand_as(v)
-        u, blurred = v.new_empty(v.shape), v.new_empty(v.shape) if reblur else None
-        launcher(self.engine).fourier_step(u, blurred, v, z, kernel, step)
-        return [u] if blurred is None else [u, blurred]
+        solve = spectra.fourier_step if needs_grad(v, z, kernel, step) else spectra.solve_spectra
+        return solve(v, z, kernel, step, reblur, self.engine)
 
 
 @dataclass(frozen=True)
@@ -56,30 +66,21 @@ class InPlace(Fused):
     """
 
     spare: list[Tensor] = field(default_factory=list)
-    postponed: list[Tensor] = field(default_factory=list)
-    """On the CPU a dual step waits for the `descend` that always follows it, so that both take one pass."""
 
-    def dual_step(self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor) -> Tensor:
-        if self.engine == "numba":
-            self.postponed[:] = u, w, previous, s, step, weights
-        else:
-            launcher(self.engine).dual_step(s, u, w, previous, s, step, weights)
-        return s
-
-    def descend(self, w: Tensor, s: Tensor, step: Tensor) -> Tensor:
-        v = w.new_empty(w.shape)
-        if self.postponed:
-            launcher(self.engine).dual_step_and_descend(v, *self.postponed, step)
-            self.postponed.clear()
-        else:
-            launcher(self.engine).descend(v, w, s, step)
-        return v
-
-    def adaptive_step(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, rule: Tensor, hold: bool
+    def dual_descent(
+        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
     ) -> tuple[Tensor, Tensor]:
+        v = w.new_empty(w.shape)
+        launcher(self.engine).dual_descent(s, v, u, w, previous, s, delta, weights, gamma)
+        return s, v
+
+    def adaptive_descent(
+        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, hold: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         # A row's window reads the old s of its neighbours, so two buffers take turns.
-        out, weights = self.spare or (empty_bands(s, s.shape[2]), empty_bands(s, self.groups))
-        launcher(self.engine).adaptive_step(out, weights, u, w, previous, s, step, rule)
+        out, weights = self.spare or (empty_bands(s), empty_bands(s, self.groups))
+        v = w.new_empty(w.shape)
+        launcher(self.engine).adaptive_step(out, weights, u, w, previous, s, delta, rule)
+        launcher(self.engine).descend(v, w, out, gamma)
         self.spare[:] = s, weights
-        return out, weights
+        return out, v, weights

@@ -48,7 +48,11 @@ def advance(rows: Array, u: Array, w: Array, previous: Array, step: Any, i: int,
 def analysed(rows: Array, near: Any, j: int) -> Any:
     """The twelve subbands of A x, after `filter_down`."""
     square = peek(near[1], j + 1), peek(near[1], j + 2), peek(near[2], j + 1), peek(near[2], j + 2)
-    low, middle, high = four_along(rows[FILTERED], j), four_along(rows[FILTERED + 1], j), four_along(rows[FILTERED + 2], j)
+    low, middle, high = (
+        four_along(rows[FILTERED], j),
+        four_along(rows[FILTERED + 1], j),
+        four_along(rows[FILTERED + 2], j),
+    )
     return (
         dot(HAAR[0], square), dot(HAAR[1], square), dot(HAAR[2], square), dot(HAAR[3], square),
         dot(DCT[1], low), dot(DCT[2], low),

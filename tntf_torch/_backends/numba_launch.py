@@ -17,7 +17,7 @@ _STEPS_PER_SWEEP = 4
 
 def _array(tensor: Tensor) -> np.ndarray:
     """A view with the batch and channel axes merged, and the subbands of a row together."""
-    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    array = tensor.numpy(force=True)
     if array.ndim == 5:
         array = array.swapaxes(2, 3)
     shape = array.shape
@@ -58,12 +58,12 @@ def dual_step(out: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, st
     _run(numba_kernels.dual_step, (out, u[:0], u, w, previous, s, weights), _steps(step), _steps(step))
 
 
-def dual_step_and_descend(
-    v: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
-) -> None:
-    """Both in one pass over `s`, which is updated in place."""
+def dual_descent(
+    out: Tensor, v: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor,
+    gamma: Tensor,
+) -> None:  # fmt: skip
     steps = _steps(delta), _steps(gamma)
-    scratch, (bands, image, _, start, *_) = _run(numba_kernels.dual_step, (s, v, u, w, previous, s, weights), *steps)
+    scratch, (bands, image, _, start, *_) = _run(numba_kernels.dual_step, (out, v, u, w, previous, s, weights), *steps)
     numba_threads.run(numba_kernels.descend_seams, scratch, image, start, bands, steps[1])
 
 
@@ -81,20 +81,29 @@ def project_backward(grad_t: Tensor, grad_weights: Tensor, t: Tensor, weights: T
     _run(numba_backward.project_backward, (grad_t, grad_weights, t, weights, grad))
 
 
-def weights_backward(grad_mean: Tensor, t: Tensor, rule: Tensor, grad: Tensor) -> Tensor:
-    """Fill `grad_mean` and return the gradient of the rule."""
-    by_row = t.new_empty(*t.shape[:2], t.shape[3], *rule.shape[2:])
-    _run(numba_backward.weights_backward, (grad_mean, t, rule, grad), by_row.flatten(0, 1).numpy())
+def dual_backward(
+    grad_t: Tensor, grad_weights: Tensor, x: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor,
+    grad_s: Tensor, grad_v: Tensor,
+) -> None:  # fmt: skip
+    tensors = grad_t, grad_weights, x, s, weights, grad_s, grad_v
+    _run(numba_backward.dual_backward, tensors, _steps(delta), _steps(gamma))
+
+
+def adaptive_backward(
+    grad_t: Tensor, x: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, weights: Tensor, grad_s: Tensor,
+    grad_v: Tensor, later: Tensor, hold: bool,
+) -> Tensor:  # fmt: skip
+    """Fill `grad_t` and return the gradient of the rule."""
+    by_row = x.new_empty(*x.shape[:3], *rule.shape[2:])
+    tensors = grad_t, x, s, weights, rule, grad_s, grad_v, later
+    _run(numba_backward.adaptive_backward, tensors, _steps(delta), _steps(gamma), by_row.flatten(0, 1).numpy(), hold)
     return by_row.sum(2)
-
-
-def mean_backward(grad_t: Tensor, t: Tensor, grad_mean: Tensor) -> None:
-    _run(numba_backward.mean_backward, (grad_t, t, grad_mean))
 
 
 def fourier_step(u: Tensor, blurred: Tensor | None, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor) -> None:
     spectra = (u, u[:0] if blurred is None else blurred, v, z, kernel)
-    _run(numba_blur.fourier_step, tuple(torch.view_as_real(each).flatten(-2) for each in spectra), _steps(step))
+    parts = tuple(torch.view_as_real(each.resolve_conj()).flatten(-2) for each in spectra)
+    _run(numba_blur.fourier_step, parts, _steps(step))
 
 
 def convolve(out: Tensor, x: Tensor, columns: Tensor, across: Tensor, up: int, left: int) -> None:

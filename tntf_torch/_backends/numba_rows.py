@@ -33,10 +33,14 @@ PAIRS, GROUPS, BANDS = 2, 10, 12
 TINY = 1e-24
 
 # Scratch rows: a ring of 4 image rows, 3 filtered rows, 1 for window sums, 4 for the running sums of
-# a synthesis, then rings of 3 for the subbands and their magnitudes.
+# a synthesis, then rings of 3 for the subbands and their magnitudes. The backward pass adds the first
+# 7 again for a second image, and rings of 2 and 3 for the gradients of the subbands and their means.
 FILTERED, SUMS, SPREAD, SUBBANDS = 4, 7, 8, 12
 MAGNITUDES = SUBBANDS + 3 * BANDS
-SCRATCH_ROWS = MAGNITUDES + 3 * GROUPS
+SECOND_IMAGE = MAGNITUDES + 3 * GROUPS
+GRAD_SUBBANDS = SECOND_IMAGE + SUMS
+GRAD_MEANS = GRAD_SUBBANDS + 2 * BANDS
+SCRATCH_ROWS = GRAD_MEANS + 3 * GROUPS
 
 
 @inlined

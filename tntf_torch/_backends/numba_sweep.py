@@ -74,6 +74,11 @@ def sweep(
                     _clamped_descent(u[n, i], w[n, i], gamma[n], sums)
                 if _is_due(front - first, lag - 2, wedges):
                     i = around(front - (lag - 2), height)
-                    near = x[n, around(i - 1, height)], x[n, i], x[n, around(i + 1, height)], x[n, around(i + 2, height)]
+                    near = (
+                        x[n, around(i - 1, height)],
+                        x[n, i],
+                        x[n, around(i + 1, height)],
+                        x[n, around(i + 2, height)],
+                    )
                     filter_down(rows, near, width)
                     dual_row(s[n, i], s[n, i], weights[n, i], rows, near, sums, width)

@@ -107,6 +107,17 @@ def absolute(_: Any, a: Any) -> Any:
     return _lanewise(lambda builder, x: _call(builder, "fabs", x.type, x.type, [x]), a)
 
 
+@intrinsic
+def lane_sum(_: Any, a: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x, half = values[0], LANES
+        while half := half // 2:
+            x = builder.fadd(x, _shuffle(builder, x, [lane ^ half for lane in range(LANES)]))
+        return builder.extract_element(x, _INDEX(0))
+
+    return a.dtype(a), generate
+
+
 def _shuffle(builder: Any, x: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(x, x, ir.Constant(ir.VectorType(_INDEX, LANES), order))
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import triton_backward, triton_kernels
+from .operators import empty_bands
 
 
 class Tiling(NamedTuple):
@@ -52,6 +53,14 @@ def dual_step(out: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, st
     _run(triton_kernels.dual_step, out, u, w, previous, s, step, weights)
 
 
+def dual_descent(
+    out: Tensor, v: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor,
+    gamma: Tensor,
+) -> None:  # fmt: skip
+    dual_step(out, u, w, previous, s, delta, weights)
+    descend(v, w, out, gamma)
+
+
 def adaptive_step(
     out: Tensor, weights: Tensor, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, rule: Tensor
 ) -> None:
@@ -66,14 +75,34 @@ def project_backward(grad_t: Tensor, grad_weights: Tensor, t: Tensor, weights: T
     _run(triton_backward.project_backward, grad_t, grad_weights, t, weights, grad)
 
 
-def weights_backward(grad_mean: Tensor, t: Tensor, rule: Tensor, grad: Tensor) -> Tensor:
+def dual_backward(
+    grad_t: Tensor, grad_weights: Tensor, x: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor,
+    grad_s: Tensor, grad_v: Tensor,
+) -> None:  # fmt: skip
+    _through_projection(grad_t, grad_weights, x, s, delta, weights, gamma, grad_s, grad_v)
+
+
+def _through_projection(grad_t: Tensor, grad_weights: Tensor, *given: Tensor) -> Tensor:
+    """`dual_backward`, which also returns the projection's argument."""
+    x, s, delta, weights, gamma, grad_s, grad_v = given
+    t, grad = empty_bands(s), empty_bands(s)
+    ascend(t, x, s, delta)
+    ascend(grad, grad_v, grad_s, -gamma)
+    project_backward(grad_t, grad_weights, t, weights, grad)
+    return t
+
+
+def adaptive_backward(
+    grad_t: Tensor, x: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, weights: Tensor, grad_s: Tensor,
+    grad_v: Tensor, later: Tensor, hold: bool,
+) -> Tensor:  # fmt: skip
+    grad_weights, grad_mean = empty_bands(weights), empty_bands(weights)
+    t = _through_projection(grad_t, grad_weights, x, s, delta, weights, gamma, grad_s, grad_v)
     by_tile = t.new_empty(*t.shape[:2], PLAIN.tiles(*t.shape[-2:]), rule.shape[2] * rule.shape[3])
-    _run(triton_backward.weights_backward, grad_mean, by_tile, t, rule, grad)
+    _run(triton_backward.weights_backward, grad_mean, by_tile, t, rule, grad_weights.add_(later))
+    if not hold:
+        _run(triton_backward.mean_backward, grad_t, t, grad_mean)
     return by_tile.sum(2).reshape(rule.shape)
-
-
-def mean_backward(grad_t: Tensor, t: Tensor, grad_mean: Tensor) -> None:
-    _run(triton_backward.mean_backward, grad_t, t, grad_mean)
 
 
 def fourier_step(u: Tensor, blurred: Tensor | None, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor) -> None:

@@ -56,16 +56,17 @@ class _Stages(NamedTuple):
             raise ValueError(f"network must return shape {expected}; got {tuple(logarithms.shape)}")
         return Proposal(logarithms, None, None)
 
-    def dual_step(self, u: Tensor, w: Tensor, state: State, delta: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def dual_descent(
+        self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         scale = self.plan.scale[state.iteration]
-        unit = scale / self.plan.gamma[state.iteration]
+        unit = scale / gamma
         logarithms, correction, memory = self._propose(u, state, unit)
         weights = thresholds(logarithms, unit, u.shape[2:], halved=self.built_in)
-        s = self.operations.dual_step(u, w, state.w, state.s, delta, weights)
-        return w if correction is None else w + scale * correction.unflatten(0, u.shape[:2]), s, memory
-
-    def descend(self, w: Tensor, s: Tensor, gamma: Tensor) -> Tensor:
-        return self.operations.descend(w, s, gamma)
+        s, v = self.operations.dual_descent(u, w, state.w, state.s, delta, weights, gamma)
+        if correction is not None:
+            v, w = (torch.addcmul(x, scale, correction.unflatten(0, u.shape[:2])) for x in (v, w))
+        return v, w, s, memory
 
 
 class LearnedTNTF(Layer):

@@ -79,19 +79,21 @@ class Fourier(_Proximable):
     def __init__(self, z: Tensor, blur: Blur, operations: Conv, refills: int = 1) -> None:
         grid = blur.grid
         self.shape, self.transfer, self.operations, self.refills = grid.shape, blur.transfer, operations, refills
-        self.renewal = self.RELAXATION * (1 - grid.embed(z.new_ones(grid.picture)))
+        self.unseen = 1 - grid.embed(z.new_ones(grid.picture))
+        self.renewal = self.RELAXATION * self.unseen
         self.z = grid.embed(z) if grid.is_padded else torch.fft.rfft2(z)
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """`carry` is the data on the whole padded grid, or None for a periodic picture."""
-        start = torch.fft.rfft2(v)
+        transform = self.operations.transform
+        start = transform(v)
         if carry is None:
             (u,) = self.operations.fourier_step(start, self.z, self.transfer, gamma, False)
             return torch.fft.irfft2(u, s=self.shape), None
         if self.z.requires_grad:  # The same values, but a step must depend on z by itself for the implicit gradient.
-            carry = torch.where(self.renewal > 0, carry, self.z)
+            carry = torch.addcmul(self.z, self.unseen, carry)
         for _ in range(self.refills):
-            u, blurred = self.operations.fourier_step(start, torch.fft.rfft2(carry), self.transfer, gamma, True)
+            u, blurred = self.operations.fourier_step(start, transform(carry), self.transfer, gamma, True)
             carry = torch.lerp(carry, torch.fft.irfft2(blurred, s=self.shape), self.renewal)
         return torch.fft.irfft2(u, s=self.shape), carry
 

@@ -109,12 +109,13 @@ class WeightedNorms(NamedTuple):
     def steps(self, iteration: int) -> tuple[Tensor, Tensor]:
         return self._phase(iteration)[:2]
 
-    def dual_step(self, u: Tensor, w: Tensor, state: State, delta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rule = self._phase(state.iteration).rule
+    def dual_descent(
+        self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        rule, weights = self._phase(state.iteration).rule, state.weights
         if rule is not None and state.iteration + 1 in self.estimates:
-            return w, *self.operations.adaptive_step(u, w, state.w, state.s, delta, rule, self.hold)
-        assert state.weights is not None
-        return w, self.operations.dual_step(u, w, state.w, state.s, delta, state.weights), state.weights
-
-    def descend(self, w: Tensor, s: Tensor, gamma: Tensor) -> Tensor:
-        return self.operations.descend(w, s, gamma)
+            s, v, weights = self.operations.adaptive_descent(u, w, state.w, state.s, delta, rule, gamma, self.hold)
+        else:
+            assert weights is not None
+            s, v = self.operations.dual_descent(u, w, state.w, state.s, delta, weights, gamma)
+        return v, w, s, weights

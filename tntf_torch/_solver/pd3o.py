@@ -43,10 +43,13 @@ class Regularizer(Protocol):
 
     def steps(self, iteration: int) -> tuple[Tensor, Tensor]: ...
 
-    def dual_step(self, u: Tensor, w: Tensor, state: State, delta: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The new w (only a learned regulariser moves it), s and weights."""
+    def dual_descent(
+        self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The last two lines, which share a pass over the subbands: v, w, s and the weights.
 
-    def descend(self, w: Tensor, s: Tensor, gamma: Tensor) -> Tensor: ...
+        Only a learned regulariser moves w.
+        """
 
 
 class PD3O(NamedTuple):
@@ -57,8 +60,7 @@ class PD3O(NamedTuple):
         gamma, delta = self.regularizer.steps(state.iteration)
         u, carry = self.data.prox(state.v, gamma, state.carry)
         w = self.data.gradient_step(u, gamma)
-        w, s, weights = self.regularizer.dual_step(u, w, state, delta)
-        v = self.regularizer.descend(w, s, gamma)
+        v, w, s, weights = self.regularizer.dual_descent(u, w, state, gamma, delta)
         return State(v, w, s, carry, weights, state.iteration + 1)
 
     def run(self, state: State, iterations: int) -> State:

@@ -1,0 +1,122 @@
+"""The backward passes of the operators. Importing this module registers them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import operators
+from .conv import Conv
+from .operators import adaptive_backward, ascend, descend, dual_backward, empty_bands, project_backward
+
+Gradients = Sequence[Tensor | None]
+
+
+def _synthesise(s: Tensor, step: Tensor, engine: str) -> Tensor:
+    return descend(s.new_zeros(*s.shape[:2], *s.shape[3:]), s, -torch.ones_like(step), engine)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((2, 3), keepdim=True)
+
+
+def _or_zeros(grad: Tensor | None, like: Tensor) -> Tensor:
+    return torch.zeros_like(like) if grad is None else grad
+
+
+def _through_ascend(x: Tensor, step: Tensor, grad_t: Tensor, engine: str) -> tuple[Tensor, Tensor]:
+    pulled = _synthesise(grad_t, step, engine)
+    return step * pulled, _dot(pulled, x)
+
+
+def _ascend_gradients(ctx: Any, grad: Tensor) -> Gradients:
+    x, _, step = ctx.saved_tensors
+    grad_x, grad_step = _through_ascend(x, step, grad, ctx.engine)
+    return grad_x, grad, grad_step
+
+
+def _descend_gradients(ctx: Any, grad: Tensor) -> Gradients:
+    _, s, step = ctx.saved_tensors
+    grad_step = -_dot(grad, _synthesise(s, step, ctx.engine)) if ctx.needs_input_grad[2] else None
+    return grad, ascend(grad, empty_bands(s).zero_(), -step, ctx.engine), grad_step
+
+
+def _project_gradients(ctx: Any, grad: Tensor) -> Gradients:
+    return project_backward(*ctx.saved_tensors, grad, ctx.engine)
+
+
+def _through_step(
+    ctx: Any, given: Sequence[Tensor], weights: Tensor | None, grads: Sequence[Tensor | None]
+) -> list[Tensor]:
+    """For all of `given` but γ. `weights` are those that the step estimated, if it did."""
+    u, w, previous, s, delta, setting, gamma = given
+    x, grad_s, grad_v = u + w - previous, _or_zeros(grads[0], s), _or_zeros(grads[1], w)
+    if weights is None:
+        grad_t, grad_setting = dual_backward(x, s, delta, setting, gamma, grad_s, grad_v, ctx.engine)
+    else:
+        rest = weights, grad_s, grad_v, _or_zeros(grads[2], weights), *ctx.options
+        grad_t, grad_setting = adaptive_backward(x, s, delta, setting, gamma, *rest, ctx.engine)
+    grad_x, grad_delta = _through_ascend(x, delta, grad_t, ctx.engine)
+    return [grad_x, grad_x + grad_v, -grad_x, grad_t, grad_delta, grad_setting]
+
+
+def _step_gradients(ctx: Any, grad_s: Tensor | None, later: Tensor | None = None) -> Gradients:
+    """A step by itself is one whose descent nobody uses."""
+    u, w, previous, s, delta, setting, *estimated = ctx.saved_tensors
+    given = u, w, previous, s, delta, setting, delta
+    return _through_step(ctx, given, estimated[0] if estimated else None, (grad_s, None, later))
+
+
+def _descent_gradients(ctx: Any, *grads: Tensor | None) -> Gradients:
+    saved = ctx.saved_tensors
+    given, results, grad_gamma = saved[:7], saved[7:], None
+    if ctx.needs_input_grad[6] and grads[1] is not None:
+        grad_gamma = -_dot(grads[1], _synthesise(results[0], given[6], ctx.engine))
+    return *_through_step(ctx, given, results[-1] if len(grads) == 3 else None, grads), grad_gamma
+
+
+def differentiable_gradients(
+    function: Callable[..., Any], inputs: Sequence[Tensor], grads: Sequence[Tensor | None]
+) -> Gradients:
+    """Gradients of `function` by plain autograd, which can be differentiated again."""
+    # Fresh views, because one input may have been computed from another.
+    views = [tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_() for tensor in inputs]
+    result = function(*views)
+    outputs = result if isinstance(result, tuple) else (result,)
+    used = [(output, grad) for output, grad in zip(outputs, grads, strict=True) if grad is not None]
+    return torch.autograd.grad(
+        [output for output, _ in used], views, [grad for _, grad in used], create_graph=True, allow_unused=True
+    )
+
+
+def _register(name: str, gradients: Callable[..., Gradients], kept: Sequence[int] = ()) -> None:
+    """`gradients` finds the operator's tensors saved, and then the results numbered in `kept`."""
+    definition = getattr(Conv(), name)
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        tensors = [value for value in inputs if isinstance(value, Tensor)]
+        ctx.count, ctx.options, ctx.engine = len(tensors), inputs[len(tensors) : -1], inputs[-1]
+        ctx.save_for_backward(*tensors, *(output[index] for index in kept))
+        ctx.set_materialize_grads(False)
+
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(grad is None for grad in grads):
+            found: Gradients = [None] * ctx.count
+        elif torch.is_grad_enabled():  # create_graph=True, and the kernels have no second derivative
+            inputs = ctx.saved_tensors[: ctx.count]
+            found = differentiable_gradients(lambda *views: definition(*views, *ctx.options), inputs, grads)
+        else:
+            found = gradients(ctx, *grads)
+        return *found, *[None] * (len(ctx.options) + 1)
+
+    getattr(operators, name).register_autograd(backward, setup_context=save)
+
+
+_register("ascend", _ascend_gradients)
+_register("descend", _descend_gradients)
+_register("project", _project_gradients)
+_register("dual_step", _step_gradients)
+_register("adaptive_step", _step_gradients, kept=(1,))
+_register("dual_descent", _descent_gradients, kept=(0,))
+_register("adaptive_descent", _descent_gradients, kept=(0, 2))
