@@ -1,7 +1,6 @@
 """Peak memory of training steps, and memory and time of large photographs. One process each; needs Linux."""
 
 import multiprocessing
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -20,14 +19,15 @@ def megabytes(field: str) -> float:
 
 
 def training_step(options: dict[str, Any]) -> list[Any]:
-    def step(batch: int, side: int) -> None:
-        TNTF(BOX, **options)(torch.rand(batch, 1, side, side, requires_grad=True), 0.02).square().mean().backward()
+    def step(batch: int, side: int, **changes: Any) -> None:
+        layer = TNTF(BOX, **options | changes)
+        layer(torch.rand(batch, 1, side, side, requires_grad=True), 0.02).square().mean().backward()
 
-    step(1, 96)
+    step(1, 96, iterations=4)  # Loads the kernels, and leaves next to nothing on the heap.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = megabytes("VmRSS")
-    step(8, 128)
-    return [", ".join(map(str, options.values())), round(megabytes("VmHWM") - before)]
+    time = timed(step, 8, 128)[1]
+    return [", ".join(map(str, options.values())), round(megabytes("VmHWM") - before), time]
 
 
 def photograph(megapixels: int, method: str) -> list[Any]:
@@ -49,12 +49,10 @@ def main() -> None:
     table(
         ("restore, colour", "MB above the import", "s/MP"), (apart(photograph, size, method) for method, size in cases)
     )
-    # Freed blocks go straight back to the system, so that the peak is what was in use.
-    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     steps = [{"backend": name, "iterations": 30} for name in ("conv", "numba")]
     steps += [{"differentiation": way, "iterations": 400} for way in ("unrolled", "checkpointed", "implicit")]
     steps += [{"differentiation": "implicit", "iterations": 100}]
-    table(("training step, 8×128²", "MB"), (apart(training_step, options) for options in steps))
+    table(("training step, 8×128²", "MB", "seconds"), (apart(training_step, options) for options in steps))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
+from .heap import release_freed
 from .pd3o import PD3O, State
 
 Differentiation = Literal["unrolled", "checkpointed", "implicit"]
@@ -17,6 +18,7 @@ DIFFERENTIATIONS = ("unrolled", "checkpointed", "implicit")
 def checkpointed(problem: PD3O, state: State, iterations: int, levels: int = 2) -> State:
     """The unrolled gradient, from about 3 ∛n stored states and two more forward passes."""
     if levels == 0 or iterations <= 1:
+        release_freed(state.s)
         return problem.run(state, iterations)
 
     def segment(count: int, *fields: Any) -> State:
