@@ -42,10 +42,7 @@ def test_default_denoising(data):
     assert mean_psnr(TNTF(boundary="circular")(degrade(clean, None, 0.1), 0.1), clean) >= 27.9
 
 
-MISSED = pytest.mark.xfail(reason="the aim is 0.5 dB, and 0.65 dB is lost", strict=True)
-
-
-@pytest.mark.parametrize(("blur", "loss"), [("box", 0.3), ("levin2", 0.7), pytest.param("levin2", 0.5, marks=MISSED)])
+@pytest.mark.parametrize(("blur", "loss"), [("box", 0.3), ("levin2", 0.5)])
 def test_unknown_borders_cost_little(data, blur, loss):
     kernel, scenes = BOX if blur == "box" else levin(data, 2), seven(data)
     clean, cropped = (x[..., 16:-16, 16:-16] for x in (scenes, degrade(scenes, kernel, 0.01)))

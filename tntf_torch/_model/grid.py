@@ -1,5 +1,6 @@
 """The periodic grid that the solver works on, and where the picture lies in it."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import torch
@@ -57,15 +58,32 @@ class Grid(NamedTuple):
         """Pad with zeros: the adjoint of `crop`."""
         return F.pad(x, (*self.margins(-1), *self.margins(-2))) if self.is_padded else x
 
-    def extend(self, x: Tensor) -> Tensor:
-        """Pad with each edge's mirror image, fading into that of the opposite edge, so there is no jump."""
+    def extend(self, x: Tensor, beyond: Callable[[Tensor, int, int, int], Tensor] = mirror) -> Tensor:
+        """Pad with what lies `beyond` each edge, fading into that of the opposite edge, so there is no jump."""
         for dim in (-2, -1):
             before, after = self.margins(dim)
             gap, size = before + after, x.shape[dim]
             if gap:
-                mirrored = mirror(x, dim, gap, gap)
-                fade = torch.arange(1, gap + 1, dtype=x.dtype, device=x.device) / (gap + 1)
-                fade = (fade * fade * (3 - 2 * fade)).reshape(gap, *[1] * (-dim - 1))
-                bridge = torch.lerp(mirrored.narrow(dim, gap + size, gap), mirrored.narrow(dim, 0, gap), fade)
+                padded = beyond(x, dim, gap, gap)
+                fade = _distances(x, dim, gap) / (gap + 1)
+                fade = fade * fade * (3 - 2 * fade)
+                bridge = torch.lerp(padded.narrow(dim, gap + size, gap), padded.narrow(dim, 0, gap), fade)
                 x = torch.cat([bridge.narrow(dim, after, before), x, bridge.narrow(dim, 0, after)], dim)
         return x
+
+
+def _distances(like: Tensor, dim: int, count: int) -> Tensor:
+    """1 to `count` along `dim`."""
+    return torch.arange(1, count + 1, dtype=like.dtype, device=like.device).reshape(count, *[1] * (-dim - 1))
+
+
+def coast(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """Pad by following each edge's slope as it dies away: a good guess at how widely blurred data goes on."""
+
+    def onward(edge: int, inner: int, count: int) -> Tensor:
+        last = x.narrow(dim, edge, 1)
+        # Chosen on the training pictures.
+        return last + (last - x.narrow(dim, inner, 1)) * 1.25 * (1 - 0.75 ** _distances(x, dim, count))
+
+    end = x.shape[dim] - 1
+    return torch.cat([onward(0, min(2, end), before).flip(dim), x, onward(end, max(end - 2, 0), after)], dim)

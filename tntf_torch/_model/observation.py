@@ -8,10 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._backends.conv import Conv
+from .._tensors import mirror
 from .blur import Blur, blur, power
 from .data import Boxed, Fourier, Iterative, Pointwise
-from .grid import Grid
+from .grid import Grid, coast
 from .operators import LinearOperator, image_mean, measure
+
+# Up to this size the guess beyond the frame hardly matters. Past it, a mirror image takes many steps to undo.
+_NARROW_KERNEL = 5
 
 
 class Observation(NamedTuple):
@@ -52,7 +56,8 @@ def observe(
     """For ½ Σ weight · (k ∗ u − z)²."""
     grid, one = Grid.around(z.shape, kernel, boundary), z.new_ones(1, 1, 1, 1)
     guess = z if weight is None else _fill_gaps(z, weight.expand_as(z))
-    extended = grid.extend(guess)
+    is_wide = boundary == "unknown" and kernel is not None and max(kernel.shape[-2:]) > _NARROW_KERNEL
+    extended = grid.extend(guess, coast if is_wide else mirror)
     coverage = (
         one
         if weight is None
