@@ -48,7 +48,8 @@ def methods(condition: Condition, cropped: bool) -> dict[str, tuple[Method, floa
             lambda z, lam: peers.deepinv_pgd(z, kernel, "tv", lam, 60, 50 if kernel is None else 5, padding),
             weight,
         ),
-        "BM3D": (periodic(lambda z, _: peers.bm3d(z, kernel, sigma)), None),
+        # Its setting scales σ, to which it is so sensitive that the search needs finer steps.
+        "BM3D": (periodic(lambda z, factor: peers.bm3d(z, kernel, sigma, factor**0.3)), 1.0),
         "TNTF.paper": (periodic(lambda z, _: TNTF.paper(kernel)(z, sigma)), None),
     } | {name: (lambda z, _, layer=layer: layer(z, sigma), None) for name, layer in layers.items()}
 
@@ -76,7 +77,7 @@ def plot(results: dict[str, dict[str, list[tuple[float, float]]]], path: Path) -
 
 
 def main() -> None:
-    options = arguments(__doc__, pictures=2)
+    options = arguments(__doc__, pictures=7)
     scenes, conditions = seven_pictures(options.data)[: options.pictures], five_conditions(options.data)
     results: dict[str, dict[str, list[tuple[float, float]]]] = {"periodic": {}, "crops": {}}
     for title, by_method in results.items():

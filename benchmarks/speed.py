@@ -63,23 +63,16 @@ def settings(data: Path, device: str) -> Rows:
 
 
 def race_with_deepinv(data: Path) -> Rows:
-    """Each takes the fewest steps that reach 26.6 dB on Cameraman."""
+    """To 26.6 dB on Cameraman. deepinv's TV, at its best weight, levels off there after 200 steps."""
     clean = seven_pictures(data)[:1]
     z = degrade(clean, BOX, 0.02)
     steps = next(n for n in range(1, 100) if psnr(TNTF(BOX, boundary="circular", iterations=n)(z, 0.02), clean) >= 26.6)
     ours = partial(TNTF(BOX, boundary="circular", iterations=steps), z, 0.02)
-    for label, counts in (("its usual 200 steps", [200]), ("its fewest steps", range(20, 201, 10))):
-        for count in counts:
-            theirs = partial(peers.deepinv_pgd, z, BOX, "tv", 0.002, count)
-            if (reached := psnr(theirs(), clean)) >= 26.6:
-                break
-        slow, fast = seconds(theirs, repeats=1), seconds(ours, repeats=10)
-        yield [
-            f"deepinv TV, {label} ({count}; {reached:.2f} dB), TNTF ({steps})",
-            f"{slow:.3f}",
-            f"{fast:.3f}",
-            f"{slow / fast:.0f}×",
-        ]
+    peers.deepinv_pgd(z, BOX, "tv", 0.002, 2)  # Imports and warms it.
+    theirs, slow = timed(peers.deepinv_pgd, z, BOX, "tv", 0.002, 200)
+    fast = seconds(ours, repeats=10)
+    label = f"Cameraman: deepinv's TV (200 steps, {psnr(theirs, clean):.2f} dB), TNTF ({steps} steps)"
+    yield [label, f"{slow:.3f}", f"{fast:.3f}", f"{slow / fast:.0f}×"]
 
 
 def bandwidth_floor(device: str) -> Rows:

@@ -67,7 +67,9 @@ def choose_backend(backend: str, images: Tensor) -> str:
     return backend
 
 
-def operations_for(backend: str, *, in_place: bool = False) -> Conv:
-    if backend == "conv":
+def operations_for(backend: str, images: Tensor, *, may_overwrite: bool = False) -> Conv:
+    engine = choose_backend(backend, images)
+    if engine == "conv":
         return Conv()
-    return InPlace(engine=backend) if in_place else Fused(engine=backend)
+    in_place = may_overwrite and not is_tracing() and not images.is_meta
+    return InPlace(engine=engine) if in_place else Fused(engine=engine)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._backends import Backend, choose_backend, operations_for
+from .._backends import Backend, operations_for
 from .._backends.conv import Conv
 from .._checks import check_count, check_images, check_option, per_image
 from .._model import colour as colour_basis
@@ -19,7 +19,7 @@ from .._model.observation import observe
 from .._model.weights import LEAST_SIGMA
 from .._solver.differentiation import checkpointed
 from .._solver.pd3o import PD3O, State
-from .._tensors import can_read, constant, full_precision
+from .._tensors import can_read, constant, full_precision, needs_grad
 from .base import Layer, Solution, watch
 from .network import GROUPS, Plan, Planner, Proposal, ThresholdNetwork, thresholds
 from .setting import Setting
@@ -147,11 +147,14 @@ class LearnedTNTF(Layer):
         parameters = {name: value.detach() for name, value in self.named_parameters() if name != "kernel"}
         write_weights(Path(path), self._shape, parameters)
 
-    def _arrange(self, z: Tensor, sigma: Tensor | None, kernel: Tensor | None) -> Setting:
+    def _arrange(self, z: Tensor, sigma: Tensor | None, kernel: Tensor | None, fresh: bool = True) -> Setting:
+        """`fresh` is as for `setting.arrange`."""
         sigma = estimate_noise(z).reshape(-1, 1, 1, 1) if sigma is None else sigma
         luma_chroma = self.colour and colour_basis.applies(z, kernel)
         z = colour_basis.to_luma_chroma(z) if luma_chroma else z
-        operations = operations_for(choose_backend(self.backend, z))
+        # A network of the caller's may hold tensors that need gradients and are not parameters.
+        differentiated = needs_grad(z, sigma, kernel, *self.parameters()) or self._shape is None
+        operations = operations_for(self.backend, z, may_overwrite=fresh and not differentiated)
         boundary = "circular" if self.boundary == "circular" else "unknown"
         seen = observe(z, kernel, boundary, operations, refills=_REFILLS)
 
@@ -207,9 +210,8 @@ class LearnedTNTF(Layer):
         with full_precision(z) as dtype:
             images = z.to(dtype)
             sigma = None if sigma is None else per_image("sigma", sigma, images)
-            return watch(
-                self._arrange(images, sigma, self._kernel(kernel, images)), state, iterations, z.dtype, callback
-            )
+            setting = self._arrange(images, sigma, self._kernel(kernel, images), fresh=state is None)
+            return watch(setting, state, iterations, z.dtype, callback)
 
 
 def _in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._model.blur import power, spectrum
-from .._tensors import constant, wrap
+from .._model.grid import STRIDE
+from .._tensors import constant, is_tracing, is_transformed, needs_grad, wrap
 
 GROUPS = 10
 _SPECTRUM_LEVELS = (1e-1, 1e-2, 1e-3, 1e-4)
@@ -59,6 +60,23 @@ class Proposal(NamedTuple):
     memory: Tensor | None
 
 
+def _may_overwrite(*tensors: Tensor) -> bool:
+    """On the CPU, a fresh tensor for each small operation costs about as much as the operation."""
+    return not (needs_grad(*tensors) or is_transformed() or is_tracing())
+
+
+def _add(spent: Tensor, x: Tensor) -> Tensor:
+    return spent.add_(x) if _may_overwrite(spent, x) else spent + x
+
+
+def _compress(spent: Tensor, code: Tensor) -> Tensor:
+    """Edges may be hundreds of times the noise; this grows like their square root."""
+    squares = torch.addcmul(spent.new_ones(()), spent, spent, value=0.25)
+    if _may_overwrite(spent, code):
+        return torch.addcmul(code, spent, squares.rsqrt_().sqrt_(), out=spent)
+    return torch.addcmul(code, spent, squares.rsqrt().sqrt())
+
+
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -67,7 +85,7 @@ class _Residual(nn.Module):
             self.second.weight *= 0.3
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(F.relu(self.first(x), inplace=True))
+        return _add(self.second(F.relu(self.first(x), inplace=True)), x)
 
 
 class ThresholdNetwork(nn.Module):
@@ -94,18 +112,20 @@ class ThresholdNetwork(nn.Module):
     def forward(self, views: Tensor, code: Tensor, memory: Tensor | None, luma_chroma: bool) -> Proposal:
         """`views` is (N, H, W, 3): the image, and how the data and the regulariser last moved it."""
         height, width = views.shape[1:3]
-        views = wrap(wrap(views, 1, 2, 2 + -height % 4), 2, 2, 2 + -width % 4).permute(0, 3, 1, 2)
+        views = wrap(wrap(views, 1, 2, 2 + -height % STRIDE), 2, 2, 2 + -width % STRIDE).permute(0, 3, 1, 2)
         x = F.conv2d(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True), stride=2)
-        # Edges may be hundreds of times the noise; this grows like their square root.
-        x = torch.addcmul(code[..., None, None], x, torch.addcmul(x.new_ones(()), x, x, value=0.25).rsqrt().sqrt())
+        x = _compress(x, code[..., None, None])
         if memory is not None:
-            x = x + self.recall(memory)
-        x = F.relu(self.before(F.relu(x)), inplace=True) + x
+            x = _add(x, self.recall(memory))
+        x = _add(F.relu(self.before(F.relu(x)), inplace=True), x)
         if luma_chroma:
             triples = x.permute(0, 2, 3, 1).unflatten(0, (-1, 3))
             guide = self.guide(x[::3]).permute(0, 2, 3, 1)[:, None]
-            x = torch.cat([triples[:, :1], triples[:, 1:] + guide], 1).flatten(0, 1).permute(0, 3, 1, 2)
-        x = self.after(x + self.up(self.coarse(F.relu(self.down(x), inplace=True))))
+            if _may_overwrite(x, guide):
+                triples[:, 1:].add_(guide)
+            else:
+                x = torch.cat([triples[:, :1], triples[:, 1:] + guide], 1).flatten(0, 1).permute(0, 3, 1, 2)
+        x = self.after(_add(self.up(self.coarse(F.relu(self.down(x), inplace=True))), x))
         logarithms, correction = self.head(x).split([GROUPS, 4], 1)
         return Proposal(logarithms, 0.5 * F.pixel_shuffle(correction, 2)[:, 0, :height, :width], x)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends import choose_backend, operations_for
+from .._backends import operations_for
 from .._backends.conv import Conv
 from .._model import colour
 from .._model.data import FirstChannels
@@ -20,7 +20,7 @@ from .._model.sweeps import in_sweeps
 from .._model.weights import LEAST_SIGMA, paper_rule, smooth_rule, total_variation_weight, tuning
 from .._solver.differentiation import checkpointed, implicit
 from .._solver.pd3o import PD3O, State
-from .._tensors import can_read, constant, is_tracing, needs_grad
+from .._tensors import can_read, constant, needs_grad
 
 # The iterations, counted from 1, that estimate the weights.
 PAPER_ESTIMATES = range(30, 201, 30)
@@ -79,8 +79,7 @@ def default_iterations(paper: bool, regularizer: str, has_gaps: bool) -> int:
 def _operations(options: Options, z: Tensor, may_overwrite: bool) -> Conv:
     if options.regularizer != "tntf":
         return FAMILIES[options.regularizer].operations
-    in_place = may_overwrite and not is_tracing() and not z.is_meta
-    return operations_for(choose_backend(options.backend, z), in_place=in_place)
+    return operations_for(options.backend, z, may_overwrite=may_overwrite)
 
 
 def _steps(inputs: Inputs, family: Family, gamma: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,7 +122,7 @@ def _default_phases(inputs: Inputs, family: Family, sigma: Tensor, seen: Observa
         tuned = tuned._replace(lam=lam, dct_gain=tuned.dct_gain * scale)
         return Phase(gamma, delta, smooth_rule(family.operations, delta, tuned))
 
-    if seen.flatness is not None or inputs.weights is not None or family.fixed:
+    if not seen.has_gaps or inputs.weights is not None or family.fixed:
         return [phase(level)], ESTIMATES
     ratio, last = (GAP_SIGMA / level).clamp_min(1), len(GAP_ESTIMATES) - 1
     phases = [phase(level * ratio ** (1 - index / last)) for index in range(last + 1)]

@@ -14,11 +14,13 @@ BOUNDARIES = ("unknown", "circular", "reflect")
 
 # Free pixels beyond the kernel's reach, so that the regulariser does not tie opposite edges together.
 MARGIN = 8
+# The side of the learned layer's coarsest pixels, which must fall alike in a tile and in the whole picture.
+STRIDE = 4
 
 
 def fast_size(size: int) -> int:
-    """The next multiple of 4 with no prime factor above 7: quick for FFTs, and it can be halved twice."""
-    size += -size % 4
+    """The next multiple of `STRIDE` with no prime factor above 7, which is quick for FFTs."""
+    size += -size % STRIDE
     while True:
         rest = size
         for prime in (2, 3, 5, 7):
@@ -26,7 +28,7 @@ def fast_size(size: int) -> int:
                 rest //= prime
         if rest == 1:
             return size
-        size += 4
+        size += STRIDE
 
 
 class Grid(NamedTuple):
@@ -47,8 +49,7 @@ class Grid(NamedTuple):
 
     def margins(self, dim: int) -> tuple[int, int]:
         extra = self.shape[dim] - self.picture[dim]
-        # A multiple of 4, so that the learned layer's coarse pixels fall alike in a tile and in the whole.
-        before = extra // 8 * 4
+        before = extra // (2 * STRIDE) * STRIDE
         return before, extra - before
 
     def crop(self, x: Tensor) -> Tensor:

@@ -30,6 +30,10 @@ class Observation(NamedTuple):
     flatness: Tensor | None = None
     """Their mean over their root mean square: high for shake, low for a Gaussian. None for data with gaps."""
 
+    @property
+    def has_gaps(self) -> bool:
+        return self.flatness is None
+
 
 def _norm(kernel: Tensor) -> Tensor:
     return kernel.square().sum((-2, -1), keepdim=True).sqrt()

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.grid import STRIDE
+
 # Neighbours fade into each other over twice this many pixels.
 _FADE = 8
-# The learned layer works at quarter resolution, so tiles keep the phase that the whole picture has.
-_ALIGNMENT = 8
+_ALIGNMENT = 2 * STRIDE
 
 
 class Span(NamedTuple):
