@@ -7,6 +7,8 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from .._training import DENOISING_SHARE
+
 app = typer.Typer(
     help="Deblur and denoise pictures.",
     no_args_is_help=True,
@@ -108,7 +110,7 @@ def train(
     batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 3,
     patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 56,
     learning_rate: Annotated[float, Option(min=0, help="Its peak.")] = 2e-3,
-    denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = 0.24,
+    denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = DENOISING_SHARE,
     stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 6,
     width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
     depth: Annotated[int, Option(min=1, help="Its coarse residual blocks.")] = 1,

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._model import kernels
 from .._model.blur import blur
+from . import DENOISING_SHARE
 
 _COLOUR_SHARE, _CROPPED_SHARE = 0.16, 0.25
 
@@ -126,7 +127,7 @@ class Samples:
     """`batch(step, rank)` depends on nothing else, so a resumed run sees the same data."""
 
     def __init__(
-        self, pictures: list[Tensor], seed: int, batch_size: int, patch: int, sharp_share: float = 0.24
+        self, pictures: list[Tensor], seed: int, batch_size: int, patch: int, sharp_share: float = DENOISING_SHARE
     ) -> None:
         self.sharp_share = sharp_share
         self.pictures, self.seed, self.batch_size, self.patch = pictures, seed, batch_size, patch
