@@ -4,6 +4,7 @@ Each peer's setting is searched on the first picture of each condition, with its
 """
 
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tntf_torch import TNTF, LearnedTNTF
-from tntf_torch._model.grid import Grid
+from tntf_torch._model.grid import Grid, coast
 
 import peers
 from common import Condition, arguments, degrade, five_conditions, inner, psnr, search, seven_pictures, table, timed
@@ -31,7 +32,7 @@ def methods(condition: Condition, cropped: bool) -> dict[str, tuple[Method, floa
 
         def padded(z: Tensor, setting: float) -> Tensor:
             grid = Grid.around(z.shape, torch.empty(33, 33), boundary)
-            return grid.crop(method(grid.extend(z), setting))
+            return grid.crop(method(grid.extend(z, coast), setting))
 
         return padded
 
@@ -40,14 +41,8 @@ def methods(condition: Condition, cropped: bool) -> dict[str, tuple[Method, floa
     return {
         "Wiener": (periodic(lambda z, balance: peers.wiener(z, kernel, sigma, balance)), 30 * sigma**2),
         "Richardson–Lucy": (lambda z, count: peers.richardson_lucy(z, kernel, sigma, max(round(count), 1), mode), 10),
-        "deepinv wavelet": (
-            lambda z, lam: peers.deepinv_pgd(z, kernel, "wavelet", lam, 60, padding=padding),
-            2 * weight,
-        ),
-        "deepinv TV": (
-            lambda z, lam: peers.deepinv_pgd(z, kernel, "tv", lam, 60, 50 if kernel is None else 5, padding),
-            weight,
-        ),
+        "deepinv wavelet": (lambda z, lam: peers.deepinv_pgd(z, kernel, "wavelet", lam, 60, padding), 10 * weight),
+        "deepinv TV": (lambda z, lam: peers.deepinv_pgd(z, kernel, "tuned tv", lam, 60, padding), weight),
         # Its setting scales σ, to which it is so sensitive that the search needs finer steps.
         "BM3D": (periodic(lambda z, factor: peers.bm3d(z, kernel, sigma, factor**0.3)), 1.0),
         "TNTF.paper": (periodic(lambda z, _: TNTF.paper(kernel)(z, sigma)), None),
@@ -56,8 +51,9 @@ def methods(condition: Condition, cropped: bool) -> dict[str, tuple[Method, floa
 
 def measure(method: Method, start: float | None, z: Tensor, clean: Tensor) -> tuple[float, float]:
     """PSNR, and seconds for each picture."""
-    setting = 0.0 if start is None else search(lambda value: psnr(method(z[:1], value), clean[:1]), start, 1.5)
-    restored, times = zip(*(timed(method, image[None], setting) for image in z), strict=True)
+    run = cache(lambda index, setting: timed(method, z[index, None], setting))
+    setting = 0.0 if start is None else search(lambda value: psnr(run(0, value)[0], clean[:1]), start, 1.5)
+    restored, times = zip(*(run(index, setting) for index in range(len(z))), strict=True)
     return psnr(torch.cat(restored), clean), float(np.median(times))
 
 
@@ -80,14 +76,18 @@ def main() -> None:
     options = arguments(__doc__, pictures=7)
     scenes, conditions = seven_pictures(options.data)[: options.pictures], five_conditions(options.data)
     results: dict[str, dict[str, list[tuple[float, float]]]] = {"periodic": {}, "crops": {}}
-    for title, by_method in results.items():
-        cut = inner if title == "crops" else torch.clone
-        for condition in conditions:
-            z = cut(degrade(scenes, condition.kernel, condition.sigma))
-            for name, (method, start) in methods(condition, title == "crops").items():
-                by_method.setdefault(name, []).append(measure(method, start, z, cut(scenes)))
-        rows = ([name, *(q for q, _ in each), f"{np.mean(each, 0)[1]:.3f}"] for name, each in by_method.items())
-        table((title, *(condition.name for condition in conditions), "seconds"), rows)
+
+    def row(title: str, condition: Condition) -> list[str]:
+        cut, cells = inner if title == "crops" else torch.clone, [condition.name]
+        z = cut(degrade(scenes, condition.kernel, condition.sigma))
+        for name, (method, start) in methods(condition, title == "crops").items():
+            quality, time = measure(method, start, z, cut(scenes))
+            results[title].setdefault(name, []).append((quality, time))
+            cells.append(f"{quality:.2f} ({time:.2g} s)")
+        return cells
+
+    for title in results:
+        table((title, *methods(conditions[0], False)), (row(title, condition) for condition in conditions))
     plot(results, options.output / "comparison.png")
 
 

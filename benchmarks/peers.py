@@ -44,19 +44,34 @@ def richardson_lucy(z: Tensor, kernel: Tensor | None, sigma: float, iterations: 
 
 
 def deepinv_pgd(
-    z: Tensor, kernel: Tensor | None, prior: str, weight: float, steps: int, inner: int = 20, padding: str = "circular"
+    z: Tensor, kernel: Tensor | None, prior: str, weight: float, steps: int, padding: str = "circular"
 ) -> Tensor:
-    """Proximal gradient descent with its "tv" or "wavelet" prior."""
+    """Proximal gradient descent with its FFT blur, which is the quicker. `prior` is one of:
+
+    "wavelet"; "tv", with 20 inner steps; or "tuned tv", which is FISTA with fewer and far larger inner steps.
+    """
     import deepinv
 
     taps = torch.from_numpy(_odd(kernel)).float()[None, None]
-    physics = deepinv.physics.Blur(taps, padding=padding)
+    physics: Any
+    if kernel is None:
+        physics = deepinv.physics.Denoising()
+    elif padding == "circular":
+        physics = deepinv.physics.BlurFFT(z.shape[1:], taps)
+    else:
+        physics = deepinv.physics.Blur(taps, padding=padding, use_fft=True)
     rows, columns = (size // 2 if padding == "valid" else 0 for size in taps.shape[2:])
     start = F.pad(z, (columns, columns, rows, rows), mode="replicate")
-    model = deepinv.optim.PGD(
-        prior=deepinv.optim.TVPrior(n_it_max=inner) if prior == "tv" else deepinv.optim.WaveletPrior(level=3, wv="db4"),
+    accelerated = prior == "tuned tv" and kernel is not None
+    penalty = (
+        deepinv.optim.WaveletPrior(level=3, wv="db4") if prior == "wavelet" else deepinv.optim.TVPrior(n_it_max=20)
+    )
+    if prior == "tuned tv":
+        penalty.TVModel = deepinv.models.TVDenoiser(tau=0.5 if accelerated else 0.1, n_it_max=5 if accelerated else 50)
+    model = (deepinv.optim.FISTA if accelerated else deepinv.optim.PGD)(
+        prior=penalty,
         data_fidelity=deepinv.optim.L2(),
-        stepsize=1.0 if kernel is None else 1.9,
+        stepsize=1.0 if kernel is None or accelerated else 1.9,
         lambda_reg=weight,
         max_iter=1 if kernel is None else steps,
         custom_init=lambda *_: {"est": (start, start)},

@@ -63,16 +63,19 @@ def settings(data: Path, device: str) -> Rows:
 
 
 def race_with_deepinv(data: Path) -> Rows:
-    """To 26.6 dB on Cameraman. deepinv's TV, at its best weight, levels off there after 200 steps."""
+    """To 26.6 dB on Cameraman. Untuned, deepinv's TV levels off there after 200 steps."""
     clean = seven_pictures(data)[:1]
     z = degrade(clean, BOX, 0.02)
     steps = next(n for n in range(1, 100) if psnr(TNTF(BOX, boundary="circular", iterations=n)(z, 0.02), clean) >= 26.6)
     ours = partial(TNTF(BOX, boundary="circular", iterations=steps), z, 0.02)
-    peers.deepinv_pgd(z, BOX, "tv", 0.002, 2)  # Imports and warms it.
-    theirs, slow = timed(peers.deepinv_pgd, z, BOX, "tv", 0.002, 200)
     fast = seconds(ours, repeats=10)
-    label = f"Cameraman: deepinv's TV (200 steps, {psnr(theirs, clean):.2f} dB), TNTF ({steps} steps)"
-    yield [label, f"{slow:.3f}", f"{fast:.3f}", f"{slow / fast:.0f}×"]
+    for prior, counts in (("tuned tv", range(10, 101, 2)), ("tv", [200])):
+        for count in counts:
+            theirs, slow = timed(peers.deepinv_pgd, z, BOX, prior, 0.002, count)
+            if (reached := psnr(theirs, clean)) >= 26.6:
+                break
+        label = f"Cameraman: deepinv's {prior} ({count} steps, {reached:.2f} dB), TNTF ({steps} steps)"
+        yield [label, f"{slow:.3f}", f"{fast:.3f}", f"{slow / fast:.0f}×"]
 
 
 def bandwidth_floor(device: str) -> Rows:
