@@ -33,6 +33,19 @@ def test_gradcheck_of_every_setting(boundary, fused, engine, fused_device):
     assert gradcheck(given, leaves(z, *maps, device=fused_device), **STEPS)
 
 
+@pytest.mark.parametrize("size", [(1, 1), (2, 3), (6, 7)])
+def test_gradcheck_with_the_first_guess_for_wide_kernels(size):
+    inputs = leaves(torch.rand(2, 1, *size), 0.1, torch.rand(2, 1, 7, 2) + 0.1)
+    assert gradcheck(lambda z, sigma, kernel: TNTF(iterations=3)(z, sigma, kernel=kernel), inputs, **STEPS)
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "circular"])
+def test_a_batch_of_gradients_at_once(boundary):
+    layer = TNTF(LOPSIDED, iterations=3, boundary=boundary)
+    jacobian = partial(torch.autograd.functional.jacobian, layer, (torch.rand(1, 1, 3, 4), torch.tensor(0.1)))
+    torch.testing.assert_close(jacobian(vectorize=True), jacobian(vectorize=False))
+
+
 @pytest.mark.parametrize("backend", ["numba", "conv"])
 def test_gradcheck_of_the_paper_setting(backend):
     def paper(z, kernel, sigma, lam):

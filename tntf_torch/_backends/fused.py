@@ -54,7 +54,7 @@ class Fused(Conv):
         if is_tracing() or v.is_meta:
             return super().fourier_step(v, z, kernel, step, reblur)
         solve = spectra.fourier_step if needs_grad(v, z, kernel, step) else spectra.solve_spectra
-        return solve(v, z, kernel, step, reblur, self.engine)
+        return list(solve(v, z, kernel, step, reblur, self.engine)[: 1 + reblur])
 
 
 @dataclass(frozen=True)
