@@ -45,7 +45,7 @@ def apart(function: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
 
 def main() -> None:
     arguments(__doc__, needs_data=False)
-    cases = [("auto", 3), ("auto", 12), ("tntf", 24)]
+    cases = [("auto", 3), ("auto", 12), ("auto", 24), ("tntf", 24)]
     table(
         ("restore, colour", "MB above the import", "s/MP"), (apart(photograph, size, method) for method, size in cases)
     )
