@@ -40,6 +40,19 @@ def test_back_ends_and_ways_of_differentiating_agree():
     torch.testing.assert_close(results[1:], results[:-1])
 
 
+def test_gradients_reach_weights_that_are_not_parameters():
+    """As in the replicas that DataParallel makes."""
+    z, grads = torch.rand(1, 1, 12, 12).double(), []
+    for backend in ("numba", "conv"):
+        layer = LearnedTNTF.pretrained(BOX, backend=backend).double()
+        head = layer.networks[0].head
+        weight = head.weight.detach().clone().requires_grad_()
+        del head.weight
+        head.weight = weight
+        grads.append(torch.autograd.grad(layer(z, 0.1).square().sum(), weight))
+    torch.testing.assert_close(*grads)
+
+
 def test_stages_can_be_resumed():
     layer, z = LearnedTNTF.pretrained(BOX), torch.rand(2, 1, 12, 12)
     finished = layer.solve(z, 0.05, state=layer.solve(z, 0.05, iterations=2).state)

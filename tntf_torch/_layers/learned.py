@@ -19,7 +19,7 @@ from .._model.observation import observe
 from .._model.weights import LEAST_SIGMA
 from .._solver.differentiation import checkpointed
 from .._solver.pd3o import PD3O, State
-from .._tensors import can_read, constant, full_precision, needs_grad
+from .._tensors import can_read, constant, full_precision
 from .base import Layer, Solution, watch
 from .network import GROUPS, Plan, Planner, Proposal, ThresholdNetwork, thresholds
 from .setting import Setting
@@ -152,9 +152,8 @@ class LearnedTNTF(Layer):
         sigma = estimate_noise(z).reshape(-1, 1, 1, 1) if sigma is None else sigma
         luma_chroma = self.colour and colour_basis.applies(z, kernel)
         z = colour_basis.to_luma_chroma(z) if luma_chroma else z
-        # A network of the caller's may hold tensors that need gradients and are not parameters.
-        differentiated = needs_grad(z, sigma, kernel, *self.parameters()) or self._shape is None
-        operations = operations_for(self.backend, z, may_overwrite=fresh and not differentiated)
+        # Weights that need gradients may not be among the parameters, as in DataParallel's replicas.
+        operations = operations_for(self.backend, z, may_overwrite=fresh and not torch.is_grad_enabled())
         boundary = "circular" if self.boundary == "circular" else "unknown"
         seen = observe(z, kernel, boundary, operations, refills=_REFILLS)
 
