@@ -26,10 +26,9 @@ def _probe(operations: Conv, device: torch.device) -> list[Tensor]:
     spectrum = torch.complex(inputs[0], 1 - inputs[0])
     spectra = operations.fourier_step(spectrum, spectrum * 2, spectrum / 3, inputs[2], True)
     x, s, step, rule = (tensor.requires_grad_() for tensor in inputs)
-    s, weights = operations.adaptive_step(x, x, x / 2, s, step, rule, False)
-    s = operations.dual_step(x, x, x / 2, operations.project(s * 2, weights), step, weights)
-    v = operations.descend(x, s, step)
-    return [v, *spectra, *torch.autograd.grad(v.square().sum(), inputs)]
+    s, first, weights = operations.adaptive_descent(x, x, x / 2, s, step, rule, step, False)
+    _, v = operations.dual_descent(x, x, x / 2, operations.project(s * 2, weights), step, weights, step)
+    return [first, v, *spectra, *torch.autograd.grad(v.square().sum(), inputs)]
 
 
 @cache

@@ -2,6 +2,9 @@
 
 The last argument of each, `engine`, is "numba" or "triton". Shapes are as in `conv.py`, without
 broadcasting. In memory the subbands of one image row lie together.
+
+The layers do not call `descend`, `dual_step` and `adaptive_step` in their forward pass, but programs
+that users have exported do.
 """
 
 from functools import cache

@@ -78,13 +78,8 @@ def project_backward(grad_t: Tensor, grad_weights: Tensor, t: Tensor, weights: T
 def dual_backward(
     grad_t: Tensor, grad_weights: Tensor, x: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor,
     grad_s: Tensor, grad_v: Tensor,
-) -> None:  # fmt: skip
-    _through_projection(grad_t, grad_weights, x, s, delta, weights, gamma, grad_s, grad_v)
-
-
-def _through_projection(grad_t: Tensor, grad_weights: Tensor, *given: Tensor) -> Tensor:
-    """`dual_backward`, which also returns the projection's argument."""
-    x, s, delta, weights, gamma, grad_s, grad_v = given
+) -> Tensor:  # fmt: skip
+    """Returns the projection's argument, which `adaptive_backward` needs too."""
     t, grad = empty_bands(s), empty_bands(s)
     ascend(t, x, s, delta)
     ascend(grad, grad_v, grad_s, -gamma)
@@ -97,7 +92,7 @@ def adaptive_backward(
     grad_v: Tensor, later: Tensor, hold: bool,
 ) -> Tensor:  # fmt: skip
     grad_weights, grad_mean = empty_bands(weights), empty_bands(weights)
-    t = _through_projection(grad_t, grad_weights, x, s, delta, weights, gamma, grad_s, grad_v)
+    t = dual_backward(grad_t, grad_weights, x, s, delta, weights, gamma, grad_s, grad_v)
     by_tile = t.new_empty(*t.shape[:2], PLAIN.tiles(*t.shape[-2:]), rule.shape[2] * rule.shape[3])
     _run(triton_backward.weights_backward, grad_mean, by_tile, t, rule, grad_weights.add_(later))
     if not hold:

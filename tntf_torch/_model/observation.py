@@ -14,7 +14,8 @@ from .data import Boxed, Fourier, Iterative, Pointwise
 from .grid import Grid, coast
 from .operators import LinearOperator, image_mean, measure
 
-# Up to this size the guess beyond the frame hardly matters. Past it, a mirror image takes many steps to undo.
+# Up to this size the guess beyond the frame hardly matters, and the mirror image keeps stored layers' results
+# as they are. Past it, a mirror image takes many steps to undo.
 _NARROW_KERNEL = 5
 
 
