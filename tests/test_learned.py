@@ -122,16 +122,8 @@ def test_training_on_two_ranks(folder, tmp_path):
     assert LearnedTNTF.pretrained(weights=tmp_path / "weights.npz").stages == 2
 
 
-def test_format_1_files_still_open(folder, tmp_path):
+def test_a_format_1_checkpoint_still_resumes(folder, tmp_path):
     stored = Path(__file__).with_name("stored")
-    z, classical, learned, from_file = torch.load(stored / "results-1.pt", weights_only=True)
-    layers = {"classical": TNTF(), "learned": LearnedTNTF(stages=2, width=4)}
-    for (name, layer), expected in zip(layers.items(), (classical, learned), strict=True):
-        layer.load_state_dict(torch.load(stored / f"{name}-state-1.pt", weights_only=True))
-        torch.testing.assert_close(layer(z, 0.05), expected, atol=1e-4, rtol=0)
-    torch.testing.assert_close(
-        LearnedTNTF.pretrained(weights=stored / "weights-1.npz")(z, 0.05), from_file, atol=1e-4, rtol=0
-    )
     shutil.copy(stored / "checkpoint-1.pt", tmp_path / "checkpoint.pt")
     output = tntf("train", folder, "-o", tmp_path, "--steps", 4, *SMALL).output
     assert "step 4 of 4" in output

@@ -1,0 +1,75 @@
+"""What was written against a release, or stored with it, keeps working. `stored/` was made by release 0.1.0."""
+
+import inspect
+import json
+from functools import reduce
+from pathlib import Path
+
+import pytest
+import torch
+import typer
+
+import tntf_torch
+from tntf_torch import TNTF, LearnedTNTF
+from tntf_torch._cli.main import app
+
+from helpers import python
+
+STORED = Path(__file__).with_name("stored")
+INTERFACE = json.loads((STORED / "interface-1.json").read_text())
+NEAR = {"atol": 1e-4, "rtol": 1e-4}
+
+
+@pytest.mark.parametrize("name", INTERFACE["calls"])
+def test_public_calls_keep_their_arguments(name):
+    parameters = inspect.signature(reduce(getattr, name.split("."), tntf_torch)).parameters.values()
+    now = [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+    released = INTERFACE["calls"][name]
+    positional = [parameter for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(positional)] == positional
+    assert [parameter for parameter in released if parameter not in now] == []
+    assert [parameter for parameter in now if parameter not in released and parameter[2] is None] == []
+
+
+@pytest.mark.parametrize("name", INTERFACE["commands"])
+def test_commands_keep_their_flags_and_defaults(name):
+    options = typer.main.get_command(app).commands[name].params
+    now = {flag: str(option.default) for option in options for flag in (*option.opts, *option.secondary_opts)}
+    assert INTERFACE["commands"][name].items() <= now.items()
+
+
+@pytest.mark.parametrize("layer", ["TNTF", "LearnedTNTF"])
+def test_importing_either_layer_registers_every_operator(layer):
+    names = [schema.removeprefix("tntf::").split("(")[0] for schema in INTERFACE["operators"]]
+    program = f"import torch, tntf_torch; tntf_torch.{layer}; "
+    program += f"[print(getattr(torch.ops.tntf, name).default._schema) for name in {names}]"
+    assert python("-c", program).stdout.splitlines() == INTERFACE["operators"]
+
+
+def test_state_dicts_and_weights_files():
+    z, classical, learned, from_file = torch.load(STORED / "results-1.pt", weights_only=True)
+    layers = {"classical": TNTF(), "learned": LearnedTNTF(stages=2, width=4)}
+    for (name, layer), expected in zip(layers.items(), (classical, learned), strict=True):
+        layer.load_state_dict(torch.load(STORED / f"{name}-state-1.pt", weights_only=True))
+        torch.testing.assert_close(layer(z, 0.05), expected, atol=1e-4, rtol=0)
+    layer = LearnedTNTF.pretrained(weights=STORED / "weights-1.npz")
+    torch.testing.assert_close(layer(z, 0.05), from_file, atol=1e-4, rtol=0)
+
+
+def test_layers_and_solutions_pickled_whole():
+    stored = torch.load(STORED / "pickled-layers-1.pt", weights_only=False)
+    z, layers = stored["z"], stored["layers"]
+    results = {name: layer(z) for name, layer in layers.items()}
+    results["transform"] = results["transform"].high[1][:, :, 0]
+    torch.testing.assert_close(results, stored["results"], **NEAR)
+    resumed = layers["classical"].solve(z[:1], state=stored["solution"].state, iterations=27)
+    torch.testing.assert_close(resumed.image, stored["results"]["classical"][:1], **NEAR)
+
+
+@pytest.mark.parametrize("name", ["classical", "learned", "operators"])
+def test_exported_programs_give_their_values_and_gradients(name):
+    stored = torch.load(STORED / "exported-results-1.pt", weights_only=True)
+    z = stored["z"].requires_grad_()
+    image = torch.export.load(STORED / f"exported-{name}-1.pt2").module()(z)
+    found = image, torch.autograd.grad(image.square().sum(), z)[0]
+    torch.testing.assert_close(found, stored["results"][name], atol=1e-3, rtol=1e-3)
