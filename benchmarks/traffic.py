@@ -16,8 +16,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tntf_torch import TNTF
-from tntf_torch._backends import fused, triton_launch
-from tntf_torch._layers.setting import arrange
+from tntf_torch._backends import fused
+from tntf_torch._backends.triton import launch as triton_launch
+from tntf_torch._layers.classical_unrolling import unroll
 
 from common import BOX, arguments, table
 
@@ -51,19 +52,19 @@ class Tally(TorchDispatchMode):
 
 
 def count(layer: TNTF) -> list[Any]:
-    options, inputs = layer._prepare(torch.rand(SHAPE), 0.02, None, None, None, None, None)
-    setting, tally = arrange(options, inputs), Tally()
+    options, inputs = layer._prepare(torch.rand(SHAPE), 0.02)
+    unrolling, tally = unroll(options, inputs), Tally()
     # The tally is no tracer, so the solver is told to run as it does on real tensors.
     with (
         mock.patch.object(triton_launch, "_run", tally.launch),
         mock.patch.object(fused, "is_tracing", lambda: False),
-        mock.patch("tntf_torch._tensors.is_tracing", lambda: False),
+        mock.patch("tntf_torch._tensors.modes.is_tracing", lambda: False),
     ):
-        setting.problem.image(setting.state)
+        unrolling.problem.image(unrolling.first_state)
         with tally:
-            setting.problem.run(setting.state, options.iterations)
+            unrolling.problem.run(unrolling.first_state, options.iterations)
     launches, ffts, moved = (tally.counts[key] / options.iterations for key in ("launches", "ffts", "bytes"))
-    moved /= setting.state.v.numel()
+    moved /= unrolling.first_state.v.numel()
     return [layer.backend, f"{launches:.1f}", f"{ffts:.0f}", round(moved), f"{moved / LEAST_BYTES:.2f}×"]
 
 

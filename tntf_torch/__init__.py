@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ._adapters.deepinv import DeepinvPrior as DeepinvPrior
     from ._adapters.deepinv import DeepinvReconstructor as DeepinvReconstructor
     from ._adapters.torchvision import RestoreTransform
+    from ._estimation.white_noise import estimate_noise
     from ._files.kernels import load_kernel
     from ._framelets import FrameletCoefficients, FrameletTransform
     from ._layers.base import Solution
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from ._layers.learned import LearnedTNTF
     from ._layers.prior import FrameletPrior
     from ._model.blur import blur
-    from ._model.noise import estimate_noise
     from ._model.operators import LinearOperator
     from ._pipeline.restore import restore
 
@@ -48,7 +48,7 @@ _MODULES = {
     "_layers.learned": ("LearnedTNTF",),
     "_layers.prior": ("FrameletPrior",),
     "_model.blur": ("blur",),
-    "_model.noise": ("estimate_noise",),
+    "_estimation.white_noise": ("estimate_noise",),
     "_model.operators": ("LinearOperator",),
     "_pipeline.restore": ("restore",),
 }

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tensors import can_read
+from ._tensors.modes import can_read
 
 
 def check_option(name: str, value: object, options: Iterable[str]) -> None:

@@ -9,17 +9,23 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ._checks import check_images, check_option
-from ._tensors import constant, unwrap, wrap
+from ._tensors.constants import constant
+from ._tensors.internals import convolve_without_tf32
+from ._tensors.padding import unwrap, wrap
 
-DHF = np.array([
-    [[1, 1], [1, 1]],
-    [[1, 0], [0, -1]],
-    [[0, -1], [1, 0]],
-    [[1, -1], [0, 0]],
-    [[1, 0], [-1, 0]],
-    [[0, 0], [1, -1]],
-    [[0, 1], [0, -1]],
-]) / 4  # fmt: skip
+DHF = 0.25 * (
+    np.array(
+        [
+            [[1, 1], [1, 1]],
+            [[1, 0], [0, -1]],
+            [[0, -1], [1, 0]],
+            [[1, -1], [0, 0]],
+            [[1, 0], [-1, 0]],
+            [[0, 0], [1, -1]],
+            [[0, 1], [0, -1]],
+        ]
+    )
+)
 _DCT_ROWS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]]) / np.sqrt(3)
 DCT = np.array([np.outer(down, across) for down in _DCT_ROWS for across in _DCT_ROWS])
 
@@ -40,13 +46,6 @@ def as_taps(filters: np.ndarray) -> Taps:
     return tuple(as_taps(part) if part.ndim else float(part) for part in filters)
 
 
-def _without_tf32(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
-    return torch._convolution(
-        x, weight, None, (1, 1), (0, 0), (dilation, dilation), transposed, (0, 0), groups,
-        benchmark=False, deterministic=True, cudnn_enabled=True, allow_tf32=False,
-    )  # fmt: skip
-
-
 class _ExactConvolution(torch.autograd.Function):
     """A convolution with fixed taps that ignores cuDNN's global TF32 and determinism flags.
 
@@ -57,7 +56,7 @@ class _ExactConvolution(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
-        return _without_tf32(x, weight, dilation, groups, transposed)
+        return convolve_without_tf32(x, weight, dilation, groups, transposed)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -76,7 +75,7 @@ class _ExactConvolutionBothModes(_ExactConvolution):
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _without_tf32(tangent, ctx.saved_tensors[0], ctx.dilation, ctx.groups, ctx.transposed)
+        return convolve_without_tf32(tangent, ctx.saved_tensors[0], ctx.dilation, ctx.groups, ctx.transposed)
 
 
 def exact_convolution(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:

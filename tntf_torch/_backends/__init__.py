@@ -9,8 +9,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._tensors import is_tracing, is_transformed, recording_gradients
-from .conv import Conv
+from .._tensors.internals import is_tracing, is_transformed, recording_gradients
+from .conv import Ascent, Conv
 from .fused import Fused, InPlace
 
 Backend = Literal["auto", "conv", "numba", "triton"]
@@ -26,8 +26,8 @@ def _probe(operations: Conv, device: torch.device) -> list[Tensor]:
     spectrum = torch.complex(inputs[0], 1 - inputs[0])
     spectra = operations.fourier_step(spectrum, spectrum * 2, spectrum / 3, inputs[2], True)
     x, s, step, rule = (tensor.requires_grad_() for tensor in inputs)
-    s, first, weights = operations.adaptive_descent(x, x, x / 2, s, step, rule, step, False)
-    _, v = operations.dual_descent(x, x, x / 2, operations.project(s * 2, weights), step, weights, step)
+    s, first, weights = operations.adaptive_descent(Ascent(x, x, x / 2, s, step), rule, step, False)
+    _, v = operations.dual_descent(Ascent(x, x, x / 2, s * 2, step), weights, step)
     return [first, v, *spectra, *torch.autograd.grad(v.square().sum(), inputs)]
 
 

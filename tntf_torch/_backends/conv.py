@@ -6,12 +6,14 @@ pairs come first. A rule is (B, C, groups, 3); see `estimate`.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._framelets import MERGED, Taps, analyse, as_taps, synthesise
-from .._tensors import needs_grad, wrap
+from .._tensors.modes import needs_grad
+from .._tensors.padding import wrap
 
 # Keeps square roots, and their derivatives, finite in float32.
 TINY = 1e-24
@@ -24,6 +26,19 @@ def window_mean(x: Tensor) -> Tensor:
         size, padded = x.shape[dim], wrap(x, dim, 1, 1)
         x = padded.narrow(dim, 0, size) + padded.narrow(dim, 1, size) + padded.narrow(dim, 2, size)
     return x / 9
+
+
+class Ascent(NamedTuple):
+    """The parts of t = s + δ A(u + w − previous), which a dual step projects."""
+
+    u: Tensor
+    w: Tensor
+    previous: Tensor
+    s: Tensor
+    delta: Tensor
+
+    def extrapolated(self) -> Tensor:
+        return self.u + self.w - self.previous
 
 
 @dataclass(frozen=True)
@@ -91,31 +106,19 @@ class Conv:
         ]
         return torch.cat([plane.movedim(2, -1) for plane in (*planes, clipped)], -1).movedim(-1, 2)
 
-    def dual_step(self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor) -> Tensor:
-        """project(s + step · A(u + w − previous), weights)"""
-        return self.project(self.ascend(u + w - previous, s, step), weights)
-
-    def adaptive_step(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, rule: Tensor, hold: bool
-    ) -> tuple[Tensor, Tensor]:
-        """`dual_step` with weights estimated from its own argument, which `hold` keeps out of the gradient."""
-        t = self.ascend(u + w - previous, s, step)
-        weights = self.estimate(t.detach() if hold else t, rule)
-        return self.project(t, weights), weights
-
-    def dual_descent(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """`dual_step`, and `descend` along its result."""
-        s = self.dual_step(u, w, previous, s, delta, weights)
-        return s, self.descend(w, s, gamma)
+    def dual_descent(self, ascent: Ascent, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        """The new subbands, s = project(t, weights), and w − γ Aᵀ s."""
+        s = self.project(self.ascend(ascent.extrapolated(), ascent.s, ascent.delta), weights)
+        return s, self.descend(ascent.w, s, gamma)
 
     def adaptive_descent(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, hold: bool
+        self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`adaptive_step`, and `descend` along its result. The weights come last."""
-        s, weights = self.adaptive_step(u, w, previous, s, delta, rule, hold)
-        return s, self.descend(w, s, gamma), weights
+        """`dual_descent`, and the weights, which it estimates from t. `hold` keeps that out of the gradient."""
+        t = self.ascend(ascent.extrapolated(), ascent.s, ascent.delta)
+        weights = self.estimate(t.detach() if hold else t, rule)
+        s = self.project(t, weights)
+        return s, self.descend(ascent.w, s, gamma), weights
 
     def transform(self, x: Tensor) -> Tensor:
         return torch.fft.rfft2(x)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._tensors import is_tracing, needs_grad
-from . import gradients, operators, spectra  # noqa: F401
-from .conv import Conv
-from .operators import empty_bands, launcher
+from .._tensors.internals import is_tracing
+from .._tensors.modes import needs_grad
+from . import gradients, operators, released, spectra  # noqa: F401
+from .conv import Ascent, Conv
+from .operators import launch_adaptive_descent, launcher
 
 
 @dataclass(frozen=True)
@@ -23,29 +24,13 @@ class Fused(Conv):
     def ascend(self, x: Tensor, s: Tensor, step: Tensor) -> Tensor:
         return operators.ascend(x, s, step, self.engine)
 
-    def descend(self, w: Tensor, s: Tensor, step: Tensor) -> Tensor:
-        return operators.descend(w, s, step, self.engine)
-
-    def project(self, t: Tensor, weights: Tensor) -> Tensor:
-        return operators.project(t, weights, self.engine)
-
-    def dual_step(self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, weights: Tensor) -> Tensor:
-        return operators.dual_step(u, w, previous, s, step, weights, self.engine)
-
-    def adaptive_step(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, step: Tensor, rule: Tensor, hold: bool
-    ) -> tuple[Tensor, Tensor]:
-        return operators.adaptive_step(u, w, previous, s, step, rule, hold, self.engine)
-
-    def dual_descent(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        return operators.dual_descent(u, w, previous, s, delta, weights, gamma, self.engine)
+    def dual_descent(self, ascent: Ascent, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        return operators.dual_descent(*ascent, weights, gamma, self.engine)
 
     def adaptive_descent(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, hold: bool
+        self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        return operators.adaptive_descent(u, w, previous, s, delta, rule, gamma, hold, self.engine)
+        return operators.adaptive_descent(*ascent, rule, gamma, hold, self.engine)
 
     def transform(self, x: Tensor) -> Tensor:
         return spectra.transform(x) if needs_grad(x) and not is_tracing() else super().transform(x)
@@ -67,20 +52,15 @@ class InPlace(Fused):
 
     spare: list[Tensor] = field(default_factory=list)
 
-    def dual_descent(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, weights: Tensor, gamma: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        v = w.new_empty(w.shape)
-        launcher(self.engine).dual_descent(s, v, u, w, previous, s, delta, weights, gamma)
-        return s, v
+    def dual_descent(self, ascent: Ascent, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        v = ascent.w.new_empty(ascent.w.shape)
+        launcher(self.engine).dual_descent(ascent.s, v, ascent, weights, gamma)
+        return ascent.s, v
 
     def adaptive_descent(
-        self, u: Tensor, w: Tensor, previous: Tensor, s: Tensor, delta: Tensor, rule: Tensor, gamma: Tensor, hold: bool
+        self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         # A row's window reads the old s of its neighbours, so two buffers take turns.
-        out, weights = self.spare or (empty_bands(s), empty_bands(s, self.groups))
-        v = w.new_empty(w.shape)
-        launcher(self.engine).adaptive_step(out, weights, u, w, previous, s, delta, rule)
-        launcher(self.engine).descend(v, w, out, gamma)
-        self.spare[:] = s, weights
-        return out, v, weights
+        s, v, weights = launch_adaptive_descent(ascent, rule, gamma, self.engine, buffers=self.spare)
+        self.spare[:] = ascent.s, weights
+        return s, v, weights

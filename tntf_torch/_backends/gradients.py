@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from . import operators
-from .conv import Conv
-from .operators import adaptive_backward, ascend, descend, dual_backward, empty_bands, project_backward
+from .conv import Ascent, Conv
+from .operators import Pullback, adaptive_backward, ascend, descend, dual_backward, empty_bands
 
 Gradients = Sequence[Tensor | None]
 
@@ -42,38 +42,25 @@ def _descend_gradients(ctx: Any, grad: Tensor) -> Gradients:
     return grad, ascend(grad, empty_bands(s).zero_(), -step, ctx.engine), grad_step
 
 
-def _project_gradients(ctx: Any, grad: Tensor) -> Gradients:
-    return project_backward(*ctx.saved_tensors, grad, ctx.engine)
-
-
-def _through_step(
-    ctx: Any, given: Sequence[Tensor], weights: Tensor | None, grads: Sequence[Tensor | None]
-) -> list[Tensor]:
-    """For all of `given` but γ. `weights` are those that the step estimated, if it did."""
-    u, w, previous, s, delta, setting, gamma = given
-    x, grad_s, grad_v = u + w - previous, _or_zeros(grads[0], s), _or_zeros(grads[1], w)
-    if weights is None:
-        grad_t, grad_setting = dual_backward(x, s, delta, setting, gamma, grad_s, grad_v, ctx.engine)
+def _descent_gradients(
+    ctx: Any, grad_s: Tensor | None, grad_v: Tensor | None, later: Tensor | None = None
+) -> Gradients:
+    """For both kinds of descent. The adaptive one has a rule in the weights' place, and saved what it estimated."""
+    u, w, previous, s, delta, weights_or_rule, gamma, new_s, *estimated = ctx.saved_tensors
+    pullback = Pullback(u + w - previous, s, _or_zeros(grad_s, s), _or_zeros(grad_v, w), delta, gamma)
+    given = pullback._asdict() | {"engine": ctx.engine}
+    if estimated:
+        (weights,), (hold,) = estimated, ctx.options
+        grad_t, grad_setting = adaptive_backward(
+            **given, rule=weights_or_rule, weights=weights, later=_or_zeros(later, weights), hold=hold
+        )
     else:
-        rest = weights, grad_s, grad_v, _or_zeros(grads[2], weights), *ctx.options
-        grad_t, grad_setting = adaptive_backward(x, s, delta, setting, gamma, *rest, ctx.engine)
-    grad_x, grad_delta = _through_ascend(x, delta, grad_t, ctx.engine)
-    return [grad_x, grad_x + grad_v, -grad_x, grad_t, grad_delta, grad_setting]
-
-
-def _step_gradients(ctx: Any, grad_s: Tensor | None, later: Tensor | None = None) -> Gradients:
-    """A step by itself is one whose descent nobody uses."""
-    u, w, previous, s, delta, setting, *estimated = ctx.saved_tensors
-    given = u, w, previous, s, delta, setting, delta
-    return _through_step(ctx, given, estimated[0] if estimated else None, (grad_s, None, later))
-
-
-def _descent_gradients(ctx: Any, *grads: Tensor | None) -> Gradients:
-    saved = ctx.saved_tensors
-    given, results, grad_gamma = saved[:7], saved[7:], None
-    if ctx.needs_input_grad[6] and grads[1] is not None:
-        grad_gamma = -_dot(grads[1], _synthesise(results[0], given[6], ctx.engine))
-    return *_through_step(ctx, given, results[-1] if len(grads) == 3 else None, grads), grad_gamma
+        grad_t, grad_setting = dual_backward(**given, weights=weights_or_rule)
+    grad_x, grad_delta = _through_ascend(pullback.x, delta, grad_t, ctx.engine)
+    grad_gamma = None
+    if ctx.needs_input_grad[6] and grad_v is not None:
+        grad_gamma = -_dot(grad_v, _synthesise(new_s, gamma, ctx.engine))
+    return grad_x, grad_x + pullback.grad_v, -grad_x, grad_t, grad_delta, grad_setting, grad_gamma
 
 
 def differentiable_gradients(
@@ -92,7 +79,11 @@ def differentiable_gradients(
 
 def _register(name: str, gradients: Callable[..., Gradients], kept: Sequence[int] = ()) -> None:
     """`gradients` finds the operator's tensors saved, and then the results numbered in `kept`."""
-    definition = getattr(Conv(), name)
+
+    def definition(*arguments: Any) -> Any:
+        parts = len(Ascent._fields)
+        grouped = (Ascent(*arguments[:parts]), *arguments[parts:]) if name.endswith("descent") else arguments
+        return getattr(Conv(), name)(*grouped)
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         tensors = [value for value in inputs if isinstance(value, Tensor)]
@@ -115,8 +106,5 @@ def _register(name: str, gradients: Callable[..., Gradients], kept: Sequence[int
 
 _register("ascend", _ascend_gradients)
 _register("descend", _descend_gradients)
-_register("project", _project_gradients)
-_register("dual_step", _step_gradients)
-_register("adaptive_step", _step_gradients, kept=(1,))
 _register("dual_descent", _descent_gradients, kept=(0,))
 _register("adaptive_descent", _descent_gradients, kept=(0, 2))

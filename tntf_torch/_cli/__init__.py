@@ -1,1 +1,3 @@
 """The command line."""
+
+MOST_PIXELS = 500_000_000

@@ -14,6 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from .._checks import check_sign
+from .._estimation.scale import nominal_range
 from .._files.batch import Loaded, Work, process
 from .._files.kernels import load_kernel
 from .._files.picture import Page, Picture
@@ -21,7 +22,6 @@ from .._files.tasks import Task, list_tasks
 from .._pipeline.degrade import degraded
 from .._pipeline.devices import capacity
 from .._pipeline.restorer import Restorer, normalised
-from .._pipeline.scale import nominal_range
 from .._ranks import Ranks, joined
 from .console import progress_bar, refusing_bad_input, say
 

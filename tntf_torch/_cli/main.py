@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from .._training import DENOISING_SHARE
+from . import MOST_PIXELS
 
 app = typer.Typer(
     help="Deblur and denoise pictures.",
@@ -17,8 +18,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-MOST_PIXELS = 500_000_000
 
 
 def _fraction(text: str) -> float:
@@ -131,6 +130,6 @@ def train(
         device,
         steps=steps,
         peak_rate=learning_rate,
-        sharp_share=denoising,
+        denoising_share=denoising,
         save_every=save_every,
     )

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._estimation.scale import nominal_range
 from .._files.batch import cause
 from .._files.formats import plain_page, read_picture
 from .._files.tasks import files_under, is_picture
-from .._pipeline.scale import nominal_range
 from .._ranks import joined
 from .._training.loop import Recipe, train
+from . import MOST_PIXELS
 from .console import progress_bar, refusing_bad_input, say
-from .main import MOST_PIXELS
 
 _SMALLEST_SIDE = 16
 

@@ -12,9 +12,17 @@ from . import common_formats, tiff
 from .picture import ORIENTATION_TAG, Page, Picture, check_size
 
 SUFFIXES = {
-    ".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".jpe": "JPEG", ".jfif": "JPEG", ".tif": "TIFF", ".tiff": "TIFF",
-    ".bmp": "BMP", ".webp": "WEBP", ".npy": "NPY",
-}  # fmt: skip
+    ".png": "PNG",
+    ".jpg": "JPEG",
+    ".jpeg": "JPEG",
+    ".jpe": "JPEG",
+    ".jfif": "JPEG",
+    ".tif": "TIFF",
+    ".tiff": "TIFF",
+    ".bmp": "BMP",
+    ".webp": "WEBP",
+    ".npy": "NPY",
+}
 # For each format that cannot hold everything: its sample types and its (colour, alpha) channel counts.
 _HOLDS = {
     "PNG": (("bool", "uint8", "uint16"), ((1, 0), (1, 1), (3, 0), (3, 1))),

@@ -1,6 +1,5 @@
 """What the classical and the learned layer share: stored settings, the format version and the result."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -9,8 +8,7 @@ from torch import Tensor, nn
 from .._backends import BACKENDS
 from .._checks import as_kernel, check_option, kernel_for
 from .._model.grid import BOUNDARIES
-from .._solver.pd3o import State, solve
-from .setting import Setting
+from .._solver.pd3o import State
 
 STATE_FORMAT = 1
 
@@ -67,26 +65,3 @@ class Layer(nn.Module):
                 like = stored if buffer is None else buffer
                 self._buffers[name] = like.new_empty(stored.shape, device=self.format_version.device)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-
-def watch(
-    setting: Setting,
-    state: State | None,
-    iterations: int,
-    dtype: torch.dtype,
-    callback: Callable[[int, Tensor], object] | None,
-    **stopping: Any,
-) -> Solution:
-    """Solve from `state`, or from the start, with diagnostics."""
-    if state is not None and (not isinstance(state, State) or state.s.shape != setting.state.s.shape):
-        raise ValueError(
-            f"state must come from solving the same problem, with subbands of shape {tuple(setting.state.s.shape)}; "
-            f"got {tuple(state.s.shape) if isinstance(state, State) else type(state).__name__}"
-        )
-
-    def picture(u: Tensor) -> Tensor:
-        return setting.picture(u).to(dtype).contiguous()
-
-    report = (lambda iteration, u: callback(iteration, picture(u))) if callback else None
-    outcome = solve(setting.problem, state or setting.state, iterations, setting.advance, callback=report, **stopping)
-    return Solution(picture(outcome.image), *outcome[1:])

@@ -13,10 +13,11 @@ from .._model.operators import LinearOperator
 from .._model.regularizers import FAMILIES, RegularizerName
 from .._solver.differentiation import DIFFERENTIATIONS, Differentiation
 from .._solver.pd3o import State
-from .._tensors import full_precision
-from .base import Layer, Solution, watch
-from .setting import Inputs, Options, arrange, default_iterations
-from .whole import run, run_opaque
+from .._tensors.modes import full_precision
+from .base import Layer, Solution
+from .classical_unrolling import Options, default_iterations, run, unroll
+from .opaque import run_opaque
+from .unrolling import Inputs
 
 Number = float | Tensor
 
@@ -105,9 +106,18 @@ class TNTF(Layer):
         the backward pass holds the image's part in them constant, unless `hold_weights=False`.
         """
         layer = cls(
-            kernel, lam=lam, iterations=iterations, boundary="circular", regularizer=regularizer, backend=backend,
-            sigma=sigma, gamma=gamma, delta=delta, differentiation=differentiation, hold_weights=hold_weights,
-        )  # fmt: skip
+            kernel,
+            lam=lam,
+            iterations=iterations,
+            boundary="circular",
+            regularizer=regularizer,
+            backend=backend,
+            sigma=sigma,
+            gamma=gamma,
+            delta=delta,
+            differentiation=differentiation,
+            hold_weights=hold_weights,
+        )
         layer._is_paper = True
         return layer
 
@@ -116,9 +126,16 @@ class TNTF(Layer):
         return f"{setting}, regularizer={self.regularizer!r}, iterations={self.iterations}, backend={self.backend!r}"
 
     def _prepare(
-        self, z: Tensor, sigma: Any, kernel: Any, lam: Any, weights: Tensor | None, data_weights: Tensor | None,
-        operator: LinearOperator | None,
-    ) -> tuple[Options, Inputs]:  # fmt: skip
+        self,
+        z: Tensor,
+        sigma: Any,
+        *,
+        kernel: Any = None,
+        lam: Any = None,
+        weights: Tensor | None = None,
+        data_weights: Tensor | None = None,
+        operator: LinearOperator | None = None,
+    ) -> tuple[Options, Inputs]:
         has_gaps = operator is not None or data_weights is not None
         if self._is_paper and has_gaps:
             raise ValueError("operator and data_weights must be None in the paper's setting; use TNTF(...) for them")
@@ -136,19 +153,24 @@ class TNTF(Layer):
             weights = weight_map("weights", weights, images, groups)
         inputs = Inputs(
             z,
-            None if sigma is None else per_image("sigma", sigma, z),
-            self._kernel(kernel, z),
-            None if lam is None else per_image("lam", lam, z),
-            None if self.gamma is None else per_image("gamma", self.gamma, z, allow_zero=False),
-            None if self.delta is None else per_image("delta", self.delta, z, allow_zero=False),
-            weights,
-            None if data_weights is None else weight_map("data_weights", data_weights, z),
+            sigma=None if sigma is None else per_image("sigma", sigma, z),
+            kernel=self._kernel(kernel, z),
+            lam=None if lam is None else per_image("lam", lam, z),
+            gamma=None if self.gamma is None else per_image("gamma", self.gamma, z, allow_zero=False),
+            delta=None if self.delta is None else per_image("delta", self.delta, z, allow_zero=False),
+            weights=weights,
+            data_weights=None if data_weights is None else weight_map("data_weights", data_weights, z),
         )
-        iterations = self.iterations or default_iterations(self._is_paper, self.regularizer, has_gaps)
         options = Options(
-            self._is_paper, self.regularizer, self.boundary, self.backend, self.colour,
-            self.differentiation, self.hold_weights, iterations,
-        )  # fmt: skip
+            paper=self._is_paper,
+            regularizer=self.regularizer,
+            boundary=self.boundary,
+            backend=self.backend,
+            colour=self.colour,
+            differentiation=self.differentiation,
+            hold_weights=self.hold_weights,
+            iterations=self.iterations or default_iterations(self._is_paper, self.regularizer, has_gaps),
+        )
         return options, inputs
 
     def forward(
@@ -172,7 +194,15 @@ class TNTF(Layer):
         """
         _check_data(z, operator)
         with full_precision(z) as dtype:
-            options, inputs = self._prepare(z.to(dtype), sigma, kernel, lam, weights, data_weights, operator)
+            options, inputs = self._prepare(
+                z.to(dtype),
+                sigma,
+                kernel=kernel,
+                lam=lam,
+                weights=weights,
+                data_weights=data_weights,
+                operator=operator,
+            )
             if len(z) == 0:
                 return operator.adjoint(z) if operator else z.clone()
             if torch.compiler.is_compiling() and operator is None:
@@ -213,10 +243,18 @@ class TNTF(Layer):
         if len(z) == 0:
             return Solution._of_nothing(z)
         with full_precision(z) as dtype:
-            options, inputs = self._prepare(z.to(dtype), sigma, kernel, lam, weights, data_weights, operator)
-            setting = arrange(options, inputs, operator, fresh=state is None)
+            options, inputs = self._prepare(
+                z.to(dtype),
+                sigma,
+                kernel=kernel,
+                lam=lam,
+                weights=weights,
+                data_weights=data_weights,
+                operator=operator,
+            )
+            unrolling = unroll(options, inputs, operator, resuming=state is not None)
             count = iterations or options.iterations
-            return watch(setting, state, count, z.dtype, callback, tolerance=tolerance, check_every=check_every)
+            return unrolling.solve(state, count, z.dtype, callback, tolerance=tolerance, check_every=check_every)
 
 
 def _check_data(z: Tensor, operator: LinearOperator | None) -> None:

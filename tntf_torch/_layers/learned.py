@@ -10,21 +10,20 @@ import torch
 from torch import Tensor, nn
 
 from .._backends import Backend, operations_for
-from .._backends.conv import Conv
+from .._backends.conv import Ascent, Conv
 from .._checks import check_count, check_images, check_option, per_image
-from .._model import colour as colour_basis
+from .._model.formulation import formulate
 from .._model.grid import Boundary
-from .._model.noise import estimate_noise
-from .._model.observation import observe
 from .._model.weights import LEAST_SIGMA
 from .._solver.differentiation import checkpointed
 from .._solver.pd3o import PD3O, State
-from .._tensors import can_read, constant, full_precision
-from .base import Layer, Solution, watch
+from .._tensors.constants import constant
+from .._tensors.modes import can_read, full_precision
+from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
+from .base import Layer, Solution
 from .network import GROUPS, Plan, Planner, Proposal, ThresholdNetwork, thresholds
-from .setting import Setting
+from .unrolling import Inputs, Unrolling
 from .weights_file import read_weights, write_weights
-from .whole import images_per_piece, piece
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("pretrained.npz")
 # So few stages cannot wait for the data beyond the frame to settle, so each refines its guess again.
@@ -63,7 +62,7 @@ class _Stages(NamedTuple):
         unit = scale / gamma
         logarithms, correction, memory = self._propose(u, state, unit)
         weights = thresholds(logarithms, unit, u.shape[2:], halved=self.built_in)
-        s, v = self.operations.dual_descent(u, w, state.w, state.s, delta, weights, gamma)
+        s, v = self.operations.dual_descent(Ascent(u, w, previous=state.w, s=state.s, delta=delta), weights, gamma)
         if correction is not None:
             v, w = (torch.addcmul(x, scale, correction.unflatten(0, u.shape[:2])) for x in (v, w))
         return v, w, s, memory
@@ -147,32 +146,29 @@ class LearnedTNTF(Layer):
         parameters = {name: value.detach() for name, value in self.named_parameters() if name != "kernel"}
         write_weights(Path(path), self._shape, parameters)
 
-    def _arrange(self, z: Tensor, sigma: Tensor | None, kernel: Tensor | None, fresh: bool = True) -> Setting:
-        """`fresh` is as for `setting.arrange`."""
-        sigma = estimate_noise(z).reshape(-1, 1, 1, 1) if sigma is None else sigma
-        luma_chroma = self.colour and colour_basis.applies(z, kernel)
-        z = colour_basis.to_luma_chroma(z) if luma_chroma else z
+    def _inputs(self, z: Tensor, sigma: Any, kernel: Any) -> Inputs:
+        return Inputs(z, None if sigma is None else per_image("sigma", sigma, z), self._kernel(kernel, z))
+
+    def _unroll(self, inputs: Inputs, resuming: bool = False) -> Unrolling:
+        """`resuming` says that a caller's state will be stepped, whose buffers must not be overwritten."""
+        z, degradation = inputs.z, inputs.degradation("circular" if self.boundary == "circular" else "unknown")
         # Weights that need gradients may not be among the parameters, as in DataParallel's replicas.
-        operations = operations_for(self.backend, z, may_overwrite=fresh and not torch.is_grad_enabled())
-        boundary = "circular" if self.boundary == "circular" else "unknown"
-        seen = observe(z, kernel, boundary, operations, refills=_REFILLS)
+        operations = operations_for(self.backend, z, may_overwrite=not (resuming or torch.is_grad_enabled()))
+        formulation = formulate(z, degradation, operations, allow_luma_chroma=self.colour, refills=_REFILLS)
+        start, gain, luma_chroma = formulation.first_guess, formulation.gain, formulation.luma_chroma
 
         kinds = constant(((1, 0), (0, 1), (0, 1)) if luma_chroma else ((0, 0),), z).expand(*z.shape[:2], 2)
-        unit_kernel = seen.gain if kernel is None else kernel / seen.gain
-        plan = _in_dtype(self.planner, z.dtype)((sigma / seen.gain).clamp_min(LEAST_SIGMA), unit_kernel, kinds)
+        unit_kernel = gain if degradation.kernel is None else degradation.kernel / gain
+        plan = _in_dtype(self.planner, z.dtype)((degradation.sigma / gain).clamp_min(LEAST_SIGMA), unit_kernel, kinds)
         plan = plan._replace(
-            gamma=tuple(gamma / seen.gain**2 for gamma in plan.gamma),
-            delta=tuple(delta * seen.gain**2 for delta in plan.delta),
+            gamma=tuple(gamma / gain**2 for gamma in plan.gamma),
+            delta=tuple(delta * gain**2 for delta in plan.delta),
         )
         networks = [_in_dtype(network, z.dtype) for network in self.networks] * (self.stages // len(self.networks))
-        problem = PD3O(seen.data, _Stages(operations, networks, plan, luma_chroma, self._shape is not None))
-        state = State(seen.start, seen.start, operations.zeros(seen.start, 12), seen.carry, None)
+        stages = _Stages(operations, networks, plan, luma_chroma, built_in=self._shape is not None)
+        state = State(v=start, w=start, s=operations.zeros(start, 12), carry=formulation.carry, weights=None)
         advance = checkpointed if self.differentiation == "checkpointed" and torch.is_grad_enabled() else PD3O.run
-        return Setting(problem, state, seen.grid, z.shape[1], luma_chroma, advance)
-
-    def _run(self, z: Tensor, sigma: Tensor | None, kernel: Tensor | None) -> Tensor:
-        setting = self._arrange(z, sigma, kernel)
-        return setting.picture(setting.problem.image(setting.advance(setting.problem, setting.state, self.stages)))
+        return Unrolling(formulation, PD3O(formulation.data, stages), state, advance)
 
     def forward(self, z: Tensor, sigma: Any = None, *, kernel: Any = None) -> Tensor:
         """Restore (B, C, H, W) images on the scale [0, 1]. `sigma=None` estimates the noise."""
@@ -180,13 +176,9 @@ class LearnedTNTF(Layer):
         if len(z) == 0:
             return z.clone()
         with full_precision(z) as dtype:
-            images = z.to(dtype)
-            inputs = images, None if sigma is None else per_image("sigma", sigma, images), self._kernel(kernel, images)
-            if self.training or not can_read(z):
-                return self._run(*inputs).to(z.dtype).contiguous()
-            count = images_per_piece(z)
-            pieces = ([piece(tensor, start, count) for tensor in inputs] for start in range(0, len(z), count))
-            return torch.cat([self._run(*tensors) for tensors in pieces]).to(z.dtype)  # type: ignore[arg-type]
+            inputs = self._inputs(z.to(dtype), sigma, kernel)
+            batches = [inputs] if self.training or not can_read(z) else inputs.cache_sized_batches()
+            return torch.cat([self._unroll(batch).run(self.stages) for batch in batches]).to(z.dtype)
 
     def solve(
         self,
@@ -207,10 +199,8 @@ class LearnedTNTF(Layer):
         if len(z) == 0:
             return Solution._of_nothing(z)
         with full_precision(z) as dtype:
-            images = z.to(dtype)
-            sigma = None if sigma is None else per_image("sigma", sigma, images)
-            setting = self._arrange(images, sigma, self._kernel(kernel, images), fresh=state is None)
-            return watch(setting, state, iterations, z.dtype, callback)
+            unrolling = self._unroll(self._inputs(z.to(dtype), sigma, kernel), resuming=state is not None)
+            return unrolling.solve(state, iterations, z.dtype, callback)
 
 
 def _in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:

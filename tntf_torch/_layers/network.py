@@ -8,10 +8,19 @@ from torch import Tensor, nn
 
 from .._model.blur import power, spectrum
 from .._model.grid import STRIDE
-from .._tensors import constant, is_tracing, is_transformed, needs_grad, wrap
+from .._tensors.constants import constant
+from .._tensors.internals import is_tracing, is_transformed
+from .._tensors.modes import needs_grad
+from .._tensors.padding import wrap
 
 GROUPS = 10
 _SPECTRUM_LEVELS = (1e-1, 1e-2, 1e-3, 1e-4)
+# The planner reads log(σ / typical) and log ‖k‖₂, within the ranges that training covers.
+_TYPICAL_SIGMA, _NOISE_RANGE, _LEAST_LOG_NORM = 0.02, 2.6, -4
+# A threshold for a network's output of zero: about a noise level's worth in a subband.
+_UNIT_THRESHOLD = 0.15
+# Keeps a threshold finite, whatever an untrained network gives.
+_MOST_LOG_THRESHOLD = 8
 
 
 class Plan(NamedTuple):
@@ -39,13 +48,15 @@ class Planner(nn.Module):
         """`kinds` is (B, C, 2): whether each plane is luma, and whether it is chroma."""
         passed = power(spectrum(kernel, (64, 64)))[..., None]
         shares = (passed / (passed + constant(_SPECTRUM_LEVELS, passed))).mean((2, 3))
-        # Past the range of the training data, the plan stays that of the nearest case.
-        noise = (sigma[..., 0] / 0.02).log().clamp(-2.6, 2.6)
-        sharpness = 0.5 * kernel.square().sum((2, 3))[..., None].log().clamp(-8, 0)
-        summary = [noise / 1.5, sharpness + 1.5, 3 * shares - 1.5, kinds]
+        noise = (sigma[..., 0] / _TYPICAL_SIGMA).log().clamp(-_NOISE_RANGE, _NOISE_RANGE)
+        log_norm = (0.5 * kernel.square().sum((2, 3))[..., None].log()).clamp(_LEAST_LOG_NORM, 0)
+        # Each is shifted and scaled to lie about zero, with a spread of about one.
+        summary = [noise / 1.5, log_norm + 1.5, 3 * shares - 1.5, kinds]
         planned = self.head(self.body(torch.cat([part.expand(*kinds.shape[:2], -1) for part in summary], 2)))
         planned = planned.unflatten(2, (self.stages + 1, -1))
-        gamma = (planned[..., 0] - sharpness + 0.7 * (1.6 - noise) * (1 - sharpness.exp())).exp()
+        # The head corrects a rule of thumb, which stored weights rely on: γ is 1 with no blur, and grows with
+        # the blur's width, more so in weak noise. γ δ starts at 0.88, and a longer step lets more noise in.
+        gamma = (planned[..., 0] - log_norm + 0.7 * (1.6 - noise) * (1 - log_norm.exp())).exp()
         delta = torch.sigmoid(planned[..., 1] + 2) / gamma
         scale = sigma[..., 0] * (planned[..., 2].exp() * (0.5 + 0.25 * gamma).sqrt())
         steps = [value[..., None, None].movedim(2, 0).contiguous().unbind() for value in (gamma, delta, scale)]
@@ -131,9 +142,10 @@ class ThresholdNetwork(nn.Module):
 
 
 def thresholds(logarithms: Tensor, unit: Tensor, size: torch.Size, halved: bool) -> Tensor:
-    """(B, C, 10, H, W) weights from a network's output. Zero gives about a noise level's worth in a subband."""
+    """(B, C, 10, H, W) weights from a network's output."""
     # Built row by row, which is how the fused kernels store weights.
-    rows = logarithms.transpose(1, 2).contiguous().clamp_max(8).exp() * (0.15 * unit.flatten(0, 1)[..., None])
+    rows = logarithms.transpose(1, 2).contiguous().clamp_max(_MOST_LOG_THRESHOLD).exp()
+    rows = rows * (_UNIT_THRESHOLD * unit.flatten(0, 1)[..., None])
     if halved:
         # The quickest way to repeat each value.
         rows = torch.view_as_real(torch.complex(rows, rows)).flatten(-2)[..., : size[1]]

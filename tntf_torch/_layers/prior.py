@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from .._backends import Backend
 from .._checks import check_images, check_option, per_image, weight_map
 from .._model.regularizers import FAMILIES, RegularizerName
-from .._tensors import full_precision
+from .._tensors.modes import full_precision
 from .classical import TNTF
 
 

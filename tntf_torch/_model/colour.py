@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._tensors import constant
+from .._tensors.constants import constant
 
 _BASIS = ((3**-0.5, 3**-0.5, 3**-0.5), (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 

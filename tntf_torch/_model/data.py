@@ -1,7 +1,7 @@
 """The data term ½ ‖K u − z‖², split for PD3O in the way that suits each kind of K.
 
-`Boxed` is the paper's split: a gradient step on the data, and the box [0, 1] as the proximable term.
-The others make the data the proximable term, which allows far larger steps.
+`BoxConstrained` is the paper's split: a gradient step on the data, and the box [0, 1] as the
+proximable term. The others make the data the proximable term, which allows far larger steps.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from .._backends.conv import Conv
+from .._backends.fused import InPlace
+from .._backends.numba.separable import normal_filter
 from .._backends.operators import launcher
-from .._tensors import needs_grad
 from .blur import Blur, power
+from .terms import DataTerm
 
 
 class _PerStep:
@@ -30,25 +32,26 @@ class _PerStep:
         return self.value
 
 
-class Boxed:
+class BoxConstrained:
     """f = ½ ‖K u − z‖² for a periodic blur, g = the indicator of [0, 1]."""
 
-    def __init__(self, z: Tensor, blur: Blur) -> None:
-        self.shape, self.direct = blur.grid.shape, blur.normal_filter()
-        self.target = blur.adjoint(z).contiguous()
-        passed, wanted = power(blur.transfer), torch.fft.rfft2(self.target)
-        self.affine = _PerStep(lambda gamma: (gamma * wanted, 1 - gamma * passed), passed, wanted)
+    def __init__(self, z: Tensor, blur: Blur, operations: Conv) -> None:
+        self.shape, self.target = blur.grid.shape, blur.adjoint(z).contiguous()
+        # The direct filter has no gradient, and only Numba has it.
+        is_direct = isinstance(operations, InPlace) and operations.engine == "numba"
+        self.direct = normal_filter(blur.kernel, z.shape[:2]) if is_direct else None
+        if self.direct is None:
+            passed, wanted = power(blur.transfer), torch.fft.rfft2(self.target)
+            self.affine = _PerStep(lambda gamma: (gamma * wanted, 1 - gamma * passed), passed, wanted)
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, None]:
         return v.clamp(0, 1), None
 
     def gradient_step(self, u: Tensor, gamma: Tensor) -> Tensor:
-        if self.direct is None or needs_grad(u, self.target, gamma):
-            pull, keep = self.affine(gamma)
-            return torch.fft.irfft2(torch.addcmul(pull, keep, torch.fft.rfft2(u)), s=self.shape)
-        w = u.new_empty(u.shape)
-        launcher("numba").gradient_step(w, u, self.target, gamma, *self.direct)
-        return w
+        if self.direct is not None:
+            return launcher("numba").filter_step(u, self.direct, target=self.target, step=gamma)
+        pull, keep = self.affine(gamma)
+        return torch.fft.irfft2(torch.addcmul(pull, keep, torch.fft.rfft2(u)), s=self.shape)
 
 
 class _Proximable:
@@ -79,8 +82,8 @@ class Fourier(_Proximable):
     def __init__(self, z: Tensor, blur: Blur, operations: Conv, refills: int = 1) -> None:
         grid = blur.grid
         self.shape, self.transfer, self.operations, self.refills = grid.shape, blur.transfer, operations, refills
-        self.unseen = 1 - grid.embed(z.new_ones(grid.picture))
-        self.renewal = self.RELAXATION * self.unseen
+        self.unobserved = 1 - grid.embed(z.new_ones(grid.picture))
+        self.renewal = self.RELAXATION * self.unobserved
         self.z = grid.embed(z) if grid.is_padded else torch.fft.rfft2(z)
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -91,7 +94,7 @@ class Fourier(_Proximable):
             (u,) = self.operations.fourier_step(start, self.z, self.transfer, gamma, False)
             return torch.fft.irfft2(u, s=self.shape), None
         if self.z.requires_grad:  # The same values, but a step must depend on z by itself for the implicit gradient.
-            carry = torch.addcmul(self.z, self.unseen, carry)
+            carry = torch.addcmul(self.z, self.unobserved, carry)
         for _ in range(self.refills):
             u, blurred = self.operations.fourier_step(start, transform(carry), self.transfer, gamma, True)
             carry = torch.lerp(carry, torch.fft.irfft2(blurred, s=self.shape), self.renewal)
@@ -129,7 +132,7 @@ class Iterative(_Proximable):
 class FirstChannels:
     """A data term for a primal variable that has auxiliary fields after the image's channels."""
 
-    def __init__(self, data: Boxed | Pointwise | Fourier | Iterative, channels: int) -> None:
+    def __init__(self, data: DataTerm, channels: int) -> None:
         self.data, self.channels = data, channels
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import mirror
+from .._tensors.padding import mirror
 
 Boundary = Literal["unknown", "circular", "reflect"]
 BOUNDARIES = ("unknown", "circular", "reflect")
@@ -16,6 +16,8 @@ BOUNDARIES = ("unknown", "circular", "reflect")
 MARGIN = 8
 # The side of the learned layer's coarsest pixels, which must fall alike in a tile and in the whole picture.
 STRIDE = 4
+# Beyond an edge, the rise over its last two pixels goes on this many times, ever slower. From the training pictures.
+_SLOPE_REACH, _SLOPE_DECAY = 1.25, 0.75
 
 
 def fast_size(size: int) -> int:
@@ -78,13 +80,12 @@ def _distances(like: Tensor, dim: int, count: int) -> Tensor:
     return torch.arange(1, count + 1, dtype=like.dtype, device=like.device).reshape(count, *[1] * (-dim - 1))
 
 
-def coast(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+def follow_slope(x: Tensor, dim: int, before: int, after: int) -> Tensor:
     """Pad by following each edge's slope as it dies away: a good guess at how widely blurred data goes on."""
 
     def onward(edge: int, inner: int, count: int) -> Tensor:
         last = x.narrow(dim, edge, 1)
-        # Chosen on the training pictures.
-        return last + (last - x.narrow(dim, inner, 1)) * 1.25 * (1 - 0.75 ** _distances(x, dim, count))
+        return last + (last - x.narrow(dim, inner, 1)) * _SLOPE_REACH * (1 - _SLOPE_DECAY ** _distances(x, dim, count))
 
     end = x.shape[dim] - 1
     return torch.cat([onward(0, min(2, end), before).flip(dim), x, onward(end, max(end - 2, 0), after)], dim)

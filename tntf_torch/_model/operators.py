@@ -62,17 +62,24 @@ def image_mean(x: Tensor) -> Tensor:
     return x.mean((1, 2, 3), keepdim=True)
 
 
-def measure(normal: Callable[[Tensor], Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
-    """For each image, a bound on the largest eigenvalue of KᵀK, and an estimate of the mean one."""
-    # Fixed pseudo-random signs leave the caller's random state alone, on any device.
+def _probe(like: Tensor) -> Tensor:
+    """Fixed pseudo-random signs, which leave the caller's random state alone, on any device."""
     index = torch.arange(like.shape[1] * like.shape[2] * like.shape[3], device=like.device)
     for _ in range(3):
         index = (index * (index + 40503) + 12345) % 2147483647
-    probe = (index % 2 * 2 - 1).to(like.dtype).reshape(like.shape[1:]).expand_as(like).contiguous()
-    mean = image_mean(probe * normal(probe))
+    return (index % 2 * 2 - 1).to(like.dtype).reshape(like.shape[1:]).expand_as(like).contiguous()
+
+
+def mean_eigenvalue(normal: Callable[[Tensor], Tensor], like: Tensor, bound: Tensor) -> Tensor:
+    """An estimate for each image, from KᵀK and the `bound` on its eigenvalues."""
+    probe = _probe(like)
+    return torch.maximum(image_mean(probe * normal(probe)), 1e-6 * bound)
+
+
+def eigenvalue_bound(normal: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """For each image, a little more than the largest eigenvalue of KᵀK."""
     # A blur's largest eigenvalue belongs to the constant image, of which noise holds little.
-    x = probe + 0.5
+    x = _probe(like) + 0.5
     for _ in range(_POWER_STEPS):
         x = normal(x * image_mean(x * x).clamp_min(1e-30).rsqrt())
-    largest = image_mean(x * x).clamp_min(1e-30).sqrt()
-    return _MARGIN * largest, torch.maximum(mean, 1e-6 * largest)
+    return _MARGIN * image_mean(x * x).clamp_min(1e-30).sqrt()

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.conv import TINY, Conv
+from .._backends.conv import TINY, Ascent, Conv
 from .._framelets import DIFFERENCES, DIRECT_DCT, MERGED, PENALISED_DHF, as_taps
-from .._solver.pd3o import State
+from .terms import State
 
 RegularizerName = Literal["tntf", "dct", "dhf+dct", "dhf", "tv", "tv-anisotropic", "tgv"]
 
@@ -113,9 +113,10 @@ class WeightedNorms(NamedTuple):
         self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         rule, weights = self._phase(state.iteration).rule, state.weights
+        ascent = Ascent(u, w, previous=state.w, s=state.s, delta=delta)
         if rule is not None and state.iteration + 1 in self.estimates:
-            s, v, weights = self.operations.adaptive_descent(u, w, state.w, state.s, delta, rule, gamma, self.hold)
+            s, v, weights = self.operations.adaptive_descent(ascent, rule, gamma, self.hold)
         else:
             assert weights is not None
-            s, v = self.operations.dual_descent(u, w, state.w, state.s, delta, weights, gamma)
+            s, v = self.operations.dual_descent(ascent, weights, gamma)
         return v, w, s, weights

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backends.conv import TINY, Conv
-from .._tensors import constant
+from .._tensors.constants import constant
 
 # Rounding to 16 bits alone leaves noise of 4e-6; the fit does not reach below 1e-3.
 LEAST_SIGMA = 1e-4
@@ -49,23 +49,18 @@ class Tuning(NamedTuple):
     dct_softening: Tensor
 
 
-def tuning(sigma: Tensor, sharpness: Tensor, flatness: Tensor | None, direct_dct: bool) -> Tuning:
-    """The default setting for an operator of gain 1; see `Observation`."""
-    a, b = (sigma / 0.02).log().clamp(-3.5, 3), sharpness.log().clamp_min(-4)
-    parts = [torch.ones_like(a), a, b, a * b, b * b]
-    if flatness is not None:
-        c = flatness.log().clamp_min(-2.5)
-        parts += [c, a * c, b * c]
+def tuning(table: tuple[tuple[float, ...], ...], sigma: Tensor, rms_gain: Tensor, flatness: Tensor) -> Tuning:
+    """The default setting for an operator of gain 1. Beyond the range of the fit, it stays that of the nearest case."""
+    a, b, c = (sigma / 0.02).log().clamp(-3.5, 3), rms_gain.log().clamp_min(-4), flatness.log().clamp_min(-2.5)
+    parts = [torch.ones_like(a), a, b, a * b, b * b, c, a * c, b * c][: len(table[0])]
     terms = torch.stack(torch.broadcast_tensors(*parts), -1)
-    for_gaps = FITTED_FOR_INPAINTING if direct_dct else FITTED_FOR_GAPS
-    table = constant(for_gaps if flatness is None else FITTED, sigma)
-    gamma, lam, dct_gain, dhf, dct = (terms[..., None, :] * table).sum(-1).exp().unbind(-1)
+    gamma, lam, dct_gain, dhf, dct = (terms[..., None, :] * constant(table, sigma)).sum(-1).exp().unbind(-1)
     return Tuning(gamma, lam * sigma**2, dct_gain * sigma**2, dhf * sigma, dct * sigma)
 
 
-def total_variation_weight(sigma: Tensor, sharpness: Tensor) -> Tensor:
+def total_variation_weight(sigma: Tensor, rms_gain: Tensor) -> Tensor:
     """A rule of thumb for TV and TGV, whose best weight also depends on the picture."""
-    return 2.4 * sigma**1.5 * sharpness**0.75
+    return 2.4 * sigma**1.5 * rms_gain**0.75
 
 
 Row = tuple[Tensor, Tensor, Tensor]

@@ -56,9 +56,15 @@ def restore(
     """
     pictures, pack = unpack(image)
     restorer = Restorer(
-        as_device(image.device if device is None and isinstance(image, Tensor) else device), method=method,
-        boundary=boundary, strength=strength, data_range=data_range, tile=tile, clip=clip, weights=weights,
-    )  # fmt: skip
+        as_device(image.device if device is None and isinstance(image, Tensor) else device),
+        method=method,
+        boundary=boundary,
+        strength=strength,
+        data_range=data_range,
+        tile=tile,
+        clip=clip,
+        weights=weights,
+    )
     count = len(pictures)
     kernels: list[Any] = [None] * count
     sigmas: list[Any] = [None] * count

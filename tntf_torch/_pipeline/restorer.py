@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from .._checks import as_kernel, check_broadcast, check_count, check_option, check_sign
+from .._estimation.picture_noise import picture_noise
+from .._estimation.scale import Scale, limits, nominal_range
 from .._layers.classical import TNTF
 from .._layers.learned import LearnedTNTF
 from .._model.grid import BOUNDARIES
 from . import devices, tiles
-from .noise import picture_noise
-from .scale import Scale, limits, nominal_range
 
 Method = Literal["auto", "learned", "tntf", "paper"]
 METHODS = ("auto", "learned", "tntf", "paper")
 _SMALLEST_TILE = 64
+# Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
+_WIDE_VARIANCE, _STRONG_NOISE = 64, 7
 
 
 @cache
@@ -49,7 +51,7 @@ def prefers_classical(kernel: Tensor | None, sigma: float) -> bool:
     for profile in (mass.sum(0) / mass.sum(), mass.sum(1) / mass.sum()):
         places = torch.arange(len(profile))
         variance += float((profile * (places - (profile * places).sum()) ** 2).sum())
-    return variance > 64 and sigma * variance > 7
+    return variance > _WIDE_VARIANCE and sigma * variance > _STRONG_NOISE
 
 
 class Job(NamedTuple):
@@ -85,9 +87,17 @@ class Restorer:
     """The arguments are those of `restore`. `advance` is told of every value that gets done."""
 
     def __init__(
-        self, device: torch.device, *, method: str = "auto", boundary: str = "unknown", strength: float = 1.0,
-        data_range: float | None = None, tile: int | None = None, clip: bool | None = None, weights: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        device: torch.device,
+        *,
+        method: str = "auto",
+        boundary: str = "unknown",
+        strength: float = 1.0,
+        data_range: float | None = None,
+        tile: int | None = None,
+        clip: bool | None = None,
+        weights: Any = None,
+    ) -> None:
         check_option("method", method, METHODS)
         check_option("boundary", boundary, BOUNDARIES)
         check_sign("strength", strength, allow_zero=False)

@@ -11,7 +11,7 @@ import sys
 
 from torch import Tensor
 
-from .._tensors import can_read
+from .._tensors.modes import can_read
 
 _SIZES = "/proc/self/statm"
 _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" and os.path.exists(_SIZES) else None

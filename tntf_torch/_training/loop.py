@@ -70,14 +70,22 @@ def _resume(path: Path, recipe: Recipe, layer: LearnedTNTF, optimiser: Soap) -> 
 
 
 def train(
-    pictures: list[Tensor], output: Path, recipe: Recipe, ranks: Ranks, *, steps: int, peak_rate: float,
-    sharp_share: float, save_every: int, report: Callable[[int, float | None], None],
-) -> None:  # fmt: skip
+    pictures: list[Tensor],
+    output: Path,
+    recipe: Recipe,
+    ranks: Ranks,
+    *,
+    steps: int,
+    peak_rate: float,
+    denoising_share: float,
+    save_every: int,
+    report: Callable[[int, float | None], None],
+) -> None:
     """Train on (C, H, W) pictures, into `output`/weights.npz. `report` gets each step, and any validation PSNR."""
     if len(pictures) < 2:
         raise ValueError(f"training needs at least 2 pictures, since some are held out; got {len(pictures)}")
     kept = [picture for index, picture in enumerate(pictures) if index % _HELD_OUT_EVERY]
-    training = Samples(kept, recipe.seed, recipe.batch_size, recipe.patch, sharp_share)
+    training = Samples(kept, recipe.seed, recipe.batch_size, recipe.patch, denoising_share)
     validation = Samples(pictures[::_HELD_OUT_EVERY], 0, recipe.batch_size, recipe.patch)
 
     torch.manual_seed(recipe.seed)

@@ -127,9 +127,9 @@ class Samples:
     """`batch(step, rank)` depends on nothing else, so a resumed run sees the same data."""
 
     def __init__(
-        self, pictures: list[Tensor], seed: int, batch_size: int, patch: int, sharp_share: float = DENOISING_SHARE
+        self, pictures: list[Tensor], seed: int, batch_size: int, patch: int, denoising_share: float = DENOISING_SHARE
     ) -> None:
-        self.sharp_share = sharp_share
+        self.denoising_share = denoising_share
         self.pictures, self.seed, self.batch_size, self.patch = pictures, seed, batch_size, patch
         self.coloured = [picture for picture in pictures if len(picture) == 3]
 
@@ -138,7 +138,7 @@ class Samples:
         kind = np.random.default_rng([self.seed, step]).random(4)
         random = np.random.default_rng([self.seed, step, rank + 1])
         channels = 3 if self.coloured and kind[0] < _COLOUR_SHARE else 1
-        cropped, blurred, reach = kind[1] < _CROPPED_SHARE, kind[2] > self.sharp_share, 25 if kind[3] < 0.12 else 14
+        cropped, blurred, reach = kind[1] < _CROPPED_SHARE, kind[2] > self.denoising_share, 25 if kind[3] < 0.12 else 14
         count = max(1, self.batch_size // 2) if channels == 3 or (blurred and reach > 14) else self.batch_size
         patch = self.patch * 5 // 16 * 4 if blurred and reach > 14 else self.patch
 

@@ -1,0 +1,65 @@
+"""Compares one fused operation with its definition, values and gradients."""
+
+import torch
+
+from tntf_torch._backends import Ascent, Conv, Fused
+
+OPERATIONS = {
+    "ascend": "image bands step",
+    "descend": "image bands step",
+    "project": "bands weights",
+    "dual_step": "image image image bands step weights",
+    "adaptive_step": "image image image bands step rule hold",
+    "dual_descent": "image image image bands step weights step",
+    "adaptive_descent": "image image image bands step rule step hold",
+    "fourier_step": "spectrum spectrum spectrum step reblur",
+}
+
+
+def make_inputs(name, shape, dtype, device):
+    planes, size = shape[:2], shape[2:]
+    makers = {
+        "image": lambda: torch.rand(shape),
+        "bands": lambda: torch.randn(*planes, 12, *size) / 4,
+        "weights": lambda: torch.rand(*planes, 10, *size) * (torch.rand(*planes, 10, *size) > 0.1) / 2,
+        "step": lambda: torch.rand(*planes, 1, 1) + 0.1,
+        "rule": lambda: (torch.rand(*planes, 10, 3) + torch.tensor([0, -0.5, 0.5])) / 20,
+    }
+
+    def make(kind):
+        if kind == "spectrum":
+            return torch.complex(*torch.randn(2, *shape, dtype=dtype)).to(device).requires_grad_()
+        return makers[kind]().to(device, dtype).requires_grad_() if kind in makers else kind == "reblur"
+
+    return [make(kind) for kind in OPERATIONS[name].split()]
+
+
+def by_definition(name, inputs):
+    conv = Conv()
+    if not name.startswith(("dual", "adaptive")):
+        return getattr(conv, name)(*inputs)
+    ascent, (setting, *rest) = Ascent(*inputs[:5]), inputs[5:]
+    if name == "dual_step":
+        return conv.dual_descent(ascent, setting, ascent.delta)[0]
+    if name == "adaptive_step":
+        return conv.adaptive_descent(ascent, setting, ascent.delta, *rest)[::2]
+    return getattr(conv, name)(ascent, setting, *rest)
+
+
+def fused(name, inputs, engine):
+    if name == "fourier_step":
+        return Fused(engine=engine).fourier_step(*inputs)
+    return getattr(torch.ops.tntf, name)(*inputs, engine)
+
+
+def assert_matches_conv(name, shape, dtype, engine, device="cpu"):
+    inputs, results = make_inputs(name, shape, dtype, device), []
+    leaves = [x for x in inputs if torch.is_tensor(x) and x.requires_grad and torch.is_grad_enabled()]
+    for outputs in (fused(name, inputs, engine), by_definition(name, inputs)):
+        outputs = [outputs] if torch.is_tensor(outputs) else list(outputs)
+        outputs = [torch.view_as_real(x) if x.is_complex() else x for x in outputs]
+        grads = torch.autograd.grad(sum((3 * x).sin().sum() for x in outputs), leaves) if leaves else ()
+        results.append([*outputs, *grads])
+    limit = 1e-5 if dtype == torch.float32 else 1e-12
+    for found, plain in zip(*results, strict=True):
+        torch.testing.assert_close(found, plain, rtol=0, atol=limit * max(1, float(plain.detach().abs().max())))

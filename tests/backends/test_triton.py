@@ -1,0 +1,125 @@
+import re
+import subprocess
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+from tntf_torch import TNTF, LearnedTNTF, _backends
+from tntf_torch._backends.numba import launch as numba_launch
+
+from helpers import BOX, python
+from operations import OPERATIONS, fused, make_inputs
+
+triton = pytest.importorskip("triton")
+
+
+def test_kernels_equal_conv_in_the_interpreter():
+    module = Path(__file__).with_name("triton_interpreted.py")
+    result = python(
+        "-m", "pytest", "-q", "-p", "no:cacheprovider", module, TRITON_INTERPRET="1", CUDA_VISIBLE_DEVICES=""
+    )
+    assert result.returncode == 0, result.stdout
+
+
+def recorded_launches():
+    """Every kernel with the arguments that its launcher really gives it."""
+    launches = {}
+
+    def record(kernel, *arguments, grid, warmup, num_warps, **constants):
+        launches[kernel.__name__] = kernel, dict(zip(kernel.arg_names, arguments, strict=False)) | constants, num_warps
+
+    with mock.patch.object(triton.runtime.JITFunction, "run", record):
+        for name in OPERATIONS:
+            inputs = make_inputs(name, (1, 2, 5, 7), torch.float32, "cpu")
+            result = fused(name, inputs, "triton")
+            if name == "adaptive_step":
+                result[0].sum().backward()
+    return launches
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_kernels_compile_without_spills_or_atomics(architecture, tmp_path):
+    launches = recorded_launches()
+    assert len(launches) == 8
+    for name, (kernel, arguments, warps) in launches.items():
+        constants = {key: value for key, value in arguments.items() if key.isupper()}
+        kinds = {key: "*fp32" if torch.is_tensor(value) else "i32" for key, value in arguments.items()}
+        source = triton.compiler.ASTSource(kernel, kinds | dict.fromkeys(constants, "constexpr"), constants)
+        target = triton.backends.compiler.GPUTarget("cuda", architecture, 32)
+        compiled = triton.compile(source, target, {"num_warps": warps})
+        (cubin := tmp_path / f"{name}.cubin").write_bytes(compiled.asm["cubin"])
+        usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin], text=True)
+        assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (name, usage)
+        assert not re.search(r"\b(atom|red)\.", compiled.asm["ptx"]), name
+
+
+LAYERS = [
+    lambda backend: TNTF(BOX, iterations=3, backend=backend, colour=True),
+    lambda backend: TNTF(BOX, iterations=2, backend=backend, boundary="reflect"),
+    lambda backend: TNTF(iterations=3, backend=backend),
+    lambda backend: TNTF.paper(BOX, iterations=31, backend=backend),
+    lambda backend: LearnedTNTF(BOX, stages=2, width=4, backend=backend),
+]
+
+
+@pytest.mark.parametrize("make", LAYERS)
+@pytest.mark.parametrize("backend", ["triton", "conv"])
+def test_no_value_is_read_and_no_tensor_strays(make, backend):
+    layer, z = make(backend).to("meta"), torch.empty(2, 3, 17, 19, device="meta", requires_grad=True)
+    layer(z).sum().backward()
+    assert z.grad.shape == z.shape
+    assert layer.solve(z.detach(), 0.02).image.is_meta
+
+
+@pytest.mark.parametrize("make", [LAYERS[0], LAYERS[-1]])
+def test_fake_tensors_forward_and_backward(make):
+    layer = make("auto")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        z = torch.empty(2, 3, 17, 19, requires_grad=True)
+        assert torch.autograd.grad(layer(z).sum(), z)[0].shape == z.shape
+    assert layer(torch.rand(2, 3, 17, 19)).isfinite().all()  # Nothing fake was cached.
+
+
+@pytest.mark.parametrize("fault", [RuntimeError("no driver"), None])
+def test_auto_falls_back_once_if_triton_fails_or_is_wrong(fault):
+    _backends.triton_works.cache_clear()
+    images = mock.Mock(device=torch.device("cuda"))
+    probe = _backends._probe
+
+    def broken(operations, device):
+        if fault and isinstance(operations, _backends.Fused):
+            raise fault
+        return [x + isinstance(operations, _backends.Fused) for x in probe(_backends.Conv(), "cpu")]
+
+    with mock.patch.object(_backends, "_probe", broken), pytest.warns(UserWarning, match="Triton failed") as seen:
+        assert [_backends.choose_backend("auto", images) for _ in range(2)] == ["conv", "conv"]
+    assert len(seen) == 1
+    _backends.triton_works.cache_clear()
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, torch._C._AutoDispatchBelowAutograd])
+def test_the_check_passes_good_kernels_from_wherever_it_is_first_called(mode):
+    stand_in = {"launcher": lambda _: numba_launch}
+    with mock.patch.multiple(_backends.operators, **stand_in), mock.patch.multiple(_backends.fused, **stand_in), mode():
+        assert _backends.triton_works.__wrapped__(torch.device("cpu"))
+
+
+@pytest.mark.parametrize(("kind", "has_triton"), [("cuda", False), ("mps", True)])
+def test_auto_is_conv_where_triton_cannot_run(kind, has_triton):
+    with mock.patch.object(_backends, "HAS_TRITON", has_triton):
+        assert _backends.choose_backend("auto", mock.Mock(device=torch.device(kind))) == "conv"
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("make", LAYERS)
+def test_forward_pass_fits_in_a_cuda_graph(make):
+    layer, z = make("auto").cuda(), torch.rand(2, 3, 40, 40, device="cuda")
+    with torch.no_grad():
+        expected = layer(z)
+        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+            captured = layer(z)
+    graph.replay()
+    torch.testing.assert_close(captured, expected)

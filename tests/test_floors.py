@@ -1,0 +1,47 @@
+"""Imports run one way, down the floors of docs/contributing.md."""
+
+import ast
+import graphlib
+import re
+from importlib.util import resolve_name
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+FLOORS = re.findall(r"^\| `(_\w+)", (ROOT / "docs" / "contributing.md").read_text("utf-8"), re.MULTILINE)
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "tntf_torch").rglob("*.py")
+    if path.parent.name != "tntf_torch" or not path.name.startswith("__")
+}
+
+
+def imported_by(module):
+    """The package's modules that this one imports, at any depth of its code."""
+    path, found = SOURCES[module], set()
+    package = module if path.name == "__init__.py" else module.rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            found |= {f"{source}.{name.name}" if f"{source}.{name.name}" in SOURCES else source for name in node.names}
+    return found & set(SOURCES)
+
+
+def floor(module):
+    return FLOORS.index(module.split(".")[1])
+
+
+def test_no_import_goes_up():
+    assert [
+        (module, other) for module in SOURCES for other in imported_by(module) if floor(other) < floor(module)
+    ] == []
+
+
+def test_no_import_cycle():
+    order = graphlib.TopologicalSorter({module: imported_by(module) for module in SOURCES}).static_order()
+    assert set(order) == set(SOURCES)
+
+
+def test_private_interfaces_are_used_in_one_place_each():
+    private = re.compile(r"\btorch(\.\w+)*\._[A-Za-z]|numba\.core")
+    users = {path.name for path in SOURCES.values() if private.search(path.read_text("utf-8"))}
+    assert users == {"internals.py"}

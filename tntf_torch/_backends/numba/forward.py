@@ -1,0 +1,181 @@
+"""The fused CPU kernels of the regulariser step. `layout.py` describes their layout."""
+
+from typing import Any
+
+from .framelets import (
+    advance,
+    analysed,
+    ascend_row,
+    descend_row,
+    fetch,
+    nothing_carried,
+    spread,
+    spread_around,
+)
+from .layout import (
+    BANDS,
+    GROUPS,
+    MAGNITUDES,
+    PAIRS,
+    SPREAD,
+    SUBBANDS,
+    SUMS,
+    Array,
+    around,
+    clip,
+    inlined,
+    magnitude_row,
+    magnitude_sums,
+    serial,
+    share,
+    shrinkage,
+    window_mean,
+)
+from .vectors import LANES, load, maximum, only_first, sqrt, store
+
+
+@inlined
+def _project_row(out: Array, t: Array, weights: Array, width: int) -> None:
+    for j in range(0, width, LANES):
+        for pair in range(PAIRS):
+            a, b = load(t[2 * pair], j, width), load(t[2 * pair + 1], j, width)
+            shrink = shrinkage(a, b, load(weights[pair], j, width))
+            store(out[2 * pair], j, width, a * shrink)
+            store(out[2 * pair + 1], j, width, b * shrink)
+        for group in range(PAIRS, GROUPS):
+            store(out[group + PAIRS], j, width, clip(load(t[group + PAIRS], j, width), load(weights[group], j, width)))
+
+
+@serial
+def ascend(part: int, parts: int, rows: Array, t: Array, x: Array, s: Array, step: Array) -> None:
+    planes, height, width = x.shape
+    start, stop = share(part, parts, planes * height)
+    for row in range(start, stop):
+        n, i = divmod(row, height)
+        near = advance(rows, x[n], x[n], x[n], step[n], i, row == start or i == 0)
+        ascend_row(t[n, i], s[n, i], rows, near, width)
+
+
+@inlined
+def _dual_pair(place: Any, change: Any, pair: int) -> Any:
+    new, old, radii, j, width = place
+    a = fetch(old, 2 * pair, j, width) + change[2 * pair]
+    b = fetch(old, 2 * pair + 1, j, width) + change[2 * pair + 1]
+    shrink = shrinkage(a, b, fetch(radii, pair, j, width))
+    store(new[2 * pair], j, width, a * shrink)
+    store(new[2 * pair + 1], j, width, b * shrink)
+    return only_first(width - j, a * shrink), only_first(width - j, b * shrink)
+
+
+@inlined
+def _dual_single(place: Any, change: Any, band: int) -> Any:
+    new, old, radii, j, width = place
+    value = clip(fetch(old, band, j, width) + change[band], fetch(radii, band - PAIRS, j, width))
+    store(new[band], j, width, value)
+    return only_first(width - j, value)
+
+
+@inlined
+def dual_row(new: Array, old: Array, radii: Array, rows: Array, near: Any, sums: Array, width: int) -> None:
+    """`ascend_row`, `_project_row` and `spread_row` in one pass."""
+    carried = nothing_carried(sums[0])
+    for j in range(0, width + 3, LANES):
+        place, change = (new, old, radii, j, width), analysed(rows, near, j)
+        first, second = _dual_pair(place, change, 0), _dual_pair(place, change, 1)
+        bands = (
+            first[0],
+            first[1],
+            second[0],
+            second[1],
+            _dual_single(place, change, 4),
+            _dual_single(place, change, 5),
+            _dual_single(place, change, 6),
+            _dual_single(place, change, 7),
+            _dual_single(place, change, 8),
+            _dual_single(place, change, 9),
+            _dual_single(place, change, 10),
+            _dual_single(place, change, 11),
+        )
+        carried = spread(sums, bands, carried, j)
+
+
+@serial
+def adaptive_step(
+    part: int,
+    parts: int,
+    rows: Array,
+    out: Array,
+    weights: Array,
+    u: Array,
+    w: Array,
+    previous: Array,
+    s: Array,
+    step: Array,
+    rule: Array,
+) -> None:
+    planes, height, width = u.shape
+    start, stop = share(part, parts, planes * height)
+    for row in range(start, stop):
+        n, i = divmod(row, height)
+        for r in range(i - 1 if row == start or i == 0 else i + 1, i + 2):
+            t = rows[SUBBANDS + r % 3 * BANDS :]
+            near = advance(rows, u[n], w[n], previous[n], step[n], r, r < i)
+            ascend_row(t, s[n, around(r, height)], rows, near, width)
+            magnitude_row(rows[MAGNITUDES + r % 3 * GROUPS :], t, width)
+        for group in range(GROUPS):
+            magnitude_sums(rows, group, width)
+            gain, offset, floor = rule[n, group, 0], rule[n, group, 1], rule[n, group, 2]
+            estimated = weights[n, i, group]
+            for j in range(0, width, LANES):
+                mean = window_mean(rows[SUMS], j)
+                store(estimated, j, width, gain / sqrt(maximum(mean * mean + offset, floor)))
+        _project_row(out[n, i], rows[SUBBANDS + i % 3 * BANDS :], weights[n, i], width)
+
+
+@serial
+def descend(part: int, parts: int, rows: Array, v: Array, w: Array, s: Array, step: Array) -> None:
+    planes, height, _ = w.shape
+    start, stop = share(part, parts, planes * height)
+    for row in range(start, stop):
+        n, i = divmod(row, height)
+        spread_around(rows[SPREAD:], s[n], i, row == start or i == 0)
+        descend_row(v[n, i], w[n, i], step[n], rows[SPREAD:])
+
+
+@serial
+def dual_step(
+    part: int,
+    parts: int,
+    rows: Array,
+    out: Array,
+    v: Array,
+    u: Array,
+    w: Array,
+    previous: Array,
+    s: Array,
+    delta: Array,
+    weights: Array,
+    gamma: Array,
+) -> None:
+    """`out` may be `s`. It also descends into `v`, but for the seams."""
+    planes, height, width = u.shape
+    start, stop = share(part, parts, planes * height)
+    for row in range(start, stop):
+        n, i = divmod(row, height)
+        near = advance(rows, u[n], w[n], previous[n], delta[n], i, row == start or i == 0)
+        dual_row(out[n, i], s[n, i], weights[n, i], rows, near, rows[SPREAD:], width)
+        if min(i, row - start) >= 3:
+            descend_row(v[n, i - 1], w[n, i - 1], gamma[n], rows[SPREAD:])
+
+
+@serial
+def descend_seams(part: int, parts: int, rows: Array, v: Array, w: Array, s: Array, step: Array) -> None:
+    """The rows that `dual_step` left: those whose neighbours wrap round, or belong to another thread."""
+    planes, height, _ = v.shape
+    start, stop = share(part, parts, planes * height)
+    for row in range(start, stop):
+        n, i = divmod(row, height)
+        depth = min(i, row - start)
+        if depth < 2 or i == height - 1 or row == stop - 1:
+            spread_around(rows[SPREAD:], s[n], i, depth != 1)
+            descend_row(v[n, i], w[n, i], step[n], rows[SPREAD:])

@@ -1,0 +1,1 @@
+"""What is measured from a picture without solving: its scale and its noise."""

@@ -1,0 +1,57 @@
+"""The σ to restore a real picture with, when none is given: real noise is rarely just white."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .scale import Scale
+from .white_noise import estimate_noise
+
+# No kernel is known so well, and no picture is so clean, that less than this serves.
+NOISE_FLOOR = 0.002
+# Matches the estimate to JPEG's root-mean-square error on the training pictures.
+_ERROR_PER_EXCESS = 0.52
+# Edges would swamp the mean roughness, so none counts for more than this many times the usual.
+_EDGE_LIMIT = 12
+# Chance alone makes one phase in eight this much rougher than the median one.
+_CHANCE_EXCESS = 1.25
+# Demosaicing and compression leave the noise mostly in the luma, and stronger at middle frequencies than at the
+# finest, where it is measured. These ratios of the luma's level to the channels' get these factors.
+_LUMA_RATIOS, _LUMA_FACTORS, _LUMA_BLOCKS = (1.1, 1.4), (0.9, 1.4), 1.3
+_MOST_PIXELS = 2**21
+_PATCH = 64
+
+
+def _patches(pixels: np.ndarray) -> np.ndarray:
+    """A large picture as a mosaic of evenly spread patches, which keeps the 8×8 grid of a JPEG."""
+    stride = math.ceil(math.sqrt(pixels.shape[-2] * pixels.shape[-1] / _MOST_PIXELS))
+    for axis in (-2, -1):
+        pixels = pixels.compress(np.arange(pixels.shape[axis]) // _PATCH % stride == 0, axis) if stride > 1 else pixels
+    return pixels
+
+
+def _block_error(grey: Tensor) -> float:
+    """The size of JPEG's errors, from how much rougher the picture is across one column or row in eight."""
+    if min(grey.shape) < 48:
+        return 0.0
+    excesses = []
+    for lines in (grey, grey.T):
+        bends = lines.diff(3).square()
+        bends = bends[:, : bends.shape[1] // 8 * 8]
+        bends = bends.clamp_max(_EDGE_LIMIT * float(bends.mean().sqrt().clamp_max(bends.sqrt().mean())) ** 2)
+        phases = bends.unflatten(1, (-1, 8)).mean((0, 1))
+        excesses.append(float(phases.max() - _CHANCE_EXCESS * phases.median()))
+    return _ERROR_PER_EXCESS * math.sqrt(max(min(excesses), 0))
+
+
+def picture_noise(pixels: np.ndarray, scale: Scale) -> float:
+    """σ of a (C, H, W) picture, on the working scale."""
+    z = torch.from_numpy((_patches(pixels).astype(np.float64) - scale.offset) / scale.unit).float()[None]
+    sigma, grey = float(estimate_noise(z)), z.mean(1, keepdim=True)
+    blocks = _block_error(grey[0, 0])
+    if z.shape[1] == 3:
+        luma, blocks = 3**0.5 * float(estimate_noise(grey)), _LUMA_BLOCKS * blocks
+        sigma = max(sigma, luma * float(np.interp(luma / max(sigma, 1e-12), _LUMA_RATIOS, _LUMA_FACTORS)))
+    return max(math.hypot(sigma, blocks), NOISE_FLOOR)

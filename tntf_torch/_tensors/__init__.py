@@ -1,0 +1,1 @@
+"""Helpers for tensors, which every floor of the package may use."""

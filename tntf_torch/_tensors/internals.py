@@ -1,0 +1,39 @@
+"""Every use of a private torch interface. Look here first when a new torch breaks something."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+
+def is_tracing() -> bool:
+    """Whether tensors may be stand-ins without values: compiling, exporting or faking."""
+    return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_transformed() -> bool:
+    """Whether a `torch.func` transform or forward-mode differentiation is active."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+@contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Switch autograd on, even under inference mode or in an operator's body, where the dispatcher skips it."""
+    keys = torch._C.DispatchKey
+    with (
+        torch.inference_mode(False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
+
+
+def convolve_without_tf32(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
+    flags = {"benchmark": False, "deterministic": True, "cudnn_enabled": True, "allow_tf32": False}
+    return torch._convolution(x, weight, None, (1, 1), (0, 0), (dilation,) * 2, transposed, (0, 0), groups, **flags)
+
+
+def torch_library_path() -> str:
+    return torch._C.__file__
