@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ._adapters.deepinv import DeepinvPrior as DeepinvPrior
     from ._adapters.deepinv import DeepinvReconstructor as DeepinvReconstructor
     from ._adapters.torchvision import RestoreTransform
+    from ._estimation.noise_model import NoiseModel
     from ._estimation.white_noise import estimate_noise
     from ._files.kernels import load_kernel
     from ._framelets import FrameletCoefficients, FrameletTransform
@@ -29,6 +30,7 @@ __all__ = [
     "FrameletTransform",
     "LearnedTNTF",
     "LinearOperator",
+    "NoiseModel",
     "RestoreTransform",
     "Solution",
     "blur",
@@ -48,6 +50,7 @@ _MODULES = {
     "_layers.learned": ("LearnedTNTF",),
     "_layers.prior": ("FrameletPrior",),
     "_model.blur": ("blur",),
+    "_estimation.noise_model": ("NoiseModel",),
     "_estimation.white_noise": ("estimate_noise",),
     "_model.operators": ("LinearOperator",),
     "_pipeline.restore": ("restore",),

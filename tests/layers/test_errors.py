@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from tntf_torch import TNTF, FrameletPrior, LearnedTNTF, LinearOperator, restore
+from tntf_torch import TNTF, FrameletPrior, LearnedTNTF, LinearOperator, NoiseModel, restore
 
 from helpers import BOX
 
 Z = torch.rand(2, 3, 8, 8)
+WHITE = NoiseModel([0], [0.01])
 NAN = Z.index_fill(3, torch.tensor(0), torch.nan)
 
 
@@ -56,7 +57,20 @@ def test_layers_name_the_cause(make, call, message):
         (lambda: FrameletPrior("tgv"), "regularizer must be one of"),
         (lambda: restore([1, 2]), "image must be a tensor, a NumPy array or a PIL image; got list"),
         (lambda: restore(np.zeros((2, 2, 2, 2))), r"image must have shape \(H, W\) or \(H, W, C\)"),
-        (lambda: restore(NAN), "image must be finite"),
+        (lambda: restore(Z, noise=0.1), "noise must be 'auto', 'white' or a NoiseModel, and a level goes in sigma"),
+        (lambda: restore(Z, noise=WHITE, sigma=0.1), "sigma must be None"),
+        (lambda: restore(Z[:, :2], noise=NoiseModel([0], [[1], [1], [1]])), r"noise must have leading sizes \(2, 2\)"),
+        (lambda: restore(Z, mask=Z), "mask must hold booleans"),
+        (lambda: restore(Z, mask=Z[0, 0, :4] > 0), r"mask must have the image's shape \(2, 3, 8, 8\).*got \(4, 8\)"),
+        (lambda: TNTF()(Z, 0.1, noise=WHITE), "sigma must be None"),
+        (lambda: TNTF()(Z, noise="auto"), "noise must be a NoiseModel"),
+        (lambda: TNTF.paper(None)(Z, noise=WHITE), "noise and floor must be None"),
+        (lambda: TNTF()(Z, floor=torch.zeros(3, 3)), "floor must have leading sizes"),
+        (lambda: NoiseModel([0, 1], [1]), "variances must be one for each of 2 levels"),
+        (lambda: NoiseModel([1, 0], [1, 1]), "the steps between levels must be finite and non-negative"),
+        (lambda: NoiseModel([0], [-1]), "variances must be finite and non-negative"),
+        (lambda: NoiseModel([0], [1], torch.ones(4, 4)), r"spectrum must end in sizes \(6, 6\)"),
+        (lambda: NoiseModel.fit(Z[:, :2], luma_chroma=True), "luma_chroma needs an image of 3 channels"),
         (lambda: restore(Z, [[1, -1]]), "kernel must have a non-zero sum"),
         (lambda: restore(Z, method="best"), "method must be one of"),
         (lambda: restore(Z, sigma=-1), "sigma must be finite and non-negative"),

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from tntf_torch import TNTF, FrameletPrior, FrameletTransform
+from tntf_torch import TNTF, FrameletPrior, FrameletTransform, NoiseModel
 
 from helpers import BOX, LOPSIDED, degrade, photo, psnr, scipy_blur
 
@@ -56,6 +56,30 @@ def test_data_weights_reach_cvxpys_optimum():
         z, 0.03, weights=weights[None, None], data_weights=trust
     )
     assert gap_to_optimum(data + framelet_penalty(u, weights), u, found) < 1e-5
+
+
+def test_the_fourier_step_with_weights_and_a_floor_reaches_cvxpys_optimum():
+    z, u, _ = small_problem()
+    trust, weights = torch.rand_like(z) * (torch.rand_like(z) > 0.3), torch.full((10, SIDE, SIDE), 0.01).double()
+    data = trust.flatten().numpy() @ (matrix(scipy_blur(BASIS, KERNEL)) @ u - z.flatten().numpy()) ** 2 / 2
+    layer, floor = TNTF(KERNEL, boundary="circular", iterations=2500, gamma=1.0), float(z.median())
+    found = layer(z, noise=NoiseModel([0], [1e-3]), weights=weights[None, None], data_weights=trust, floor=floor)
+    assert gap_to_optimum(data + framelet_penalty(u, weights), u, found, [u >= floor]) < 1e-5
+
+
+def test_correlated_noise_reaches_cvxpys_optimum():
+    z, u, _ = small_problem()
+    knots, profile = np.array([0, 0.047, 0.109, 0.188, 0.297, 0.422]), np.array([2, 1.5, 1, 0.7, 0.4, 0.3])
+    power = np.exp(np.interp(abs(np.fft.fftfreq(SIDE)), knots, np.log(profile))) / np.mean([2, 1.5, 1, 1, 1])
+
+    def filtering(exponent):
+        return matrix(torch.from_numpy(np.fft.ifft(np.fft.fft(BASIS.numpy()) * power**exponent).real))
+
+    weights = torch.full((10, SIDE, SIDE), 0.01).double()
+    data = cp.sum_squares(filtering(-1 / 2) @ (matrix(scipy_blur(BASIS, KERNEL)) @ u - z.flatten().numpy())) / 2
+    model = NoiseModel([0], [1e-3], np.tile(profile, (6, 1)))
+    found = TNTF(KERNEL, boundary="circular", iterations=1500)(z, noise=model, weights=weights[None, None])
+    assert gap_to_optimum(data + framelet_penalty(filtering(-1 / 4) @ u, weights), u, found) < 1e-5
 
 
 @pytest.mark.parametrize("name", ["tv", "tv-anisotropic", "tgv"])

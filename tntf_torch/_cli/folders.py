@@ -1,4 +1,4 @@
-"""`tntf restore` and `tntf degrade`: sharing files among ranks, and reporting on them."""
+"""Sharing files among ranks and reporting on them, and `tntf degrade`."""
 
 import logging
 import os
@@ -6,7 +6,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import typer
@@ -21,7 +21,7 @@ from .._files.picture import Page, Picture
 from .._files.tasks import Task, list_tasks
 from .._pipeline.degrade import degraded
 from .._pipeline.devices import capacity
-from .._pipeline.restorer import Restorer, normalised
+from .._pipeline.restorer import normalised
 from .._ranks import Ranks, joined
 from .console import progress_bar, refusing_bad_input, say
 
@@ -33,12 +33,14 @@ class Run(NamedTuple):
     overwrite: bool
     max_pixels: int
     data_range: float | None
+    helpers: Sequence[Path] = ()
+    """Other files that the command reads, which must not be overwritten."""
 
     def loaded_kernel(self) -> Tensor | None:
         return None if self.kernel is None else normalised(load_kernel(self.kernel))
 
 
-def _pages(picture: Picture) -> Iterator[tuple[Page, float]]:
+def pages_of(picture: Picture) -> Iterator[tuple[Page, float]]:
     """The pages to work on, each with the range that all of its type share."""
     pages = [page for page in picture.pages if not page.is_thumbnail] or picture.pages
     ranges: dict[np.dtype, float] = {}
@@ -47,14 +49,17 @@ def _pages(picture: Picture) -> Iterator[tuple[Page, float]]:
     return ((page, page.nominal or ranges[page.pixels.dtype]) for page in pages)
 
 
-def _share(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable[[float], None]], Work]) -> None:
-    """`make_work` is given a function that moves the progress bar by a number of files."""
+def configure_readers() -> None:
     Image.MAX_IMAGE_PIXELS = None  # --max-pixels takes its place.
     logging.getLogger("tifffile").disabled = True  # Damage is reported with the file's name instead.
+
+
+def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable[[float], None]], Work]) -> None:
+    """`make_work` is given a function that moves the progress bar by a number of files."""
+    configure_readers()
     began = time.perf_counter()
-    listing = list_tasks(
-        run.inputs, run.output, [Path(run.kernel)] if run.kernel and os.path.isfile(run.kernel) else []
-    )
+    kernel_files = [Path(run.kernel)] if run.kernel and os.path.isfile(run.kernel) else []
+    listing = list_tasks(run.inputs, run.output, [*kernel_files, *run.helpers])
     # Rank 0's view decides, before any rank has written a file.
     waiting = ranks.gather([task for task in listing.tasks if run.overwrite or not task.target.is_file()])[0]
     mine, outcomes = waiting[ranks.rank :: ranks.size], []
@@ -81,25 +86,6 @@ def _share(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable[[flo
         raise typer.Exit(1)
 
 
-def restore_files(run: Run, sigma: float | None, device: str | None, options: dict[str, Any]) -> None:
-    with refusing_bad_input(), joined(device) as ranks:
-        kernel, restorer = run.loaded_kernel(), Restorer(ranks.device, data_range=run.data_range, **options)
-
-        def make_work(advance: Callable[[float], None]) -> Work:
-            def work(group: Sequence[Loaded]) -> None:
-                pages = [entry for _, picture in group for entry in _pages(picture)]
-                pages.sort(key=lambda entry: entry[0].planes().shape)
-                total = sum(page.planes().size for page, _ in pages)
-                restorer.advance = lambda values: advance(len(group) * values / total)
-                jobs = [restorer.prepare(page.planes(), kernel, sigma, nominal) for page, nominal in pages]
-                for (page, _), result in zip(pages, restorer.run(jobs), strict=True):
-                    page.planes()[:] = result if page.nominal is None else result.clip(0, int(page.nominal))
-
-            return work
-
-        _share(run, ranks, "restored", make_work)
-
-
 def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
     with refusing_bad_input(), joined("cpu") as ranks:
         kernel = run.loaded_kernel()
@@ -111,7 +97,7 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
                 results = []
                 for task, picture in group:
                     random = np.random.default_rng([seed, zlib.crc32(os.fsencode(task.name))])
-                    for page, nominal in _pages(picture):
+                    for page, nominal in pages_of(picture):
                         white = run.data_range or nominal
                         results.append((page, degraded(page.planes(), kernel, sigma, white, boundary, random)))
                 for page, result in results:
@@ -120,4 +106,4 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
 
             return work
 
-        _share(run, ranks, "degraded", make_work)
+        share_files(run, ranks, "degraded", make_work)

@@ -46,8 +46,12 @@ def restore(
     output: Output,
     kernel: Kernel = None,
     sigma: Annotated[
-        float | None, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255. Default: estimated.")
+        float | None, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255. Default: measured.")
     ] = None,
+    noise: Annotated[
+        str, Option(metavar="auto|white|FILE", help="How the noise is measured, or a picture to measure it on.")
+    ] = "auto",
+    mask: Annotated[Path | None, Option(help="A picture that is not zero where pixels are not to be believed.")] = None,
     method: Annotated[Literal["auto", "learned", "tntf", "paper"], Option(help="auto picks the best.")] = "auto",
     boundary: Annotated[
         Literal["unknown", "circular", "reflect"], Option(help="What lies past the frame.")
@@ -60,9 +64,13 @@ def restore(
     clip: Annotated[bool | None, Option(help="Keep results within the range. Default: if the input is.")] = None,
     weights: Annotated[Path | None, Option(help="A weights.npz from `tntf train`.")] = None,
     max_pixels: MostPixels = MOST_PIXELS,
+    verbose: Annotated[
+        bool, Option("--verbose", "-v", help="Say for each file what noise and bad pixels were found.")
+    ] = False,
 ) -> None:
     """Deblur and denoise pictures, keeping their format and metadata."""
-    from .folders import Run, restore_files
+    from .folders import Run
+    from .restoring import Knowledge, restore_files
 
     options = {
         "method": method,
@@ -72,7 +80,9 @@ def restore(
         "clip": clip,
         "weights": weights,
     }
-    restore_files(Run(inputs, output, kernel, overwrite, max_pixels, data_range), sigma, device, options)
+    helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
+    run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers)
+    restore_files(run, Knowledge(sigma, noise, mask), device, options, verbose)
 
 
 @app.command()

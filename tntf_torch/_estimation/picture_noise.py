@@ -1,4 +1,4 @@
-"""The σ to restore a real picture with, when none is given: real noise is rarely just white."""
+"""The errors of JPEG, and the one white σ that suits a picture best."""
 
 import math
 
@@ -9,8 +9,6 @@ from torch import Tensor
 from .scale import Scale
 from .white_noise import estimate_noise
 
-# No kernel is known so well, and no picture is so clean, that less than this serves.
-NOISE_FLOOR = 0.002
 # Matches the estimate to JPEG's root-mean-square error on the training pictures.
 _ERROR_PER_EXCESS = 0.52
 # Edges would swamp the mean roughness, so none counts for more than this many times the usual.
@@ -20,7 +18,7 @@ _CHANCE_EXCESS = 1.25
 # Demosaicing and compression leave the noise mostly in the luma, and stronger at middle frequencies than at the
 # finest, where it is measured. These ratios of the luma's level to the channels' get these factors.
 _LUMA_RATIOS, _LUMA_FACTORS, _LUMA_BLOCKS = (1.1, 1.4), (0.9, 1.4), 1.3
-_MOST_PIXELS = 2**21
+_MOST_PIXELS = 2**20
 _PATCH = 64
 
 
@@ -46,12 +44,21 @@ def _block_error(grey: Tensor) -> float:
     return _ERROR_PER_EXCESS * math.sqrt(max(min(excesses), 0))
 
 
-def picture_noise(pixels: np.ndarray, scale: Scale) -> float:
-    """σ of a (C, H, W) picture, on the working scale."""
-    z = torch.from_numpy((_patches(pixels).astype(np.float64) - scale.offset) / scale.unit).float()[None]
-    sigma, grey = float(estimate_noise(z)), z.mean(1, keepdim=True)
-    blocks = _block_error(grey[0, 0])
+def patchwork(pixels: np.ndarray, trusted: np.ndarray | None, scale: Scale) -> Tensor:
+    """(1, C, h, w) on the working scale. Untrusted pixels are flat, and so show no noise."""
+    working = scale.working(_patches(pixels))
+    return torch.from_numpy(working if trusted is None else np.where(_patches(trusted), working, 0))[None]
+
+
+def compression_error(z: Tensor) -> float:
+    """The σ that covers the block edges of a `patchwork`."""
+    return _block_error(z[0].mean(0)) * (_LUMA_BLOCKS if z.shape[1] == 3 else 1)
+
+
+def white_sigma(z: Tensor) -> float:
+    """The σ to restore a `patchwork` with, if its noise must be taken as white."""
+    sigma = float(estimate_noise(z))
     if z.shape[1] == 3:
-        luma, blocks = 3**0.5 * float(estimate_noise(grey)), _LUMA_BLOCKS * blocks
+        luma = 3**0.5 * float(estimate_noise(z.mean(1, keepdim=True)))
         sigma = max(sigma, luma * float(np.interp(luma / max(sigma, 1e-12), _LUMA_RATIOS, _LUMA_FACTORS)))
-    return max(math.hypot(sigma, blocks), NOISE_FLOOR)
+    return sigma

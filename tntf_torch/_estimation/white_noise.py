@@ -7,16 +7,11 @@ from torch import Tensor
 
 from .._checks import check_images
 from .._tensors.modes import full_precision
+from .blocks import cosines
 
 _BLOCK = 8
 _MOST_BLOCKS = 2**15
 _CALM_FRACTION = 0.1
-
-
-def _cosines(size: int, like: Tensor) -> Tensor:
-    index = torch.arange(size, dtype=like.dtype, device=like.device)
-    basis = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
-    return basis / basis.norm(dim=1, keepdim=True)
 
 
 def _shows_noise(blocks: Tensor) -> Tensor:
@@ -48,7 +43,7 @@ def estimate_noise(z: Tensor) -> Tensor:
         blocks = _blocks(_blocks(z, 3, width, stride), 2, height, stride).to(dtype).transpose(3, 4).flatten(2, 3)
         usable = _shows_noise(blocks.detach())
         blocks = blocks.flatten(1, 2)
-        energy = (_cosines(height, blocks) @ (blocks - blocks[..., :1, :1]) @ _cosines(width, blocks).T).square()
+        energy = (cosines(height, blocks) @ (blocks - blocks[..., :1, :1]) @ cosines(width, blocks).T).square()
         frequency = torch.arange(height, device=z.device)[:, None] + torch.arange(width, device=z.device)
         is_fine = frequency >= 0.7 * (height + width - 2)
         fine = (energy * is_fine).sum((-2, -1)) / is_fine.sum()

@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from .._pipeline.containers import continuous_tone
+from .._containers import continuous_tone
 from .picture import ORIENTATION_TAG, Page, Picture, check_size
 
 # The chunks that still hold when the pixels change: colour space, resolution, EXIF and text.

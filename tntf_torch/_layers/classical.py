@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._backends import Backend
 from .._checks import check_count, check_finite, check_images, check_option, check_sign, per_image, weight_map
+from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
 from .._model.operators import LinearOperator
 from .._model.regularizers import FAMILIES, RegularizerName
@@ -16,6 +17,7 @@ from .._solver.pd3o import State
 from .._tensors.modes import full_precision
 from .base import Layer, Solution
 from .classical_unrolling import Options, default_iterations, run, unroll
+from .noise_inputs import with_floor, with_noise
 from .opaque import run_opaque
 from .unrolling import Inputs
 
@@ -135,11 +137,15 @@ class TNTF(Layer):
         weights: Tensor | None = None,
         data_weights: Tensor | None = None,
         operator: LinearOperator | None = None,
+        noise: NoiseModel | None = None,
+        floor: Number | None = None,
     ) -> tuple[Options, Inputs]:
-        has_gaps = operator is not None or data_weights is not None
-        if self._is_paper and has_gaps:
+        if self._is_paper and not (operator is None and data_weights is None):
             raise ValueError("operator and data_weights must be None in the paper's setting; use TNTF(...) for them")
-        sigma, lam = self.sigma if sigma is None else sigma, self.lam if lam is None else lam
+        if (self._is_paper or operator is not None) and not (noise is None and floor is None):
+            raise ValueError("noise and floor must be None with an operator, and in the paper's setting; give sigma")
+        has_gaps = operator is not None or (data_weights is not None and noise is None)
+        sigma, lam = self.sigma if sigma is None and noise is None else sigma, self.lam if lam is None else lam
         images = z
         if operator is not None:
             if kernel is not None or self.kernel is not None:
@@ -161,12 +167,15 @@ class TNTF(Layer):
             weights=weights,
             data_weights=None if data_weights is None else weight_map("data_weights", data_weights, z),
         )
+        inputs, colour = with_floor(inputs, floor), self.colour
+        if noise is not None:
+            inputs, colour = with_noise(inputs, noise, allow_luma_chroma=weights is None or weights.shape[1] == 1)
         options = Options(
             paper=self._is_paper,
             regularizer=self.regularizer,
             boundary=self.boundary,
             backend=self.backend,
-            colour=self.colour,
+            colour=colour,
             differentiation=self.differentiation,
             hold_weights=self.hold_weights,
             iterations=self.iterations or default_iterations(self._is_paper, self.regularizer, has_gaps),
@@ -183,6 +192,8 @@ class TNTF(Layer):
         weights: Tensor | None = None,
         data_weights: Tensor | None = None,
         operator: LinearOperator | None = None,
+        noise: NoiseModel | None = None,
+        floor: Number | None = None,
     ) -> Tensor:
         """Restore (B, C, H, W) images on the scale [0, 1]. `sigma`, `kernel` and `lam` override the layer's.
 
@@ -191,6 +202,8 @@ class TNTF(Layer):
                 where any size may be 1. They are multiplied by `lam` if there is one.
             data_weights: how far each value of `z` is trusted: 1 for noise of σ, 0 for a missing value.
             operator: any linear degradation, in place of the kernel. `z` is then its output.
+            noise: a model of real noise, in place of `sigma`. It decides whether colour is solved in luma and chroma.
+            floor: what the scene cannot be darker than: a number, or a tensor that broadcasts to `z`.
         """
         _check_data(z, operator)
         with full_precision(z) as dtype:
@@ -202,6 +215,8 @@ class TNTF(Layer):
                 weights=weights,
                 data_weights=data_weights,
                 operator=operator,
+                noise=noise,
+                floor=floor,
             )
             if len(z) == 0:
                 return operator.adjoint(z) if operator else z.clone()
@@ -219,6 +234,8 @@ class TNTF(Layer):
         weights: Tensor | None = None,
         data_weights: Tensor | None = None,
         operator: LinearOperator | None = None,
+        noise: NoiseModel | None = None,
+        floor: Number | None = None,
         state: State | None = None,
         iterations: int | None = None,
         tolerance: float | None = None,
@@ -251,6 +268,8 @@ class TNTF(Layer):
                 weights=weights,
                 data_weights=data_weights,
                 operator=operator,
+                noise=noise,
+                floor=floor,
             )
             unrolling = unroll(options, inputs, operator, resuming=state is not None)
             count = iterations or options.iterations

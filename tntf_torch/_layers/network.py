@@ -120,11 +120,18 @@ class ThresholdNetwork(nn.Module):
             self.head.weight *= 0.1
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def forward(self, views: Tensor, code: Tensor, memory: Tensor | None, luma_chroma: bool) -> Proposal:
-        """`views` is (N, H, W, 3): the image, and how the data and the regulariser last moved it."""
+    def forward(
+        self, views: Tensor, code: Tensor, memory: Tensor | None, luma_chroma: bool, deviation: Tensor | None = None
+    ) -> Proposal:
+        """`views` is (N, H, W, 3): the image, and how the data and the regulariser last moved it.
+
+        `deviation` is from `halved`. Features are divided by it, so the rest sees noise of one level.
+        """
         height, width = views.shape[1:3]
         views = wrap(wrap(views, 1, 2, 2 + -height % STRIDE), 2, 2, 2 + -width % STRIDE).permute(0, 3, 1, 2)
         x = F.conv2d(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True), stride=2)
+        if deviation is not None:
+            x = x.div_(deviation) if _may_overwrite(x, deviation) else x / deviation
         x = _compress(x, code[..., None, None])
         if memory is not None:
             x = _add(x, self.recall(memory))
@@ -138,15 +145,24 @@ class ThresholdNetwork(nn.Module):
                 x = torch.cat([triples[:, :1], triples[:, 1:] + guide], 1).flatten(0, 1).permute(0, 3, 1, 2)
         x = self.after(_add(self.up(self.coarse(F.relu(self.down(x), inplace=True))), x))
         logarithms, correction = self.head(x).split([GROUPS, 4], 1)
+        if deviation is not None:
+            logarithms, correction = logarithms + deviation.log(), correction * deviation
         return Proposal(logarithms, 0.5 * F.pixel_shuffle(correction, 2)[:, 0, :height, :width], x)
 
 
-def thresholds(logarithms: Tensor, unit: Tensor, size: torch.Size, halved: bool) -> Tensor:
+def halved(planes: Tensor) -> Tensor:
+    """(B, C, H, W) as (B · C, 1, h, w), at the resolution of the network's features."""
+    for dim in (-2, -1):
+        planes = wrap(planes, dim, 0, -planes.shape[dim] % STRIDE)
+    return F.avg_pool2d(planes.flatten(0, 1)[:, None], 2)
+
+
+def thresholds(logarithms: Tensor, unit: Tensor, size: torch.Size, is_halved: bool) -> Tensor:
     """(B, C, 10, H, W) weights from a network's output."""
     # Built row by row, which is how the fused kernels store weights.
     rows = logarithms.transpose(1, 2).contiguous().clamp_max(_MOST_LOG_THRESHOLD).exp()
     rows = rows * (_UNIT_THRESHOLD * unit.flatten(0, 1)[..., None])
-    if halved:
+    if is_halved:
         # The quickest way to repeat each value.
         rows = torch.view_as_real(torch.complex(rows, rows)).flatten(-2)[..., : size[1]]
         rows = rows[:, :, None].expand(-1, -1, 2, -1, -1).flatten(1, 2)[:, : size[0]]

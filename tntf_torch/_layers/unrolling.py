@@ -30,10 +30,25 @@ class Inputs(NamedTuple):
     delta: Tensor | None = None
     weights: Tensor | None = None
     data_weights: Tensor | None = None
+    plane_sigma: Tensor | None = None
+    """From a noise model, in place of `sigma`, as are the next two."""
+    deviation: Tensor | None = None
+    spectrum: Tensor | None = None
+    floor: Tensor | None = None
 
     def degradation(self, boundary: str, operator: LinearOperator | None = None) -> Degradation:
-        sigma = estimate_noise(self.z).reshape(-1, 1, 1, 1) if self.sigma is None else self.sigma
-        return Degradation(sigma, boundary, self.kernel, operator, trust=self.data_weights)
+        sigma = self.sigma if self.plane_sigma is None else self.plane_sigma
+        return Degradation(
+            estimate_noise(self.z).reshape(-1, 1, 1, 1) if sigma is None else sigma,
+            boundary,
+            self.kernel,
+            operator,
+            trust=self.data_weights,
+            deviation=self.deviation,
+            spectrum=self.spectrum,
+            floor=self.floor,
+            refills_gaps=self.plane_sigma is not None,
+        )
 
     def cache_sized_batches(self) -> list["Inputs"]:
         count = max(1, _CACHED_PIXELS // self.z[0].numel())

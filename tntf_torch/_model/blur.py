@@ -29,25 +29,28 @@ class Blur:
     """The map from images on `grid` to the observed picture, for a kernel (B or 1, C or 1, h, w).
 
     With `reflect`, the scene beyond the picture is its mirror image, whatever the grid holds there.
+    `emphasis` is a further real, positive factor for each frequency, which `gain` does not count.
     """
 
-    def __init__(self, kernel: Tensor, grid: Grid, *, reflect: bool = False) -> None:
-        self.kernel, self.grid, self.reflect = kernel, grid, reflect
-        self.transfer = spectrum(kernel, grid.shape)
+    def __init__(self, kernel: Tensor, grid: Grid, *, reflect: bool = False, emphasis: Tensor | None = None) -> None:
+        self.kernel, self.grid, self.reflect, self.emphasis = kernel, grid, reflect, emphasis
+        self.of_kernel = spectrum(kernel, grid.shape)
+        self.transfer = self.of_kernel if emphasis is None else self.of_kernel * emphasis
 
     @property
     def gain(self) -> Tensor:
         """The norm of the periodic convolution, (B or 1, C or 1, 1, 1)."""
-        return power(self.transfer).amax((-2, -1), keepdim=True).sqrt()
+        return power(self.of_kernel).amax((-2, -1), keepdim=True).sqrt()
 
     def norm_bound(self) -> Tensor:
         """At least ‖K‖, and equal to it on a periodic picture."""
+        most = 1 if self.emphasis is None else self.emphasis.amax((-2, -1), keepdim=True)
         if not self.reflect:
-            return self.gain
+            return most * self.gain
         # Reflection counts some pixels twice. Schur's test bounds the norm by row and column sums.
         absolute = Blur(self.kernel.abs(), self.grid, reflect=True)
         columns = absolute.adjoint(self.kernel.new_ones(1, 1, *self.grid.picture)).amax((-2, -1), keepdim=True)
-        return (columns * absolute.gain).sqrt()
+        return most * (columns * absolute.gain).sqrt()
 
     def periodic(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Convolve on the whole grid."""

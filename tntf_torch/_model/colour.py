@@ -23,3 +23,8 @@ def to_luma_chroma(images: Tensor) -> Tensor:
 
 def to_rgb(images: Tensor) -> Tensor:
     return _mix(images, constant(_BASIS, images).T)
+
+
+def variances_to_rgb(variances: Tensor) -> Tensor:
+    """The variance of each channel, from those of independent luma and chroma."""
+    return _mix(variances, constant(_BASIS, variances).T.square())

@@ -15,7 +15,7 @@ def rms_gain(degradation: Degradation, formulation: Formulation) -> Tensor:
         weight, like = 1 if trust is None else trust, formulation.grid.crop(formulation.first_guess)
         return mean_eigenvalue(lambda u: operator.adjoint(weight * operator.forward(u)), like, gain**2).sqrt() / gain
     of_blur = gain if kernel is None else kernel.square().sum((-2, -1), keepdim=True).sqrt() / gain
-    if trust is None:
+    if trust is None or not degradation.has_gaps:
         return of_blur
     return of_blur * (image_mean(trust) / trust.amax((1, 2, 3), keepdim=True).clamp_min(1e-12)).clamp_min(1e-6).sqrt()
 

@@ -101,6 +101,31 @@ class Fourier(_Proximable):
         return torch.fft.irfft2(u, s=self.shape), carry
 
 
+class WeightedFourier(_Proximable):
+    """g = ½ Σ weight · (K u − z)², by `Fourier`'s exact step on data that is refilled as far as it is not trusted.
+
+    The data become z where the weight is greatest, the blur of the last answer where it is zero, and a mix between.
+    The limit is that of the weighted problem. `z` and `weight` lie on the blur's grid.
+    """
+
+    def __init__(self, z: Tensor, weight: Tensor, blur: Blur, operations: Conv, refills: int = 1) -> None:
+        self.shape, self.transfer, self.operations, self.refills = blur.grid.shape, blur.transfer, operations, refills
+        self.greatest = weight.amax((-2, -1), keepdim=True).clamp_min(1e-12)
+        doubt = 1 - weight / self.greatest
+        relaxation = 1 + (Fourier.RELAXATION - 1) * doubt
+        self.from_data, self.from_answer, self.kept = relaxation * (1 - doubt) * z, relaxation * doubt, 1 - relaxation
+
+    def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor]:
+        assert carry is not None
+        transform, step = self.operations.transform, gamma * self.greatest
+        start = transform(v)
+        for _ in range(self.refills):
+            u, blurred = self.operations.fourier_step(start, transform(carry), self.transfer, step, True)
+            carry = torch.addcmul(self.from_data, self.kept, carry)
+            carry = torch.addcmul(carry, self.from_answer, torch.fft.irfft2(blurred, s=self.shape))
+        return torch.fft.irfft2(u, s=self.shape), carry
+
+
 class Iterative(_Proximable):
     """g = ½ ‖K u − z‖² for any K, given as u ↦ KᵀK u, Kᵀz and a bound on ‖K‖².
 
@@ -127,6 +152,32 @@ class Iterative(_Proximable):
             total, ratio, overshoot = total + direction, following, overshoot * following
         u = start + total / (1 + overshoot)
         return u, u
+
+
+class Floored(_Proximable):
+    """Another data term, and the constraint u ≥ floor.
+
+    The constraint's multiplier is a push upwards, which grows wherever the last answer was too low. Unlike
+    clipping, that takes the light from the neighbours, so the data still decide the sum. The push is the first
+    part of `carry`, and the other term's carry follows it.
+    """
+
+    # The push settles for any rate below 2.
+    RATE = 1.4
+
+    def __init__(self, data: DataTerm, floor: Tensor) -> None:
+        self.data, self.floor = data, floor
+
+    @staticmethod
+    def first_carry(like: Tensor, carry: Tensor | None) -> Tensor:
+        return torch.cat([torch.zeros_like(like)] + ([] if carry is None else [carry]), 1)
+
+    def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor]:
+        assert carry is not None
+        push, *rest = carry.split(v.shape[1], 1)
+        u, inner = self.data.prox(v + push, gamma, rest[0] if rest else None)
+        push = torch.add(push, self.floor - u, alpha=self.RATE).relu()
+        return u, push if inner is None else torch.cat([push, inner], 1)
 
 
 class FirstChannels:

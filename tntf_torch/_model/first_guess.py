@@ -15,12 +15,17 @@ _FILL_REACH = 12
 _SMOOTHING = 0.015
 
 
-def fill_gaps(z: Tensor, trust: Tensor) -> Tensor:
-    """Replace pixels of little trust by an inverse-distance mean of the others, or far from any by the mean."""
+def fill_gaps(z: Tensor, trust: Tensor, *, exact: bool = True) -> Tensor:
+    """Replace pixels of little trust by an inverse-distance mean of the others, or far from any by the mean.
+
+    `exact` leaves the others just as they are, so that the result can stand in for the data.
+    """
     offsets = torch.arange(-_FILL_REACH, _FILL_REACH + 1, dtype=z.dtype, device=z.device).square()
     kernel = (0.5 + offsets[:, None] + offsets).pow(-2)[None, None]
+    trust = trust.expand(len(z), *trust.shape[1:])
     total, count = (blur(x, kernel, "reflect") + 1e-4 * x.mean((2, 3), keepdim=True) for x in (trust * z, trust))
-    kept = trust / (trust + 0.01 * trust.mean((2, 3), keepdim=True) + 1e-12)
+    little = 0.01 * trust.mean((2, 3), keepdim=True)
+    kept = (trust / (little + 1e-12)).clamp_max(1) if exact else trust / (trust + little + 1e-12)
     return torch.lerp(total / (count + 1e-12), z, kept)
 
 

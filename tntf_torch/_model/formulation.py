@@ -9,30 +9,60 @@ from .._backends.conv import Conv
 from .._tensors.padding import mirror
 from . import colour
 from .blur import Blur
-from .data import BoxConstrained, Fourier, Iterative, Pointwise
+from .data import BoxConstrained, Floored, Fourier, Iterative, Pointwise, WeightedFourier
 from .first_guess import fill_gaps, smooth_solution
 from .grid import Grid, follow_slope
+from .noise import filtered, noise_amplitude
 from .operators import LinearOperator, eigenvalue_bound
+from .smoothing import raised_to
 from .terms import DataTerm
 
 # Up to this size the guess beyond the frame hardly matters, and the mirror image keeps stored layers' results
 # as they are. Past it, a mirror image takes many steps to undo.
 _NARROW_KERNEL = 5
+# With a blur, the solver settles more slowly the further the greatest weight is above the usual one.
+_GREATEST_WEIGHT = 4
+# What is still below the floor at the end is a ring about some peak, at about this distance.
+_RING_WIDTH = 3.0
 
 
 class Degradation(NamedTuple):
     """z = K u + noise, where K is the kernel's blur, the operator, or nothing."""
 
     sigma: Tensor
+    """For each image, or for each of its planes."""
     boundary: str
     kernel: Tensor | None = None
     operator: LinearOperator | None = None
     trust: Tensor | None = None
     """The weight of each value of z: 1 for noise of σ, 0 for a missing value."""
+    deviation: Tensor | None = None
+    """The noise at each value of z, over σ. None is 1 throughout."""
+    spectrum: Tensor | None = None
+    """The noise's power over σ², as `noise_amplitude` takes it. None is white."""
+    floor: Tensor | None = None
+    """What the scene cannot be darker than."""
+    refills_gaps: bool = False
+    """Keep the Fourier step in spite of `trust`. That is several times quicker, and serves where gaps are few."""
 
     @property
     def has_gaps(self) -> bool:
-        return self.operator is not None or self.trust is not None
+        """Whether so much may be missing that the solver must take the slow way."""
+        return self.operator is not None or (self.trust is not None and not self.refills_gaps)
+
+    def treats_channels_alike(self, z: Tensor) -> bool:
+        """Whether the problem is the same in luma and chroma."""
+        return self.floor is None and colour.applies(z, self.kernel, self.trust)
+
+    @property
+    def weight(self) -> Tensor | None:
+        """Each value's weight in the data term."""
+        if self.deviation is None:
+            return self.trust
+        by_noise = self.deviation.pow(-2)
+        if self.kernel is not None or self.spectrum is not None:
+            by_noise = by_noise.clamp_max(_GREATEST_WEIGHT)
+        return by_noise if self.trust is None else by_noise * self.trust
 
 
 class Formulation(NamedTuple):
@@ -43,11 +73,16 @@ class Formulation(NamedTuple):
     gain: Tensor
     """About ‖K‖. Noise of σ in the data is noise of σ / gain in the image."""
     luma_chroma: bool = False
+    emphasis: Tensor | None = None
+    """The filter by which the solver's variable differs from the picture."""
+    floor: Tensor | None = None
 
     def picture(self, u: Tensor) -> Tensor:
         """The solver's variable without its margins and auxiliary fields, in the picture's own channels."""
-        u = self.grid.crop(u[:, : self.first_guess.shape[1]])
-        return colour.to_rgb(u) if self.luma_chroma else u
+        u = u[:, : self.first_guess.shape[1]]
+        u = self.grid.crop(u if self.emphasis is None else filtered(u, self.emphasis.reciprocal()))
+        u = colour.to_rgb(u) if self.luma_chroma else u
+        return u if self.floor is None else raised_to(u, self.floor, _RING_WIDTH)
 
 
 def formulate(
@@ -59,14 +94,18 @@ def formulate(
     paper: bool = False,
     refills: int = 1,
 ) -> Formulation:
-    """For ½ Σ trust · (K u − z)². `paper` asks for the paper's split, and `refills` is as for `Fourier`."""
+    """For ½ Σ weight · (K u − z)², with the residual filtered so that its noise is white.
+
+    `paper` asks for the paper's split, and `refills` is as for `Fourier`.
+    """
     if degradation.operator is not None:
         return _for_operator(z, degradation, degradation.operator)
-    luma_chroma = allow_luma_chroma and colour.applies(z, degradation.kernel, degradation.trust)
+    luma_chroma = allow_luma_chroma and degradation.treats_channels_alike(z)
     z = colour.to_luma_chroma(z) if luma_chroma else z
     if paper:
         return _for_paper(z, degradation.kernel, operations)
-    return _for_blur(z, degradation, operations, refills)._replace(luma_chroma=luma_chroma)
+    formulation = _for_blur(z, degradation, operations, refills)._replace(luma_chroma=luma_chroma)
+    return formulation if degradation.floor is None else _floored(formulation, degradation.floor)
 
 
 def _for_paper(z: Tensor, kernel: Tensor | None, operations: Conv) -> Formulation:
@@ -76,26 +115,56 @@ def _for_paper(z: Tensor, kernel: Tensor | None, operations: Conv) -> Formulatio
 
 
 def _for_blur(z: Tensor, degradation: Degradation, operations: Conv, refills: int) -> Formulation:
-    kernel, boundary, trust = degradation.kernel, degradation.boundary, degradation.trust
+    kernel, boundary, trust, weight = degradation.kernel, degradation.boundary, degradation.trust, degradation.weight
     grid, one = Grid.around(z.shape, kernel, boundary), z.new_ones(1, 1, 1, 1)
-    filled = z if trust is None else fill_gaps(z, trust.expand_as(z))
+    filled = z if trust is None else fill_gaps(z, trust, exact=degradation.refills_gaps)
     is_wide = boundary == "unknown" and kernel is not None and max(kernel.shape[-2:]) > _NARROW_KERNEL
     extended = grid.extend(filled, follow_slope if is_wide else mirror)
-    if kernel is None:
-        weight = grid.embed(z.new_ones(grid.picture) if trust is None else trust)
-        return Formulation(Pointwise(grid.embed(z), weight), grid, extended, None, one)
+    if kernel is None and degradation.spectrum is None:
+        pointwise = Pointwise(grid.embed(z), grid.embed(z.new_ones(grid.picture) if weight is None else weight))
+        return Formulation(pointwise, grid, extended, None, one)
 
-    blur = Blur(kernel, grid, reflect=boundary == "reflect")
+    guess, emphasis = extended, None
+    if degradation.spectrum is not None:
+        # Filters commute, so half of the whitening can go into the variable and half into the blur. The regulariser
+        # then sees nearly white noise in a nearly natural picture, which did better than either extreme.
+        emphasis = noise_amplitude(degradation.spectrum, grid.shape).rsqrt()
+        guess, extended = filtered(extended, emphasis), filtered(extended, emphasis.square())
+        z = grid.crop(extended)
+    blur = Blur(
+        one if kernel is None else kernel, grid, reflect=boundary == "reflect" and kernel is not None, emphasis=emphasis
+    )
     gain = blur.gain
-    guess = extended * (kernel.sum((-2, -1), keepdim=True) / gain**2)
-    if trust is None and not blur.reflect:
-        return Formulation(
-            Fourier(z, blur, operations, refills), grid, guess, extended if grid.is_padded else None, gain
-        )
-    weight = one if trust is None else trust
+    guess = guess * (blur.kernel.sum((-2, -1), keepdim=True) / gain**2)
+    data: DataTerm
+    carry: Tensor | None
+    if blur.reflect or degradation.has_gaps:
+        data, carry = _iterative(z, one if weight is None else weight, blur), guess
+    elif weight is not None:
+        # With no blur the mirror image serves as data.
+        pad = grid.extend if kernel is None else grid.embed
+        data, carry = WeightedFourier(extended, pad(weight), blur, operations, refills), extended
+    elif kernel is None:
+        # Here too, which saves the transforms that would refill the margins.
+        data, carry = Fourier(extended, Blur(one, Grid(grid.shape, grid.shape), emphasis=emphasis), operations), None
+    else:
+        data, carry = Fourier(z, blur, operations, refills), extended if grid.is_padded else None
+    return Formulation(data, grid, guess, carry, gain, emphasis=emphasis)
+
+
+def _iterative(z: Tensor, weight: Tensor, blur: Blur) -> Iterative:
     lipschitz = blur.norm_bound() ** 2 * weight.amax((-2, -1), keepdim=True).clamp_min(1e-12)
-    data = Iterative(lambda u: blur.adjoint(weight * blur.forward(u)), blur.adjoint(weight * z), lipschitz)
-    return Formulation(data, grid, guess, guess, gain)
+    return Iterative(lambda u: blur.adjoint(weight * blur.forward(u)), blur.adjoint(weight * z), lipschitz)
+
+
+def _floored(formulation: Formulation, floor: Tensor) -> Formulation:
+    grid = formulation.grid
+    extended = grid.extend(floor.expand(-1, -1, *grid.picture))
+    return formulation._replace(
+        data=Floored(formulation.data, filtered(extended, formulation.emphasis)),
+        carry=Floored.first_carry(formulation.first_guess, formulation.carry),
+        floor=floor,
+    )
 
 
 def _for_operator(z: Tensor, degradation: Degradation, operator: LinearOperator) -> Formulation:

@@ -1,6 +1,7 @@
 """`restore`: for people with pictures."""
 
 import os
+import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,9 +12,13 @@ from rich.progress import Progress
 from torch import Tensor
 
 from .._checks import as_device, check_broadcast, per_image
+from .._containers import unpack
+from .._estimation.noise_algebra import selected
+from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
-from .containers import unpack
-from .restorer import Method, Restorer, normalised
+from .preparation import prepare
+from .restorer import Restorer, normalised
+from .settings import Method, Noise, check_noise
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 
@@ -23,6 +28,8 @@ def restore(
     kernel: Any = None,
     *,
     sigma: Any = None,
+    noise: Noise = "auto",
+    mask: Any = None,
     method: Method = "auto",
     boundary: Boundary = "unknown",
     strength: float = 1.0,
@@ -35,10 +42,14 @@ def restore(
 ) -> Picture:
     """Deblur and denoise a picture, and return the same kind, dtype and scale. No gradients are kept.
 
+    Where it has reason to doubt the result, a warning names the cause.
+
     Args:
         image: a tensor (HW, CHW, BCHW), a NumPy array (HW, HWC) or a PIL image; integer or float.
         kernel: (h, w) or (B or 1, C or 1, h, w), normalised to sum 1; see `load_kernel`. None denoises.
-        sigma: the noise as a fraction of the data range, one number or one per image. None estimates it.
+        sigma: white noise of this level, as a fraction of the data range; one number or one per image.
+        noise: with no `sigma`, "auto" measures the noise, "white" measures only a level, and a `NoiseModel` gives it.
+        mask: true where a pixel is not to be believed. Such pixels come back as they were, as do NaN and infinity.
         method: "auto" (the best for the case), "learned", "tntf" or "paper" (which is always periodic).
         boundary: "unknown" (the scene goes on beyond the frame), "circular" or "reflect".
         strength: multiplies σ. Above 1 is smoother, below 1 is sharper and noisier.
@@ -54,7 +65,8 @@ def restore(
     >>> restored.shape, restored.dtype.name, bool(restored.std() < 3)
     ((64, 64, 3), 'uint8', True)
     """
-    pictures, pack = unpack(image)
+    check_noise(noise, sigma)
+    pictures, pack, masks = unpack(image, mask)
     restorer = Restorer(
         as_device(image.device if device is None and isinstance(image, Tensor) else device),
         method=method,
@@ -78,10 +90,20 @@ def restore(
             raise ValueError(
                 f"sigma must be a fraction of the data range, such as 0.02 or 5 / 255; got {max(sigmas):g}"
             )
-    jobs = [restorer.prepare(*arguments) for arguments in zip(pictures, kernels, sigmas, strict=True)]
+    noises = [noise] * count
+    if isinstance(noise, NoiseModel) and pictures:
+        check_broadcast("noise", noise.levels, (count, len(pictures[0])))
+        noises = [selected(noise, slice(index, index + 1)) for index in range(count)]
+    prepared = [
+        prepare(pixels, restorer.settings, kernel=kernels[n], sigma=sigmas[n], noise=noises[n], mask=masks[n])
+        for n, pixels in enumerate(pictures)
+    ]
     with Progress(console=Console(stderr=True), disable=not progress) as bar:
-        task = bar.add_task("Restoring", total=sum(picture.size for picture in pictures))
+        task = bar.add_task("Restoring", total=sum(picture.size for picture in prepared))
         restorer.advance = lambda values: bar.advance(task, values)
-        results = restorer.run(jobs)
+        results = restorer.run(prepared)
         bar.update(task, completed=bar.tasks[0].total)
+    for index, picture in enumerate(prepared):
+        for doubt in picture.findings.doubts:
+            warnings.warn(f"{'the picture' if count == 1 else f'picture {index}'}: {doubt}", stacklevel=2)
     return pack(results)

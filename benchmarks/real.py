@@ -1,0 +1,126 @@
+"""`restore` on real pictures, given nothing but the picture and, where there is one, its kernel."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from scipy import ndimage
+
+from tntf_torch import load_kernel, restore
+from tntf_torch._pipeline.preparation import prepare
+from tntf_torch._pipeline.restorer import normalised
+from tntf_torch._pipeline.settings import Settings
+
+from common import arguments, degrade, five_conditions, psnr, read, read_folder, seconds, table
+
+Rows = Iterator[list[Any]]
+_SEARCH, _RIM = 9, 15
+
+
+def decibels(picture: np.ndarray, truth: np.ndarray, peak: float = 255) -> float:
+    return float(10 * np.log10(peak**2 / max(np.mean((picture.astype(float) - truth) ** 2), 1e-10)))
+
+
+def pixels(path: Path) -> np.ndarray:
+    with Image.open(path) as picture:
+        return np.array(picture.convert("L" if picture.mode == "L" else "RGB"))
+
+
+def shifted_decibels(picture: np.ndarray, truth: np.ndarray) -> float:
+    """After the best shift: first in whole pixels, then in quarters about that."""
+    inner = np.s_[_RIM:-_RIM, _RIM:-_RIM]
+    whole = [(down, across) for down in range(-_SEARCH, _SEARCH + 1) for across in range(-_SEARCH, _SEARCH + 1)]
+    best = max(whole, key=lambda shift: decibels(np.roll(picture, shift, (0, 1))[inner], truth[inner], 1))
+    quarters = [np.add(best, (down / 4, across / 4)) for down in range(-3, 4) for across in range(-3, 4)]
+    return max(decibels(ndimage.shift(picture, shift, order=1)[inner], truth[inner], 1) for shift in quarters)
+
+
+def summary(name: str, before: list[float], after: list[float], doubts: int) -> list[Any]:
+    return [name, len(after), np.mean(before), np.mean(after), f"{np.subtract(after, before).min():+.2f}", doubts]
+
+
+def restored(picture: np.ndarray, kernel: np.ndarray | None, path: Path) -> tuple[np.ndarray, bool]:
+    """The result, and whether it came with a warning. Both pictures are saved side by side, to be looked at."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = restore(picture, kernel)
+    both = np.hstack([picture, result])
+    Image.fromarray(both if both.dtype == np.uint8 else (both.clip(0, 1) * 255).round().astype(np.uint8)).save(path)
+    return result, bool(caught)
+
+
+def real_pictures(data: Path, output: Path) -> Rows:
+    for name in ("cc15", "fmd", "levin"):
+        (folder := output / name).mkdir(parents=True, exist_ok=True)
+        before, after, doubts = [], [], 0
+        for path in sorted((data / name).glob("*.npz" if name == "levin" else "noisy/*.png")):
+            if name == "levin":
+                picture, truth, kernel = (
+                    np.load(path)[key].astype(np.float32) for key in ("blurred", "truth", "kernel")
+                )
+            else:
+                picture, truth, kernel = pixels(path), pixels(data / name / "truth" / path.name), None
+            result, warned = restored(picture, kernel, folder / f"{path.stem}.png")
+            score = shifted_decibels if name == "levin" else decibels
+            before.append(score(picture, truth))
+            after.append(score(result, truth))
+            doubts += warned
+        yield summary(name, before, after, doubts)
+
+
+def clean_pictures(data: Path) -> Rows:
+    for name in ("set3c", "set12", "train-lossless"):
+        scores = [decibels(restore(picture), picture) for picture in map(pixels, sorted((data / name).iterdir()))]
+        yield [name, len(scores), float(np.median(scores)), min(scores), sum(score < 40 for score in scores)]
+
+
+def white_noise(data: Path) -> Rows:
+    """What measuring the noise costs, against being given σ."""
+    grey, colour = read_folder(data / "set12"), read_folder(data / "set3c", "RGB")
+    conditions = [(f"no blur, σ {level}/255", None, level / 255) for level in (5, 15, 50)] + five_conditions(data)
+    for name, kernel, sigma in conditions:
+        costs = []
+        for pictures in (grey[:7], colour):
+            noisy = [degrade(clean[None], kernel, sigma, seed, "reflect") for seed, clean in enumerate(pictures)]
+            given, measured = (torch.cat([restore(z, kernel, sigma=level) for z in noisy]) for level in (sigma, None))
+            costs.append(psnr(given, torch.stack(pictures)) - psnr(measured, torch.stack(pictures)))
+        yield [name, *costs]
+
+
+def times(data: Path) -> Rows:
+    """Seconds for a megapixel: measuring alone, the whole of `restore`, and the whole with bad pixels."""
+    tiles = [read(path, "RGB")[None] for path in sorted((data / "cc15" / "noisy").glob("*.png"))[:4]]
+    noisy = torch.cat([torch.cat(tiles[:2], 3), torch.cat(tiles[2:], 3)], 2)
+    for channels, name in ((3, None), (3, "gaussian:1.6"), (1, None), (1, "gaussian:1.6")):
+        kernel = None if name is None else normalised(load_kernel(name))
+        picture = noisy[:, :channels] if kernel is None else degrade(noisy[:, :channels], kernel, 0.01)
+        damaged = picture.clone()
+        damaged[..., 5::97, 7::89], damaged[..., 500:520, 300:320] = 2.0, torch.nan
+        megapixels = picture[0, 0].numel() / 1e6
+        measuring = seconds(lambda: prepare(picture[0].numpy(), Settings(), kernel=kernel))  # noqa: B023
+        whole, with_bad = (seconds(restore, image, kernel, repeats=2) for image in (picture, damaged))
+        label = f"{'colour' if channels == 3 else 'grey'}, {name or 'no kernel'}"
+        yield [label, measuring / megapixels, whole / megapixels, f"{with_bad / whole:.2f}×"]
+
+
+def main() -> None:
+    options = arguments(__doc__, parts="real,clean,white,times")
+    warnings.simplefilter("ignore")
+    if "real" in options.parts:
+        table(
+            ("", "pictures", "input", "restored", "least gain", "warnings"), real_pictures(options.data, options.output)
+        )
+    if "clean" in options.parts:
+        table(("clean", "pictures", "median", "least", "below 40"), clean_pictures(options.data))
+    if "white" in options.parts:
+        table(("cost of measuring", "Set12", "set3c"), white_noise(options.data))
+    if "times" in options.parts:
+        table(("seconds a megapixel", "measuring", "in all", "with bad pixels"), times(options.data))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""Noise models made from other noise models, and figures that sum one up."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._model import colour
+from .._model.noise import mean_power
+from .noise_model import NoiseModel
+
+
+def typical_variance(model: NoiseModel) -> Tensor:
+    """(B, C, 1, 1): the variance a quarter of the way up the levels, since most pictures are mostly dark."""
+    return model.variance(torch.lerp(model.levels[..., :1], model.levels[..., -1:], 0.25)[..., None])
+
+
+def rescaled(model: NoiseModel, offset: float, unit: float) -> NoiseModel:
+    """The model of (picture − offset) / unit, on the CPU and without gradients."""
+    levels, variances = (table.detach().cpu().double() for table in (model.levels, model.variances))
+    spectrum = None if model.spectrum is None else model.spectrum.detach().cpu().double()
+    return NoiseModel((levels - offset) / unit, variances / unit**2, spectrum, luma_chroma=model.luma_chroma)
+
+
+def amplified(model: NoiseModel, factor: float) -> NoiseModel:
+    return NoiseModel(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
+
+
+def white(sigma: float, *, luma_chroma: bool = False) -> NoiseModel:
+    return NoiseModel([0.0], torch.tensor([sigma], dtype=torch.float64) ** 2, luma_chroma=luma_chroma)
+
+
+def typical_sigma(model: NoiseModel) -> float:
+    """One figure for the model of one picture."""
+    return float(typical_variance(model).detach().mean().sqrt())
+
+
+def at_least(model: NoiseModel, least: Tensor) -> NoiseModel:
+    """The model, raised wherever its power is below that of white noise with each plane's `least` variance."""
+    least, typical = least.reshape(1, -1, 1, 1).to(model.variances), typical_variance(model)
+    if model.spectrum is None:
+        return NoiseModel(model.levels, model.variances.maximum(least[..., 0]), luma_chroma=model.luma_chroma)
+    powers = (typical * model.spectrum).maximum(least)
+    variances = (model.variances + (mean_power(powers) - typical)[..., 0]).maximum(least[..., 0])
+    return NoiseModel(model.levels, variances, powers, luma_chroma=model.luma_chroma)
+
+
+def by_channel(model: NoiseModel) -> NoiseModel:
+    """The model of R, G and B, each by itself."""
+    if not model.luma_chroma:
+        return model
+    variances = colour.variances_to_rgb(model.variances[..., None])[..., 0]
+    if model.spectrum is None:
+        return NoiseModel(model.levels, variances)
+    powers = model.spectrum * typical_variance(model).to(model.spectrum) + torch.finfo(model.spectrum.dtype).tiny
+    return NoiseModel(model.levels, variances, colour.variances_to_rgb(powers))
+
+
+def selected(model: NoiseModel, pictures: slice, planes: slice = slice(None)) -> NoiseModel:
+    """The model of some pictures and planes. One that has a single picture or plane serves them all."""
+    index = tuple(
+        part if size > 1 else slice(None) for part, size in zip((pictures, planes), model.levels.shape, strict=False)
+    )
+    spectrum = None if model.spectrum is None else model.spectrum[index]
+    return NoiseModel(model.levels[index], model.variances[index], spectrum, luma_chroma=model.luma_chroma)
+
+
+def joined(models: Sequence[NoiseModel]) -> NoiseModel:
+    """The model of a batch, from models that are alike in their shapes."""
+    spectra = [model.spectrum for model in models if model.spectrum is not None]
+    return NoiseModel(
+        torch.cat([model.levels for model in models]),
+        torch.cat([model.variances for model in models]),
+        torch.cat(spectra) if spectra else None,
+        luma_chroma=models[0].luma_chroma,
+    )

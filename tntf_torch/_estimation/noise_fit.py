@@ -1,0 +1,89 @@
+"""Measures the variance and the spectrum of each plane's noise."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model import colour
+from .._model.noise import mean_power
+from .._tensors.modes import full_precision
+from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, describe_blocks, sample_blocks
+from .noise_network import fitted_network
+from .white_noise import estimate_noise
+
+# A smaller picture has too few blocks to show more than the level of white noise.
+_LEAST_SIDE, _LEAST_PIXELS = BLOCK, 48**2
+# On white noise of one level, the logarithms of the curve and of the spectrum vary by up to this much.
+_CHANCE_CURVE, _CHANCE_SPECTRUM = 0.1, 0.1
+
+
+class FittedNoise(NamedTuple):
+    """The first three are `NoiseModel`'s."""
+
+    levels: Tensor
+    variances: Tensor
+    spectrum: Tensor | None
+    expected_error: Tensor
+    """(B,): the factor by which σ is likely to be wrong."""
+
+
+def _beyond_chance(logarithms: Tensor, weights: Tensor, chance: float) -> tuple[Tensor, Tensor]:
+    """The mean over the last axis, and the departures from it, which fade to none as they near `chance`."""
+    weights = weights / weights.sum(-1, keepdim=True)
+    mean = (weights * logarithms).sum(-1, keepdim=True)
+    spread = (weights * (logarithms - mean).square()).sum(-1, keepdim=True).sqrt()
+    return mean, (logarithms - mean) * (spread / chance - 1).clamp(0, 1)
+
+
+def _fit_white(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> FittedNoise:
+    values = images.to(torch.float32 if images.dtype in (torch.float32, torch.half) else torch.float64)
+    values = torch.where(values.isfinite() if untrusted is None else values.isfinite() & ~untrusted, values, torch.nan)
+    values = (values - values.nanmean((2, 3), keepdim=True)).nan_to_num()
+    planes = values if luma_chroma else values.flatten(0, 1)[:, None]
+    variances = estimate_noise(planes).square().reshape(len(images), -1, 1)
+    return FittedNoise(torch.zeros_like(variances), variances, None, variances.new_ones(len(images)))
+
+
+@torch.no_grad()
+def fit_noise(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> FittedNoise:
+    """For (B, C, H, W) pictures of any type and scale."""
+    count, channels, height, width = images.shape
+    if count == 0:
+        raise ValueError("image must hold at least one picture; got an empty batch")
+    if min(height, width) < _LEAST_SIDE or height * width < _LEAST_PIXELS:
+        return _fit_white(images, untrusted, luma_chroma)
+    sample = sample_blocks(images, untrusted, together=luma_chroma)
+    with full_precision(sample.values):
+        values = sample.values
+        if luma_chroma:
+            values = colour.to_luma_chroma(values.flatten(3)).reshape(values.shape)
+        blocks = describe_blocks(values, sample.untrusted)
+        curve, spectrum, log_error = fitted_network(values.shape[1], values.device)(blocks.features, blocks.shares)
+
+    # No block shows the cell of its own mean, so it follows its neighbours.
+    spectrum[..., 0, 0] = (spectrum[..., 0, 1] + spectrum[..., 1, 0]) / 2
+    curve_mean, curve = _beyond_chance(curve, blocks.shares.sum(1)[:, None].sqrt(), _CHANCE_CURVE)
+    cells = spectrum.flatten(2)
+    spectrum_mean, cells = _beyond_chance(cells, torch.ones_like(cells), _CHANCE_SPECTRUM)
+    spectrum = cells.exp().reshape(spectrum.shape)
+    variances = (
+        (curve_mean + spectrum_mean + curve).exp() * blocks.reference[:, None, None] * mean_power(spectrum)[..., 0]
+    )
+    # Very faint noise is no stronger than the finest detail, whatever the network says.
+    contrast = blocks.contrast[:, None, None]
+    finest, negligible = (
+        (blocks.reference[:, None, None] - (FAINTEST * contrast) ** 2).relu(),
+        (NEGLIGIBLE * contrast) ** 2,
+    )
+    variances = torch.minimum(variances, finest + variances * (variances / negligible) ** 2)
+    # The luma is √3 times the mean of the channels.
+    levels = (blocks.levels / values.shape[1] ** 0.5)[:, None].expand_as(variances).cummax(2).values
+
+    knots = slice(None) if curve.any() else slice(1)
+    return FittedNoise(
+        (sample.offset + sample.unit * levels).reshape(count, channels, -1)[..., knots],
+        (sample.unit**2 * variances).reshape(count, channels, -1)[..., knots],
+        spectrum.reshape(count, channels, *spectrum.shape[2:]) if cells.any() else None,
+        (log_error.exp() / 2).exp().reshape(count, -1).amax(1),
+    )

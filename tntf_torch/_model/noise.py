@@ -1,0 +1,54 @@
+"""Noise that is not white: its level follows the picture's brightness, and its power depends on the frequency."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors.constants import constant
+
+# A spectrum is given at these frequencies along each axis, in cycles a pixel.
+FREQUENCIES = (0.0, 0.047, 0.109, 0.188, 0.297, 0.422)
+# The share of all frequencies that each stands for.
+_SHARES = (1 / 16, 2 / 16, 2 / 16, 3 / 16, 4 / 16, 4 / 16)
+# The solver's σ is the power at this one of `FREQUENCIES`, about where a picture's detail sinks into its noise.
+_DECISIVE = 2
+# The power at other frequencies is kept within these factors of that. Both are from the validation pictures.
+_WEAKEST, _STRONGEST = 0.1, 6.0
+
+
+def mean_power(spectrum: Tensor) -> Tensor:
+    """(..., 1, 1): the variance of noise with this spectrum."""
+    shares = constant(_SHARES, spectrum)
+    return (spectrum * shares[:, None] * shares).sum((-2, -1), keepdim=True)
+
+
+def decisive_power(spectrum: Tensor) -> Tensor:
+    """(..., 1, 1): the variance of the white noise that is about as hard to remove."""
+    ring = torch.cat([spectrum[..., _DECISIVE, : _DECISIVE + 1], spectrum[..., :_DECISIVE, _DECISIVE]], -1)
+    return ring.mean(-1)[..., None, None]
+
+
+def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """The straight lines through `values` at rising `knots`, level beyond them. Knots lie along the last axis."""
+    result = values[..., 0] + torch.zeros_like(x)
+    for index in range(knots.shape[-1] - 1):
+        width = (knots[..., index + 1] - knots[..., index]).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+        ramp = ((x - knots[..., index]) / width).clamp(0, 1)
+        result = torch.addcmul(result, ramp, values[..., index + 1] - values[..., index])
+    return result
+
+
+def noise_amplitude(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The noise's amplitude over σ at each frequency of `rfft2`, from its (B, C, n, n) power over σ²."""
+    like: dict[str, Any] = {"dtype": spectrum.dtype, "device": spectrum.device}
+    knots, identity = constant(FREQUENCIES, spectrum), torch.eye(len(FREQUENCIES), **like)
+    down, across = (
+        interpolate(frequencies.abs()[:, None], knots, identity)
+        for frequencies in (torch.fft.fftfreq(shape[0], **like), torch.fft.rfftfreq(shape[1], **like))
+    )
+    return (down @ spectrum.clamp(_WEAKEST, _STRONGEST).log() @ across.T / 2).exp()
+
+
+def filtered(x: Tensor, transfer: Tensor | None) -> Tensor:
+    return x if transfer is None else torch.fft.irfft2(torch.fft.rfft2(x) * transfer, s=x.shape[-2:])

@@ -1,0 +1,46 @@
+"""Local means, and clipping that keeps them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._tensors.padding import mirror
+
+
+def smoothed(x: Tensor, width: float) -> Tensor:
+    """A Gaussian mean of this standard deviation over the last two axes, mirrored at the edges."""
+    reach = math.ceil(2 * width)
+    bell = [math.exp(-0.5 * (offset / width) ** 2) for offset in range(-reach, reach + 1)]
+    for dim in (-2, -1):
+        size, padded = x.shape[dim], mirror(x, dim, reach, reach)
+        x = torch.zeros_like(x)
+        for start, tap in enumerate(bell):
+            x = torch.add(x, padded.narrow(dim, start, size), alpha=tap / sum(bell))
+    return x
+
+
+def trusted_mean(x: Tensor, trust: Tensor | None, width: float) -> Tensor:
+    """`smoothed` over the trusted values alone. Far from any, it is their mean over the image."""
+    if trust is None:
+        return smoothed(x, width)
+    total, count = (smoothed(part, width) + 1e-4 * part.mean((-2, -1), keepdim=True) for part in (trust * x, trust))
+    return total / (count + 1e-20)
+
+
+def raised_to(x: Tensor, floor: Tensor, width: float) -> Tensor:
+    """max(x, floor), with what that adds taken from the surroundings, each by its height above the floor."""
+    above = (x - floor).relu()
+    lacking = above - (x - floor)
+    share = lacking / (smoothed(above, width) + smoothed(lacking, width) * 1e-3 + 1e-12)
+    return floor + above * (1 - smoothed(share, width)).relu()
+
+
+def spilled_at(x: Tensor, ceiling: Tensor, rounds: int) -> Tensor:
+    """min(x, ceiling), with the excess poured onto the neighbours for up to `rounds` times."""
+    for _ in range(rounds):
+        excess = (x - ceiling).relu()
+        if not excess.sum() > 1e-3 * ceiling.abs().min():
+            break
+        x = x - excess + smoothed(excess, 1.0)
+    return x.minimum(ceiling)
