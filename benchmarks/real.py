@@ -72,6 +72,22 @@ def real_pictures(data: Path, output: Path) -> Rows:
         yield summary(name, before, after, doubts)
 
 
+def hard_cases(folder: Path) -> Rows:
+    """Each .npz has `image`, `truth`, and perhaps `kernel` and `scored`, the pixels that count."""
+    for path in sorted(folder.glob("*.npz")):
+        case = dict(np.load(path))
+        picture, truth, result = case["image"], case["truth"], restore(case["image"], case.get("kernel"))
+        scored = case.get("scored", np.isfinite(picture))
+        gain = decibels(result[scored], truth[scored]) - decibels(picture[scored], truth[scored])
+        sky, flux = float(truth.min()), ""
+        if np.mean(truth == sky) > 0.99:
+            about = [np.s_[row - 7 : row + 8, column - 7 : column + 8] for row, column in np.argwhere(truth > sky)]
+            ratios = [(result[each] - sky).sum() / (truth[each] - sky).sum() for each in about]
+            flux = f"flux ×{min(ratios):.3f} to ×{max(ratios):.3f}, peak ×{result.max() / picture.max():.1f}"
+            flux += f", least {result.min():.0f} (input {picture.min():.0f})"
+        yield [path.stem, f"{gain:+.1f}", flux]
+
+
 def clean_pictures(data: Path) -> Rows:
     for name in ("set3c", "set12", "train-lossless"):
         scores = [decibels(restore(picture), picture) for picture in map(pixels, sorted((data / name).iterdir()))]
@@ -108,12 +124,14 @@ def times(data: Path) -> Rows:
 
 
 def main() -> None:
-    options = arguments(__doc__, parts="real,clean,white,times")
+    options = arguments(__doc__, parts="real,clean,white,times", cases="")
     warnings.simplefilter("ignore")
     if "real" in options.parts:
         table(
             ("", "pictures", "input", "restored", "least gain", "warnings"), real_pictures(options.data, options.output)
         )
+    if options.cases:
+        table(("case", "gain", "points"), hard_cases(Path(options.cases)))
     if "clean" in options.parts:
         table(("clean", "pictures", "median", "least", "below 40"), clean_pictures(options.data))
     if "white" in options.parts:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from tntf_torch import TNTF, LearnedTNTF
+from tntf_torch import TNTF, LearnedTNTF, restore
 
 from helpers import BOX, degrade, psnr, read
 
@@ -59,3 +59,12 @@ def test_luma_chroma_beats_separate_channels(data):
     z = degrade(clean, kernel, 0.03)
     joint, separate = (TNTF(kernel, boundary="circular", colour=colour)(z, 0.03) for colour in (True, False))
     assert mean_psnr(joint, clean) >= mean_psnr(separate, clean) + 1.2
+
+
+@pytest.mark.parametrize(
+    ("folder", "name", "mode"),
+    [("cc15", "d800_iso3200_1", "RGB"), ("fmd", "confocal_mice_1", "L"), ("fmd", "widefield_bpae_g_1", "L")],
+)
+def test_real_noise_is_removed(data, folder, name, mode):
+    noisy, truth = (read(data / folder / part / f"{name}.png", mode) for part in ("noisy", "truth"))
+    assert psnr(restore(noisy), truth) > psnr(noisy, truth) + 4

@@ -22,6 +22,10 @@ _MARGIN = 0.6
 _LONE_WITHOUT_KERNEL, _SHARPEST_LENS = 0.92, 0.85
 # A kernel that is thinner than this, by either measure, leaves no way to tell faults from points of light.
 _THINNEST_KERNEL = 0.65
+# A kernel's shape is judged at its taps above this share of the greatest.
+_BRIGHT_TAPS = 0.2
+# The median size of white noise's second differences, over σ.
+_MEDIAN_BEND = 1.65
 
 
 def _extreme(x: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
@@ -73,7 +77,7 @@ def thresholds_for(kernel: Tensor | None) -> Thresholds:
     if kernel is None:
         return Thresholds(torch.inf, _LONE_WITHOUT_KERNEL)
     spots = kernel.flatten(0, 1).float()
-    places = (spots >= 0.2 * spots.amax((1, 2), keepdim=True)).nonzero()
+    places = (spots >= _BRIGHT_TAPS * spots.amax((1, 2), keepdim=True)).nonzero()
     rise = _top_hat(F.pad(spots, (2,) * 4))[*places.T]
     thin, lone = (float(shape.max()) for shape in _shapes(_windows(F.pad(spots, (_REACH,) * 4), places), rise))
     if lone > _THINNEST_KERNEL:
@@ -96,7 +100,7 @@ def _peaks(planes: Tensor, least: Tensor, deviation: Callable[[Tensor], Tensor],
     windows, rise = _windows(padded, places), rise[*places.T]
     bends = torch.cat([windows.diff(2, 1).flatten(1), windows.diff(2, 2).flatten(1)], 1).abs()
     # For white noise this is σ. In a drawing it is zero, and a dot there is meant.
-    roughness = bends.median(1).values / 1.65
+    roughness = bends.median(1).values / _MEDIAN_BEND
     is_clear = (rise > _ROUGHNESS_FACTOR * roughness) & (roughness > 1e-5 * rise)
     thin, lone = _shapes(_levelled(windows), rise)
     found, clear = torch.zeros_like(stands_out), torch.zeros_like(stands_out)

@@ -69,6 +69,11 @@ class Scale(NamedTuple):
         return Scale(self.offset, max(self.unit, 5 * sigma))
 
 
+def shows_white(pixels: np.ndarray, nominal: float) -> bool:
+    """Whether a guessed range is a bound: the customary one of floats, or one at which the picture is clipped."""
+    return nominal == 1 or (nominal in _CUSTOMARY_RANGES and int(np.count_nonzero(pixels == nominal)) > 1)
+
+
 def type_limits(dtype: np.dtype) -> tuple[float, float]:
     if dtype.kind == "b":
         return 0, 1

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._estimation import points
 from .._estimation.noise_algebra import amplified, at_least, rescaled, typical_sigma
 from .._estimation.noise_model import NoiseModel
-from .._estimation.scale import Scale, limits, trusted_range
+from .._estimation.scale import Scale, limits, shows_white, trusted_range
 from .._model.weights import LEAST_SIGMA
 from .jobs import Findings, Job
 from .measuring import check_fit, model_error, screen_and_measure
@@ -18,7 +18,7 @@ from .settings import Noise, Settings
 
 # Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
 _WIDE_VARIANCE, _STRONG_NOISE = 64, 7
-# Points of light take this many iterations for each tenfold of √(peak / σ). Whole rounds let pictures share a batch.
+# Points of light take a round of iterations for every 10 in √(peak / σ). Whole rounds let pictures share a batch.
 _ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 40, 2, 6
 
 
@@ -79,10 +79,10 @@ def plan(
     method = _method(settings, kernel, typical_sigma(model), has_points)
     findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 
-    # A guessed white is a bound only where the picture is clipped at it, or is an ordinary one on [0, 1].
-    is_white = settings.data_range is not None or (not is_sparse and nominal in (1, peak))
-    bounds = limits(pixels.dtype, (lowest, peak), nominal, is_white=is_white, clip=settings.clip)
     has_floor = kernel is not None and len(pixels) == 1 and method != "paper"
+    has_sky = has_floor and is_sparse
+    is_white = settings.data_range is not None or (not has_sky and shows_white(pixels, nominal))
+    bounds = limits(pixels.dtype, (lowest, peak), nominal, is_white=is_white, clip=settings.clip)
     return Job(
         pixels,
         kernel,
@@ -92,7 +92,7 @@ def plan(
         iterations=_iterations_for_points(typical_sigma(model)) if method == "tntf" and has_points else None,
         limits=bounds,
         floor=-scale.offset / scale.unit if has_floor and bounds[0] == 0 and lowest >= 0 else None,
-        has_sky=has_floor and is_sparse,
+        has_sky=has_sky,
         trusted=trusted,
         kept=screening.kept,
     )
