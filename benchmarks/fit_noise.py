@@ -1,4 +1,4 @@
-"""Fits the network of `NoiseModel.fit` on simulated sensors, and writes noise_network.npz. Takes about half an hour."""
+"""Fits the network of `NoiseModel.fit` on simulated sensors, and writes noise_network.npz. It takes 45 minutes."""
 
 import argparse
 import multiprocessing
@@ -23,8 +23,9 @@ from common import arguments
 BLOCKS = 144
 BATCH = 64
 EXAMPLES_PER_FILE = 1000
-# Pages are unlike all else, and get files of their own: one for this many of the others.
-FILES_PER_PAGE_FILE = 8
+# Beside the mixture of all sensors, these kinds get files of their own: one for this many of the mixture's.
+EXTRA_KINDS = {3: {"pages": 8, "high-iso": 3}, 1: {"pages": 8}}
+KINDS = ("mixture", "pages", "high-iso")
 SENSORS = {
     3: {"camera": 0.48, "white_noise": 0.15, "grain": 0.07, "microscope": 0.04, "noiseless": 0.26},
     1: {"camera": 0.12, "white_noise": 0.2, "grain": 0.03, "microscope": 0.35, "noiseless": 0.3},
@@ -62,10 +63,14 @@ def scene_for(random: Generator, scenes: Scenes, sensor: str, planes: int, size:
     return scene.mean(0, keepdims=True) if planes == 1 else scene
 
 
-def capture(random: Generator, scenes: Scenes, sensor: str, planes: int, is_page: bool = False) -> np.ndarray:
+def capture(random: Generator, scenes: Scenes, sensor: str, planes: int, kind: str) -> np.ndarray:
     """A picture and a sample of its noise, as (2, planes, H, W)."""
     size = round(sensors.log_uniform(random, 80, 250 if sensor == "camera" or planes == 3 else 360))
-    if is_page:
+    if kind == "high-iso":
+        scene = scenes.photograph(random, max(size, 160), sensors.log_uniform(random, 1, 2.5)) * random.uniform(0.6, 1)
+        captured = sensors.camera(random, scene, high_iso=True)
+        return np.stack([captured.picture, captured.noise])
+    if kind == "pages":
         scene = scenes.page(random, size := max(round(0.7 * size), 72))
         scene = scene.mean(0, keepdims=True) if planes == 1 and sensor != "camera" else scene
     else:
@@ -88,12 +93,12 @@ def cached_scenes(data: Path, validation: bool) -> Scenes:
     return Scenes(data, validation)
 
 
-def example(data: Path, planes: int, validation: bool, is_page: bool, seed: int) -> list[np.ndarray]:
-    random = np.random.default_rng([planes + 4 * is_page, validation, seed])
+def example(data: Path, planes: int, validation: bool, kind: str, seed: int) -> list[np.ndarray]:
+    random = np.random.default_rng([planes + 4 * KINDS.index(kind), validation, seed])
     sensor = random.choice(len(SENSORS[planes]), p=list(SENSORS[planes].values()))
-    if is_page and random.random() < 0.6:
+    if kind == "pages" and random.random() < 0.6:
         sensor = list(SENSORS[planes]).index("noiseless")
-    captured = capture(random, cached_scenes(data, validation), list(SENSORS[planes])[sensor], planes, is_page)
+    captured = capture(random, cached_scenes(data, validation), list(SENSORS[planes])[sensor], planes, kind)
     both = cut_blocks(torch.from_numpy(captured).float(), BLOCKS)
     picture, noise = to_luma_chroma(both.flatten(3)).unflatten(3, both.shape[3:]) if planes == 3 else both
     blocks = describe_blocks(picture[None])
@@ -105,21 +110,19 @@ def example(data: Path, planes: int, validation: bool, is_page: bool, seed: int)
     return [part.numpy() for part in parts]
 
 
-def example_file(options: argparse.Namespace, planes: int, validation: bool, first: int, is_page: bool = False) -> Path:
+def example_file(options: argparse.Namespace, planes: int, validation: bool, first: int, kind: str) -> Path:
     """Simulating takes longer than fitting, so the examples are kept."""
-    path = (
-        options.output
-        / f"noise-{'validation' if validation else 'pages' if is_page else 'training'}-{planes}-{first}.pt"
-    )
+    path = options.output / f"noise-{'validation' if validation else kind}-{planes}-{first}.pt"
     if not path.exists():
-        made = [example(options.data, planes, validation, is_page, first + seed) for seed in range(EXAMPLES_PER_FILE)]
+        made = [example(options.data, planes, validation, kind, first + seed) for seed in range(EXAMPLES_PER_FILE)]
         torch.save([torch.from_numpy(np.stack(part)) for part in zip(*made, strict=True)], path)
     return path
 
 
 def examples(options: argparse.Namespace, planes: int, validation: bool) -> Example:
-    files = [(first, False) for first in range(0, 1 if validation else options.examples, EXAMPLES_PER_FILE)]
-    files += [(first, True) for first, _ in files[: len(files) // FILES_PER_PAGE_FILE]]
+    firsts = range(0, 1 if validation else options.examples, EXAMPLES_PER_FILE)
+    shares = {"mixture": 1} | EXTRA_KINDS[planes]
+    files = [(first, kind) for kind, share in shares.items() for first in firsts[: len(firsts) // share]]
     with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
         paths = pool.starmap(partial(example_file, options, planes, validation), files)
     return load_examples(paths)

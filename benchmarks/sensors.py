@@ -74,7 +74,21 @@ def _demosaic(raw: np.ndarray, sites: np.ndarray, coupling: float) -> np.ndarray
     return np.stack([red, green, blue])
 
 
-def camera(random: Generator, scene: np.ndarray) -> Capture:
+def _adaptive_reduction(random: Generator, shot: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Smooths luma and chroma where the picture is plain, and leaves the noise wherever there is detail."""
+    strengths = np.float32([random.uniform(0.3, 0.9), *[random.uniform(0.3, 0.95)] * 2])[:, None, None]
+    luma_width, chroma_width = random.uniform(1, 3), random.uniform(2, 6)
+    plain = shot * log_uniform(random, 0.05, 1.5)
+
+    def reduce(planes: np.ndarray) -> np.ndarray:
+        activity = _smooth((_smooth(planes[0], 1.2) - _smooth(planes[0], 3)) ** 2, 2)
+        smoothed = np.concatenate([_smooth(planes[:1], luma_width), _smooth(planes[1:], chroma_width)])
+        return planes + strengths / (1 + activity / plain) * (smoothed - planes)
+
+    return reduce
+
+
+def camera(random: Generator, scene: np.ndarray, *, high_iso: bool = False) -> Capture:
     """Mosaic, shot and read noise, demosaicing, colour, tone curve, noise reduction, sharpening and JPEG."""
     balance = np.float32([random.uniform(1.2, 2.6), 1, random.uniform(1.2, 2.6)])[:, None, None]
     crosstalk = random.uniform(0, 0.45) * random.uniform(0.3, 1, (3, 3)) * [[0, 1, 0.3], [0.5, 0, 0.7], [0.2, 1, 0]]
@@ -83,7 +97,7 @@ def camera(random: Generator, scene: np.ndarray) -> Capture:
     black, white = toe ** (1 / gamma), (1 + toe) ** (1 / gamma)
     sites, coupling = _bayer(scene.shape), random.choice([0, 0.7, 1, 1])
     light = (_mix(to_sensor, (scene * (white - black) + black) ** gamma - toe) * sites / balance).sum(0).clip(0)
-    shot = log_uniform(random, 8e-5, 2e-2)
+    shot = log_uniform(random, 8e-4 if high_iso else 8e-5, 2e-2)
     read = shot * log_uniform(random, 0.5, 8)
     luma_smoothing, luma_width = random.uniform(0.2, 1) * (random.random() < 0.8), log_uniform(random, 0.5, 2)
     faint, softness = shot * log_uniform(random, 1, 30), random.uniform(0.3, 0.9) * (random.random() < 0.4)
@@ -91,11 +105,13 @@ def camera(random: Generator, scene: np.ndarray) -> Capture:
     sharpening, sharpening_width = random.uniform(0, 1.5) * (random.random() < 0.7), random.uniform(0.6, 1.8)
     quality, subsampling = int(100 - log_uniform(random, 1, 30)), int(random.integers(3))
     is_jpeg = random.random() < 0.65
+    reduce = _adaptive_reduction(random, shot) if high_iso else None
 
     def develop(raw: np.ndarray) -> np.ndarray:
         linear = _mix(np.linalg.inv(to_sensor), _demosaic(raw * (sites * balance).sum(0), sites, coupling))
         toned = ((linear.clip(-0.9 * toe, 1) + toe) ** (1 / gamma) - black) / (white - black)
         planes = _mix(_YCC, toned + contrast * toned * (1 - toned) * (2 * toned - 1))
+        planes = planes if reduce is None else reduce(planes)
         # Noise reduction smooths faint detail and spares edges.
         detail = planes[0] - _smooth(planes[0], luma_width)
         planes[0] -= luma_smoothing * detail / (1 + detail**2 / faint)

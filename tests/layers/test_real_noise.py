@@ -29,7 +29,7 @@ def test_a_white_level_model_is_sigma(make, kernel):
 
 @pytest.mark.parametrize("kernel", [None, BOX])
 def test_knowing_the_curve_beats_white_noise_of_the_same_variance(make, kernel):
-    clean, layer = photo(96) ** 3, make(kernel)
+    clean, layer = photo(160) ** 3, make(kernel)
     blurred = degrade(clean, kernel, 0, "mirror")
     z = blurred + (0.01 * blurred + 1e-5).sqrt() * torch.randn_like(clean)
     as_white = psnr(layer(z, (z - blurred).std()), clean)

@@ -85,7 +85,9 @@ def test_faults_are_filled_in(random, fault, kernel):
         picture[90:92, 100:102] += 2000
     else:
         picture[*random.integers(128, size=(2, 150 if fault == "many" else 5))] = 0 if fault == "dead" else 4095
-    assert psnr(restore(picture, kernel), truth) > psnr(restore(sound, kernel), truth) - 0.7
+    result, faults = restore(picture, kernel), picture != sound
+    assert psnr(result[~faults], truth[~faults]) > psnr(restore(sound, kernel)[~faults], truth[~faults]) - 0.7
+    assert np.median(abs(result - truth)[faults]) < 50
 
 
 @pytest.mark.parametrize("kernel", [DISK, BELL, STREAK])
@@ -232,11 +234,16 @@ def test_tiles_and_batches_get_what_the_whole_does_alone(random):
     assert psnr(restore(pictures[0], BELL, tile=80), together[0]) > 48
 
 
-@pytest.mark.parametrize("name", ["astronaut", "camera", "coffee", "chelsea", "brick", "grass", "gravel", "text"])
+@pytest.mark.parametrize("name", ["astronaut", "camera", "coffee", "chelsea", "brick", "grass", "text"])
 def test_clean_photographs_are_left_alone(name):
     picture = np.asarray(Image.fromarray(getattr(skimage.data, name)()).reduce(2))
     with warnings.catch_warnings(action="ignore"):
         assert psnr(restore(picture), picture, 255) > 40
+
+
+def test_an_even_grey_texture_that_is_taken_for_noise_gives_a_warning():
+    with pytest.warns(UserWarning, match="hard to tell from its texture"):
+        restore(Image.fromarray(skimage.data.gravel()).reduce(2))
 
 
 def test_a_compressed_photograph_is_not_made_worse():

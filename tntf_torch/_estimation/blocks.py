@@ -39,6 +39,8 @@ class Blocks(NamedTuple):
     """(B, KNOTS): the mean value of the first plane at each step."""
     reference: Tensor
     """(B,): the variance of the first plane's noise, were it white."""
+    structure: Tensor
+    """(B,): about 1 if the calm blocks hold only white Gaussian noise, and over 10 for texture or writing."""
     contrast: Tensor
     """(B,)"""
 
@@ -111,13 +113,15 @@ def _shape_features(blocks: Tensor, faintest: Tensor) -> list[Tensor]:
     return [*features, skewness.asinh(), 2 * repeats]
 
 
-def _white_variance(energies: Tensor, usable: Tensor) -> Tensor:
-    """The finest cells of the blocks that are calmest in the others. The choice is soft, so it is continuous."""
+def _calm_energies(energies: Tensor, peakedness: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the blocks that are calmest in the middle cells: the fine cells, and the middle ones raised by heavy tails."""
     fine = energies[..., _FIRST_FINE_BAND:, _FIRST_FINE_BAND:].mean((-2, -1))
     middle = energies[..., 1:_FIRST_FINE_BAND, 1:_FIRST_FINE_BAND].mean((-2, -1)).log()
     calm = torch.where(usable, middle, math.nan).nanquantile(_CALM_FRACTION, 1, keepdim=True)
     weights = usable * torch.sigmoid(4 * (calm - middle))
-    return (weights * fine).sum(1) / weights.sum(1)
+    return (weights * fine).sum(1) / weights.sum(1), (weights * (middle + peakedness.relu()).exp()).sum(
+        1
+    ) / weights.sum(1)
 
 
 def _or_all(chosen: Tensor, others: Tensor) -> Tensor:
@@ -139,7 +143,9 @@ def describe_blocks(blocks: Tensor, untrusted: Tensor | None = None) -> Blocks:
     blocks = (blocks - blocks[..., :1, :1]) / contrast[..., None, None, None]
     energies = cell_energies(blocks) + FAINTEST**2
     shapes = _shape_features(blocks, blocks.new_tensor(FAINTEST**2))
-    reference = _white_variance(energies[:, 0], _or_all(trusted & (shapes[-1][:, 0] < 1.6), trusted))
+    reference, middle = _calm_energies(
+        energies[:, 0], shapes[0][:, 0], _or_all(trusted & (shapes[-1][:, 0] < 1.6), trusted)
+    )
 
     # The steps crowd towards the dark end, where most of a scientific picture lies.
     span = torch.maximum(span, contrast * reference[:, None].sqrt())
@@ -153,4 +159,6 @@ def describe_blocks(blocks: Tensor, untrusted: Tensor | None = None) -> Blocks:
     spectra[..., 0] = 0  # The cell of the block's mean.
     rest = torch.stack([*shapes, 2 * brightness[:, None].expand_as(log_reference) - 1, log_reference / 4 + 2], -1)
     features = torch.cat([spectra, rest], -1).movedim(1, 2).flatten(2)
-    return Blocks(features, shares, darkest + span * levels, reference * contrast[:, 0] ** 2, contrast[:, 0])
+    return Blocks(
+        features, shares, darkest + span * levels, reference * contrast[:, 0] ** 2, middle / reference, contrast[:, 0]
+    )

@@ -83,8 +83,8 @@ def dead_lines(pixels: np.ndarray) -> np.ndarray | None:
         for plane, index in np.argwhere(is_constant):
             nearby = slice(max(index - _NEARBY, 0), index + _NEARBY + 1)
             others, value = probes[plane, nearby][~is_constant[plane, nearby]], usual[plane, index]
-            # A wider band is a frame, or a part of the picture.
-            if len(others) >= min(2 * _NEARBY - 1, _NEARBY + index, _NEARBY + len(marks) - 1 - index):
+            # A wider band, or a line along the edge, is a frame or a part of the picture.
+            if len(others) >= 2 * _NEARBY - 1:
                 step, gap = np.median(np.abs(np.diff(others))), np.median(np.abs(others - value))
                 marks[index] |= (0 < _STEP_RATIO * step < gap) & (lines[plane, index] == value)
     return found if found.any() else None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._model import colour
-from .._model.noise import mean_power
+from .._model.noise import FREQUENCIES, mean_power
 from .noise_model import NoiseModel
 
 
@@ -66,11 +66,17 @@ def selected(model: NoiseModel, pictures: slice, planes: slice = slice(None)) ->
 
 
 def joined(models: Sequence[NoiseModel]) -> NoiseModel:
-    """The model of a batch, from models that are alike in their shapes."""
-    spectra = [model.spectrum for model in models if model.spectrum is not None]
+    """The model of a batch, from those of its pictures. They must have the same planes."""
+    knots, side = max(model.levels.shape[2] for model in models), len(FREQUENCIES)
+
+    def padded(table: Tensor) -> Tensor:
+        return torch.cat([table, table[..., -1:].expand(-1, -1, knots - table.shape[2])], 2)
+
+    flat = models[0].variances.new_ones(*models[0].levels.shape[:2], side, side)
+    spectra = [flat if model.spectrum is None else model.spectrum for model in models]
     return NoiseModel(
-        torch.cat([model.levels for model in models]),
-        torch.cat([model.variances for model in models]),
-        torch.cat(spectra) if spectra else None,
+        torch.cat([padded(model.levels) for model in models]),
+        torch.cat([padded(model.variances) for model in models]),
+        None if all(spectrum is flat for spectrum in spectra) else torch.cat(spectra),
         luma_chroma=models[0].luma_chroma,
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._model import colour
 from .._model.noise import mean_power
 from .._tensors.modes import full_precision
-from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, describe_blocks, sample_blocks
+from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, Blocks, describe_blocks, sample_blocks
 from .noise_network import fitted_network
 from .white_noise import estimate_noise
 
@@ -16,6 +16,9 @@ from .white_noise import estimate_noise
 _LEAST_SIDE, _LEAST_PIXELS = BLOCK, 48**2
 # On white noise of one level, the logarithms of the curve and of the spectrum vary by up to this much.
 _CHANCE_CURVE, _CHANCE_SPECTRUM = 0.1, 0.1
+# Calm blocks are white up to the first structure, and hold texture from the second. Of white detail, at least this
+# share is noise.
+_WHITE, _TEXTURED, _SURE_SHARE = 4.5, 9.0, 0.7
 
 
 class FittedNoise(NamedTuple):
@@ -45,6 +48,30 @@ def _fit_white(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> F
     return FittedNoise(torch.zeros_like(variances), variances, None, variances.new_ones(len(images)))
 
 
+def _read_noise(blocks: Blocks, planes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The variances at the blocks' levels, a spectrum that is all ones for white noise, and the expected error."""
+    curve, spectrum, log_error = fitted_network(planes, blocks.features.device)(blocks.features, blocks.shares)
+    # No block shows the cell of its own mean, so it follows its neighbours.
+    spectrum[..., 0, 0] = (spectrum[..., 0, 1] + spectrum[..., 1, 0]) / 2
+    curve_mean, curve = _beyond_chance(curve, blocks.shares.sum(1)[:, None].sqrt(), _CHANCE_CURVE)
+    cells = spectrum.flatten(2)
+    spectrum_mean, cells = _beyond_chance(cells, torch.ones_like(cells), _CHANCE_SPECTRUM)
+    spectrum = cells.exp().reshape(spectrum.shape)
+    reference, contrast = blocks.reference[:, None, None], blocks.contrast[:, None, None]
+    variances = (curve_mean + spectrum_mean + curve).exp() * reference * mean_power(spectrum)[..., 0]
+
+    # Very faint noise is no stronger than the finest detail, whatever the network says, and its shape is unknown.
+    faintest, negligible = (FAINTEST * contrast) ** 2, (NEGLIGIBLE * contrast) ** 2
+    variances = torch.minimum(variances, (reference - faintest).relu() + variances * (variances / negligible) ** 2)
+    # The reverse too: what is white in the calm blocks is noise, though the network may have taken it for texture.
+    whiteness = ((_TEXTURED - blocks.structure[:, None, None]) / (_TEXTURED - _WHITE)).clamp(0, 1)
+    missed = (whiteness * (reference - faintest) * _SURE_SHARE - variances[:, :1].amax(2, keepdim=True)).relu()
+    variances = variances + missed / _SURE_SHARE
+    greatest = variances.amax(2, keepdim=True)
+    is_faint = greatest < faintest
+    return variances.where(~is_faint, greatest), spectrum.where(~is_faint[..., None], 1), (log_error.exp() / 2).exp()
+
+
 @torch.no_grad()
 def fit_noise(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> FittedNoise:
     """For (B, C, H, W) pictures of any type and scale."""
@@ -54,36 +81,17 @@ def fit_noise(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> Fi
     if min(height, width) < _LEAST_SIDE or height * width < _LEAST_PIXELS:
         return _fit_white(images, untrusted, luma_chroma)
     sample = sample_blocks(images, untrusted, together=luma_chroma)
-    with full_precision(sample.values):
-        values = sample.values
-        if luma_chroma:
-            values = colour.to_luma_chroma(values.flatten(3)).reshape(values.shape)
+    values, planes = sample.values, sample.values.shape[1]
+    with full_precision(values):
+        values = colour.to_luma_chroma(values.flatten(3)).reshape(values.shape) if luma_chroma else values
         blocks = describe_blocks(values, sample.untrusted)
-        curve, spectrum, log_error = fitted_network(values.shape[1], values.device)(blocks.features, blocks.shares)
-
-    # No block shows the cell of its own mean, so it follows its neighbours.
-    spectrum[..., 0, 0] = (spectrum[..., 0, 1] + spectrum[..., 1, 0]) / 2
-    curve_mean, curve = _beyond_chance(curve, blocks.shares.sum(1)[:, None].sqrt(), _CHANCE_CURVE)
-    cells = spectrum.flatten(2)
-    spectrum_mean, cells = _beyond_chance(cells, torch.ones_like(cells), _CHANCE_SPECTRUM)
-    spectrum = cells.exp().reshape(spectrum.shape)
-    variances = (
-        (curve_mean + spectrum_mean + curve).exp() * blocks.reference[:, None, None] * mean_power(spectrum)[..., 0]
-    )
-    # Very faint noise is no stronger than the finest detail, whatever the network says.
-    contrast = blocks.contrast[:, None, None]
-    finest, negligible = (
-        (blocks.reference[:, None, None] - (FAINTEST * contrast) ** 2).relu(),
-        (NEGLIGIBLE * contrast) ** 2,
-    )
-    variances = torch.minimum(variances, finest + variances * (variances / negligible) ** 2)
+        variances, spectrum, error = _read_noise(blocks, planes)
     # The luma is √3 times the mean of the channels.
-    levels = (blocks.levels / values.shape[1] ** 0.5)[:, None].expand_as(variances).cummax(2).values
-
-    knots = slice(None) if curve.any() else slice(1)
+    levels = (blocks.levels / planes**0.5)[:, None].expand_as(variances).cummax(2).values
+    knots = slice(None) if variances.diff().any() else slice(1)
     return FittedNoise(
-        (sample.offset + sample.unit * levels).reshape(count, channels, -1)[..., knots],
-        (sample.unit**2 * variances).reshape(count, channels, -1)[..., knots],
-        spectrum.reshape(count, channels, *spectrum.shape[2:]) if cells.any() else None,
-        (log_error.exp() / 2).exp().reshape(count, -1).amax(1),
+        levels=(sample.offset + sample.unit * levels).reshape(count, channels, -1)[..., knots],
+        variances=(sample.unit**2 * variances).reshape(count, channels, -1)[..., knots],
+        spectrum=spectrum.reshape(count, channels, *spectrum.shape[2:]) if (spectrum != 1).any() else None,
+        expected_error=error.reshape(count, -1).amax(1),
     )

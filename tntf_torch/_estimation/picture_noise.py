@@ -38,16 +38,18 @@ def _block_error(grey: Tensor) -> float:
     for lines in (grey, grey.T):
         bends = lines.diff(3).square()
         bends = bends[:, : bends.shape[1] // 8 * 8]
-        bends = bends.clamp_max(_EDGE_LIMIT * float(bends.mean().sqrt().clamp_max(bends.sqrt().mean())) ** 2)
-        phases = bends.unflatten(1, (-1, 8)).mean((0, 1))
+        bends = bends.clamp_max(_EDGE_LIMIT * float(bends.sqrt().nanmean()) ** 2)
+        phases = bends.unflatten(1, (-1, 8)).nanmean((0, 1)).nan_to_num()
         excesses.append(float(phases.max() - _CHANCE_EXCESS * phases.median()))
     return _ERROR_PER_EXCESS * math.sqrt(max(min(excesses), 0))
 
 
 def patchwork(pixels: np.ndarray, trusted: np.ndarray | None, scale: Scale) -> Tensor:
-    """(1, C, h, w) on the working scale. Untrusted pixels are flat, and so show no noise."""
+    """(1, C, h, w) on the working scale. Untrusted pixels are NaN."""
     working = scale.working(_patches(pixels))
-    return torch.from_numpy(working if trusted is None else np.where(_patches(trusted), working, 0))[None]
+    return torch.from_numpy(working if trusted is None else np.where(_patches(trusted), working, np.float32(np.nan)))[
+        None
+    ]
 
 
 def compression_error(z: Tensor) -> float:
@@ -57,6 +59,7 @@ def compression_error(z: Tensor) -> float:
 
 def white_sigma(z: Tensor) -> float:
     """The σ to restore a `patchwork` with, if its noise must be taken as white."""
+    z = z.nan_to_num()  # Flat blocks do not count.
     sigma = float(estimate_noise(z))
     if z.shape[1] == 3:
         luma = 3**0.5 * float(estimate_noise(z.mean(1, keepdim=True)))

@@ -48,8 +48,8 @@ class Job(NamedTuple):
     @property
     def kind(self) -> tuple[Any, ...]:
         """Jobs of one kind can share a batch, and get what they would alone."""
-        noise = self.noise.levels.shape, self.noise.luma_chroma, self.noise.spectrum is None
-        return self.pixels.shape, self.method, self.iterations, self.has_sky, noise, self.floor is None
+        is_pointwise = self.kernel is None and self.noise.spectrum is None
+        return self.pixels.shape, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None
 
     @property
     def ceiling(self) -> float:

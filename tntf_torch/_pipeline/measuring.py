@@ -21,6 +21,8 @@ _SPOILING_SHARE, _MOST_SEARCHES = 5e-4, 2
 _CAUTION, _CAUTION_WITH_BLUR = 0.75, 1.5
 # No kernel is known so well that less noise serves than these shares of the picture's range and of its deviation.
 _KERNEL_ERROR_OF_RANGE, _KERNEL_ERROR_OF_DEVIATION = 0.002, 0.02
+# With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
+_MOST_DEBLOCKING = 0.016
 # There is a warning past this likely factor of error in a σ of this share of the range,
 _UNSURE_FACTOR, _NOTICEABLE_SIGMA = 1.4, 0.01
 # past this factor between a given model and the picture, and past this kernel error over the picture's deviation.
@@ -73,8 +75,8 @@ def model_error(
     z = patchwork(screening.pixels, screening.trusted, scale)
     planes, compression = z.shape[1], compression_error(z)
     if kernel is None:
-        return torch.full((planes,), compression)
-    variance = float(noise.variance(z[..., ::4, ::4].mean(1, keepdim=True))[0, 0].mean())
+        return torch.full((planes,), min(compression, _MOST_DEBLOCKING))
+    variance = float(noise.variance(z[..., ::4, ::4].mean(1, keepdim=True))[0, 0].nanmean().nan_to_num())
     strongest = variance * (1 if noise.spectrum is None else float(noise.spectrum[0, 0].max())) + compression**2
     # The mean of three channels is the luma over √3.
     unexplained = unexplained_deviation(screening.pixels, screening.trusted, scale, kernel[0, 0], strongest / planes)

@@ -18,6 +18,8 @@ from .settings import Noise, Settings
 
 # Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
 _WIDE_VARIANCE, _STRONG_NOISE = 64, 7
+# The network was not trained on fainter noise than this, and with no blur to undo it would only do harm.
+_FAINTEST_LEARNED = 0.0015
 # Points of light take a round of iterations for every 10 in √(peak / σ). Whole rounds let pictures share a batch.
 _ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 40, 2, 6
 
@@ -43,7 +45,8 @@ def _iterations_for_points(sigma: float) -> int:
 def _method(settings: Settings, kernel: Tensor | None, sigma: float, has_points: bool) -> str:
     if settings.method != "auto":
         return settings.method
-    return "tntf" if not settings.own_weights and (has_points or prefers_classical(kernel, sigma)) else "learned"
+    is_classical = has_points or prefers_classical(kernel, sigma) or (kernel is None and sigma < _FAINTEST_LEARNED)
+    return "tntf" if is_classical and not settings.own_weights else "learned"
 
 
 def plan(

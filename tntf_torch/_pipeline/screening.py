@@ -43,7 +43,7 @@ class Screening:
             screening._leave_out(non_finite, "not finite", keep=True)
         if (margins := gaps.margin_fill(pixels)) is not None:
             screening._leave_out(margins.fill[None], "of fill at the margins", keep=True)
-            screening._leave_out(margins.mixed[None], "mixed with that fill", keep=False)
+            screening._leave_out(margins.mixed[None], "mixed with that fill", keep=True)
         if (lines := gaps.dead_lines(pixels)) is not None:
             screening._leave_out(lines[None], "in dead lines", keep=False)
         return screening
