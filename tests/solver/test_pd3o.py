@@ -70,7 +70,7 @@ def test_the_fourier_step_with_weights_and_a_floor_reaches_cvxpys_optimum():
 def test_correlated_noise_reaches_cvxpys_optimum():
     z, u, _ = small_problem()
     knots, profile = np.array([0, 0.047, 0.109, 0.188, 0.297, 0.422]), np.array([2, 1.5, 1, 0.7, 0.4, 0.3])
-    power = np.exp(np.interp(abs(np.fft.fftfreq(SIDE)), knots, np.log(profile))) / np.mean([2, 1.5, 1, 1, 1])
+    power = np.exp(np.interp(abs(np.fft.fftfreq(SIDE)), knots, np.log(profile))) / np.mean([2, 1.5, 1.5])
 
     def filtering(exponent):
         return matrix(torch.from_numpy(np.fft.ifft(np.fft.fft(BASIS.numpy()) * power**exponent).real))

@@ -11,9 +11,9 @@ from .._tensors.constants import constant
 FREQUENCIES = (0.0, 0.047, 0.109, 0.188, 0.297, 0.422)
 # The share of all frequencies that each stands for.
 _SHARES = (1 / 16, 2 / 16, 2 / 16, 3 / 16, 4 / 16, 4 / 16)
-# The solver's σ is the power at this one of `FREQUENCIES`, about where a picture's detail sinks into its noise.
-_DECISIVE = 2
-# The power at other frequencies is kept within these factors of that. Both are from the validation pictures.
+# The solver's σ is the power at this one of `FREQUENCIES`, near the peak of a camera's noise.
+_DECISIVE = 1
+# The power at other frequencies is kept within these factors of that. All three are from the validation pictures.
 _WEAKEST, _STRONGEST = 0.1, 6.0
 
 
