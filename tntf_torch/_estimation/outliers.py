@@ -92,7 +92,9 @@ def _peaks(planes: Tensor, least: Tensor, deviation: Callable[[Tensor], Tensor],
     rise = rises[:, _REACH:-_REACH, _REACH:-_REACH]
     stands_out = rise > _NOISE_FACTOR * least
     if thresholds.thin == torch.inf:
-        stands_out &= planes >= _extreme(padded, torch.maximum)[:, _REACH - 1 : 1 - _REACH, _REACH - 1 : 1 - _REACH]
+        near = padded[:, _REACH - 1 : 1 - _REACH, _REACH - 1 : 1 - _REACH]
+        beside = near[:, 1:-1, :-2].maximum(near[:, 1:-1, 2:]).maximum(near[:, :-2, 1:-1]).maximum(near[:, 2:, 1:-1])
+        stands_out &= planes - beside > _MARGIN * rise
     places = stands_out.nonzero()
     places = places[rise[*places.T] > _NOISE_FACTOR * deviation(places)]
     places = places[rise[*places.T] > _ROUGHNESS_FACTOR / 2 * _windows(rises, places).mean((1, 2))]
