@@ -11,6 +11,7 @@ OPERATIONS = {
     "dual_step": "image image image bands step weights",
     "adaptive_step": "image image image bands step rule hold",
     "dual_descent": "image image image bands step weights step",
+    "dual_descent halved": "image image image bands step halved step",
     "adaptive_descent": "image image image bands step rule step hold",
     "fourier_step": "spectrum spectrum spectrum step reblur",
 }
@@ -22,6 +23,7 @@ def make_inputs(name, shape, dtype, device):
         "image": lambda: torch.rand(shape),
         "bands": lambda: torch.randn(*planes, 12, *size) / 4,
         "weights": lambda: torch.rand(*planes, 10, *size) * (torch.rand(*planes, 10, *size) > 0.1) / 2,
+        "halved": lambda: makers["weights"]()[..., ::2, ::2].clone(),
         "step": lambda: torch.rand(*planes, 1, 1) + 0.1,
         "rule": lambda: (torch.rand(*planes, 10, 3) + torch.tensor([0, -0.5, 0.5])) / 20,
     }
@@ -49,11 +51,11 @@ def by_definition(name, inputs):
 def fused(name, inputs, engine):
     if name == "fourier_step":
         return Fused(engine=engine).fourier_step(*inputs)
-    return getattr(torch.ops.tntf, name)(*inputs, engine)
+    return getattr(torch.ops.tntf, name.split()[0])(*inputs, engine)
 
 
 def assert_matches_conv(name, shape, dtype, engine, device="cpu"):
-    inputs, results = make_inputs(name, shape, dtype, device), []
+    inputs, results, name = make_inputs(name, shape, dtype, device), [], name.split()[0]
     leaves = [x for x in inputs if torch.is_tensor(x) and x.requires_grad and torch.is_grad_enabled()]
     for outputs in (fused(name, inputs, engine), by_definition(name, inputs)):
         outputs = [outputs] if torch.is_tensor(outputs) else list(outputs)

@@ -72,7 +72,7 @@ def test_steps_taken_in_sweeps_equal_conv(shape, kernel, two_threads):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_opcheck(name, engine, fused_device):
     inputs = make_inputs(name, (1, 2, 5, 6), torch.float32, fused_device)
-    torch.library.opcheck(getattr(torch.ops.tntf, name).default, (*inputs, engine))
+    torch.library.opcheck(getattr(torch.ops.tntf, name.split()[0]).default, (*inputs, engine))
 
 
 def test_opcheck_of_the_backward_and_whole_operators(engine, fused_device):

@@ -2,7 +2,8 @@
 
 Shapes: images are (B, C, H, W), subbands (B, C, bands, H, W), weights (B, C, groups, H, W) and step
 sizes (B, C, 1, 1). A group is a pair of subbands that share a disc, or one subband on its own; the
-pairs come first. A rule is (B, C, groups, 3); see `estimate`.
+pairs come first. A rule is (B, C, groups, 3); see `estimate`. `dual_descent` also takes weights of half the
+size, rounded up, each of which serves 2×2 pixels.
 """
 
 from dataclasses import dataclass
@@ -26,6 +27,13 @@ def window_mean(x: Tensor) -> Tensor:
         size, padded = x.shape[dim], wrap(x, dim, 1, 1)
         x = padded.narrow(dim, 0, size) + padded.narrow(dim, 1, size) + padded.narrow(dim, 2, size)
     return x / 9
+
+
+def at_full_size(weights: Tensor, size: torch.Size) -> Tensor:
+    if weights.shape[-2:] == size:
+        return weights
+    doubled = weights[..., None, :, None].expand(*weights.shape[:-1], 2, -1, 2)
+    return doubled.flatten(-2).flatten(-3, -2)[..., : size[0], : size[1]]
 
 
 class Ascent(NamedTuple):
@@ -108,7 +116,8 @@ class Conv:
 
     def dual_descent(self, ascent: Ascent, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """The new subbands, s = project(t, weights), and w − γ Aᵀ s."""
-        s = self.project(self.ascend(ascent.extrapolated(), ascent.s, ascent.delta), weights)
+        t = self.ascend(ascent.extrapolated(), ascent.s, ascent.delta)
+        s = self.project(t, at_full_size(weights, t.shape[-2:]))
         return s, self.descend(ascent.w, s, gamma)
 
     def adaptive_descent(

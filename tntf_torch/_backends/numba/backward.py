@@ -21,6 +21,7 @@ from .layout import (
     Array,
     around,
     column_sums,
+    double_row,
     inlined,
     magnitude_row,
     magnitude_sums,
@@ -29,7 +30,20 @@ from .layout import (
     share,
     window_mean,
 )
-from .vectors import LANES, absolute, if_at_least, lane_sum, load, maximum, only_first, peek, poke, sqrt, store
+from .vectors import (
+    LANES,
+    absolute,
+    if_at_least,
+    lane_sum,
+    load,
+    maximum,
+    only_first,
+    pair_sums,
+    peek,
+    poke,
+    sqrt,
+    store,
+)
 
 
 @inlined
@@ -57,6 +71,17 @@ def _projection_row(to_bands: Array, to_radii: Array, bands: Array, radii: Array
             value, bound, g = load(bands[band], j, width), load(radii[group], j, width), load(incoming[band], j, width)
             store(to_bands[band], j, width, if_at_least(absolute(value), bound, 0.0, g))
             store(to_radii[group], j, width, if_at_least(absolute(value), bound, _times_sign(g, value), 0.0))
+
+
+@inlined
+def _fold_row(halved: Array, full: Array, adds: bool, width: int) -> None:
+    """The sums of pairs of columns, in place of what `halved` holds or added to it."""
+    count = halved.shape[1]
+    for group in range(GROUPS):
+        for j in range(0, count, LANES):
+            first, second = peek(full[group], 2 * j), peek(full[group], 2 * j + LANES)
+            sums = pair_sums(only_first(width - 2 * j, first), only_first(width - 2 * j - LANES, second))
+            store(halved[group], j, count, sums + load(halved[group], j, count) if adds else sums)
 
 
 @inlined
@@ -121,14 +146,24 @@ def dual_backward(
     weights: Array,
 ) -> None:
     planes, height, width = x.shape
-    start, stop = share(part, parts, planes * height)
+    is_halved = weights.shape[1] != height or weights.shape[3] != width
+    span = 2 if is_halved else 1
+    # The threads share out the rows of the weights, so that no two add to the same gradient.
+    start, stop = share(part, parts, planes * weights.shape[1])
     t, grad = rows[SUBBANDS:], rows[GRAD_SUBBANDS:]
     for row in range(start, stop):
-        n, i = divmod(row, height)
-        restart = row == start or i == 0
-        ascend_row(t, s[n, i], rows, advance(rows, x[n], x[n], x[n], delta[n], i, restart), width)
-        _descent_row(grad, rows, grad_s[n], grad_v[n], gamma[n], i, restart)
-        _projection_row(grad_t[n, i], grad_weights[n, i], t, weights[n, i], grad, width)
+        n, k = divmod(row, weights.shape[1])
+        radii, to_radii = weights[n, k], grad_weights[n, k]
+        if is_halved:
+            radii, to_radii = rows[MAGNITUDES:], rows[GRAD_MEANS:]
+            double_row(radii, weights[n, k])
+        for i in range(span * k, min(span * (k + 1), height)):
+            restart = i == span * k and (row == start or k == 0)
+            ascend_row(t, s[n, i], rows, advance(rows, x[n], x[n], x[n], delta[n], i, restart), width)
+            _descent_row(grad, rows, grad_s[n], grad_v[n], gamma[n], i, restart)
+            _projection_row(grad_t[n, i], to_radii, t, radii, grad, width)
+            if is_halved:
+                _fold_row(grad_weights[n, k], to_radii, i % 2 == 1, width)
 
 
 @serial

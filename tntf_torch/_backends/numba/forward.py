@@ -17,12 +17,14 @@ from .layout import (
     GROUPS,
     MAGNITUDES,
     PAIRS,
+    SECOND_IMAGE,
     SPREAD,
     SUBBANDS,
     SUMS,
     Array,
     around,
     clip,
+    double_row,
     inlined,
     magnitude_row,
     magnitude_sums,
@@ -159,11 +161,15 @@ def dual_step(
 ) -> None:
     """`out` may be `s`. It also descends into `v`, but for the seams."""
     planes, height, width = u.shape
+    is_halved, doubled = weights.shape[1] != height or weights.shape[3] != width, rows[MAGNITUDES:SECOND_IMAGE]
     start, stop = share(part, parts, planes * height)
     for row in range(start, stop):
         n, i = divmod(row, height)
-        near = advance(rows, u[n], w[n], previous[n], delta[n], i, row == start or i == 0)
-        dual_row(out[n, i], s[n, i], weights[n, i], rows, near, rows[SPREAD:], width)
+        restart = row == start or i == 0
+        near = advance(rows, u[n], w[n], previous[n], delta[n], i, restart)
+        if is_halved and (restart or i % 2 == 0):
+            double_row(doubled, weights[n, i // 2])
+        dual_row(out[n, i], s[n, i], doubled if is_halved else weights[n, i], rows, near, rows[SPREAD:], width)
         if min(i, row - start) >= 3:
             descend_row(v[n, i - 1], w[n, i - 1], gamma[n], rows[SPREAD:])
 

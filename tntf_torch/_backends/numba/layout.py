@@ -12,7 +12,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from .internals import WITHOUT_REFERENCE_COUNTS
-from .vectors import LANES, absolute, load, maximum, minimum, peek, poke, sqrt
+from .vectors import LANES, absolute, doubled, load, maximum, minimum, peek, poke, sqrt
 
 Array = NDArray[np.floating]
 
@@ -91,6 +91,17 @@ def shrinkage(a: Any, b: Any, radius: Any) -> Any:
 @inlined
 def clip(value: Any, bound: Any) -> Any:
     return minimum(maximum(value, 0.0 - bound), bound)
+
+
+@inlined
+def double_row(out: Array, halved: Array) -> None:
+    """One row of weights of half the size, at full width."""
+    count = halved.shape[1]
+    for group in range(GROUPS):
+        for j in range(0, count, LANES):
+            first, second = doubled(load(halved[group], j, count))
+            poke(out[group], 2 * j, first)
+            poke(out[group], 2 * j + LANES, second)
 
 
 @inlined

@@ -135,6 +135,27 @@ def delayed(_: Any, before: Any, a: Any) -> Any:
 
 
 @intrinsic
+def doubled(_: Any, a: Any) -> Any:
+    """Two vectors that hold each lane twice."""
+    pair = types.UniTuple(a, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        orders = ([(start + lane) // 2 for lane in range(LANES)] for start in (0, LANES))
+        return context.make_tuple(builder, pair, [_shuffle(builder, values[0], order) for order in orders])
+
+    return pair(a), generate
+
+
+@intrinsic
+def pair_sums(_: Any, a: Any, b: Any) -> Any:
+    """The sums of neighbouring lanes, those of `a` first: the adjoint of `doubled`."""
+    even, odd = (ir.Constant(ir.VectorType(_INDEX, LANES), list(range(first, 2 * LANES, 2))) for first in (0, 1))
+    return _lanewise(
+        lambda builder, x, y: builder.fadd(builder.shuffle_vector(x, y, even), builder.shuffle_vector(x, y, odd)), a, b
+    )
+
+
+@intrinsic
 def conjugate(_: Any, a: Any) -> Any:
     return _lanewise(lambda builder, x: builder.fmul(x, ir.Constant(x.type, [1.0, -1.0] * (LANES // 2))), a)
 

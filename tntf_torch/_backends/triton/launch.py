@@ -4,9 +4,10 @@ from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..conv import Ascent
+from ..conv import Ascent, at_full_size
 from ..operators import Pullback, empty_bands
 from . import backward, data_step, forward
 
@@ -51,7 +52,7 @@ def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor) -> None:
 
 
 def dual_descent(out: Tensor, v: Tensor, ascent: Ascent, weights: Tensor, gamma: Tensor) -> None:
-    _run(forward.dual_step, out, *ascent, weights)
+    _run(forward.dual_step, out, *ascent, at_full_size(weights, v.shape[-2:]))
     descend(v, ascent.w, out, gamma)
 
 
@@ -64,7 +65,13 @@ def dual_backward(grad_t: Tensor, grad_weights: Tensor, pullback: Pullback, weig
     t, grad = empty_bands(pullback.s), empty_bands(pullback.s)
     ascend(t, pullback.x, pullback.s, pullback.delta)
     ascend(grad, pullback.grad_v, pullback.grad_s, -pullback.gamma)
-    _run(backward.project_backward, grad_t, grad_weights, t, weights, grad)
+    if weights.shape[-2:] == t.shape[-2:]:
+        _run(backward.project_backward, grad_t, grad_weights, t, weights, grad)
+    else:
+        full = empty_bands(t, weights.shape[2])
+        _run(backward.project_backward, grad_t, full, t, at_full_size(weights, t.shape[-2:]), grad)
+        folded = F.avg_pool2d(full.flatten(0, 1), 2, ceil_mode=True, divisor_override=1)
+        grad_weights.copy_(folded.unflatten(0, t.shape[:2]))
     return t
 
 
