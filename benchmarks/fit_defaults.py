@@ -11,7 +11,6 @@ from torch import Tensor
 
 from tntf_torch import TNTF, LinearOperator, blur
 from tntf_torch._model import weights
-from tntf_torch._training import samples as training
 from tntf_torch._training.samples import Batch, Samples
 
 from common import arguments, read_folder
@@ -47,8 +46,7 @@ def main() -> None:
         "gaps": (filled, weights.FITTED_FOR_GAPS, 48),
         "inpainting": (lambda batch, _: filled(batch, 1, "dct"), weights.FITTED_FOR_INPAINTING, 36),
     }[options.table]
-    mock.patch.object(training, "_posterise", lambda _, crop: crop).start()  # Photographs only.
-    samples = Samples(read_folder(options.data / "train-grey"), seed=0, batch_size=4, patch=patch)
+    samples = Samples(read_folder(options.data / "train-grey"), seed=0, batch_size=4, patch=patch, plain=True)
     table = torch.tensor(start)
     # The higher terms take larger values, so their coefficients must move more slowly.
     pace, change = (

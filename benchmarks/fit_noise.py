@@ -1,4 +1,4 @@
-"""Fits the network of `NoiseModel.fit` on simulated sensors, and writes noise_network.npz. It takes 45 minutes."""
+"""Fits the network of `NoiseModel.fit` on simulated sensors, and writes noise_network.npz. It takes over an hour."""
 
 import argparse
 import multiprocessing
@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import sensors
 import torch
 from numpy.random import Generator
 from scenes import Scenes, blurred
@@ -16,6 +15,7 @@ from torch import Tensor
 from tntf_torch._estimation.blocks import BANDS, NEGLIGIBLE, cell_energies, cut_blocks, describe_blocks
 from tntf_torch._estimation.noise_network import NoiseNetwork
 from tntf_torch._model.colour import to_luma_chroma
+from tntf_torch._training import drawn, sensors
 from tntf_torch._training.optimiser import Soap
 
 from common import arguments
@@ -23,12 +23,19 @@ from common import arguments
 BLOCKS = 144
 BATCH = 64
 EXAMPLES_PER_FILE = 1000
-# Beside the mixture of all sensors, these kinds get files of their own: one for this many of the mixture's.
-EXTRA_KINDS = {3: {"pages": 8, "high-iso": 3}, 1: {"pages": 8}}
-KINDS = ("mixture", "pages", "high-iso")
+# The files of each kind, as a share of --examples. The mixture has all the sensors below.
+KINDS = {
+    3: {"mixture": 1, "pages": 1 / 8, "high-iso": 1 / 3},
+    1: {"mixture": 1.5, "pages": 1 / 6, "photographs": 1.25, "grainy": 1 / 3},
+}
+# These two kinds are of grey photographs, where noise is hardest to tell from detail.
+PHOTOGRAPH_SENSORS = {
+    "photographs": {"monochrome": 0.5, "white_noise": 0.15, "microscope": 0.1, "noiseless": 0.25},
+    "grainy": {"grain": 0.8, "noiseless": 0.2},
+}
 SENSORS = {
     3: {"camera": 0.48, "white_noise": 0.15, "grain": 0.07, "microscope": 0.04, "noiseless": 0.26},
-    1: {"camera": 0.12, "white_noise": 0.2, "grain": 0.03, "microscope": 0.35, "noiseless": 0.3},
+    1: {"camera": 0.12, "white_noise": 0.2, "grain": 0.03, "microscope": 0.35, "noiseless": 0.3, "monochrome": 0},
 }
 
 
@@ -46,13 +53,13 @@ class Example(NamedTuple):
 def scene_for(random: Generator, scenes: Scenes, sensor: str, planes: int, size: int) -> np.ndarray:
     draw = random.random()
     if planes == 1 and sensor in ("microscope", "white_noise") and draw < 0.08:
-        return scenes.stars(random, size) * (1 if sensor == "microscope" else sensors.log_uniform(random, 1, 30))
+        return drawn.stars(random, size) * (1 if sensor == "microscope" else sensors.log_uniform(random, 1, 30))
     if planes == 1 and sensor == "microscope" and draw < 0.75:
         return scenes.micrograph(random, size)
     if planes == 1 and sensor == "camera" and draw < 0.35:  # A colour camera on a microscope.
         return (scenes.micrograph(random, size) + random.uniform(0, 0.3)).clip(0, 1) * random.uniform(0.1, 1, (3, 1, 1))
     if draw > 0.94:
-        scene = scenes.drawing(random, size)
+        scene = drawn.drawing(random, size)
     else:
         is_soft = random.random() < (0.7 if sensor == "camera" else 0.15)
         scene = scenes.photograph(
@@ -69,16 +76,19 @@ def capture(random: Generator, scenes: Scenes, sensor: str, planes: int, kind: s
     if kind == "high-iso":
         scene = scenes.photograph(random, max(size, 160), sensors.log_uniform(random, 1, 2.5)) * random.uniform(0.6, 1)
         captured = sensors.camera(random, scene, high_iso=True)
-        return np.stack([captured.picture, captured.noise])
+        return np.stack([captured.picture, captured.noise()])
     if kind == "pages":
-        scene = scenes.page(random, size := max(round(0.7 * size), 72))
+        scene = drawn.page(random, size := max(round(0.7 * size), 72))
         scene = scene.mean(0, keepdims=True) if planes == 1 and sensor != "camera" else scene
+    elif kind in PHOTOGRAPH_SENSORS:
+        scene = scenes.grey_photograph(random, min(size, 256))
+        size = scene.shape[-1]
     else:
         scene = scene_for(random, scenes, sensor, planes, size)
     if random.random() < (0.4 if sensor == "white_noise" else 0.15):
         scene = blurred(random, scene)[0]
     captured = getattr(sensors, sensor)(random, scene.astype(np.float32))
-    both = np.stack([captured.picture, captured.noise])
+    both = np.stack([captured.picture, captured.noise()])
     if both.shape[1] > planes:
         both = both[:, [random.integers(3)]] if random.random() < 0.4 else both.mean(1, keepdims=True)
     if random.random() < 0.05:  # A label or a frame, added after the exposure.
@@ -94,10 +104,13 @@ def cached_scenes(data: Path, validation: bool) -> Scenes:
 
 
 def example(data: Path, planes: int, validation: bool, kind: str, seed: int) -> list[np.ndarray]:
-    random = np.random.default_rng([planes + 4 * KINDS.index(kind), validation, seed])
+    random = np.random.default_rng([planes + 4 * list(KINDS[planes]).index(kind), validation, seed])
     sensor = random.choice(len(SENSORS[planes]), p=list(SENSORS[planes].values()))
     if kind == "pages" and random.random() < 0.6:
         sensor = list(SENSORS[planes]).index("noiseless")
+    elif kind in PHOTOGRAPH_SENSORS:
+        name = random.choice(list(PHOTOGRAPH_SENSORS[kind]), p=list(PHOTOGRAPH_SENSORS[kind].values()))
+        sensor = list(SENSORS[planes]).index(name)
     captured = capture(random, cached_scenes(data, validation), list(SENSORS[planes])[sensor], planes, kind)
     both = cut_blocks(torch.from_numpy(captured).float(), BLOCKS)
     picture, noise = to_luma_chroma(both.flatten(3)).unflatten(3, both.shape[3:]) if planes == 3 else both
@@ -112,7 +125,7 @@ def example(data: Path, planes: int, validation: bool, kind: str, seed: int) -> 
 
 def example_file(options: argparse.Namespace, planes: int, validation: bool, first: int, kind: str) -> Path:
     """Simulating takes longer than fitting, so the examples are kept."""
-    path = options.output / f"noise-{'validation' if validation else kind}-{planes}-{first}.pt"
+    path = options.output / f"noise-{'validation-' * validation}{kind}-{planes}-{first}.pt"
     if not path.exists():
         made = [example(options.data, planes, validation, kind, first + seed) for seed in range(EXAMPLES_PER_FILE)]
         torch.save([torch.from_numpy(np.stack(part)) for part in zip(*made, strict=True)], path)
@@ -120,9 +133,8 @@ def example_file(options: argparse.Namespace, planes: int, validation: bool, fir
 
 
 def examples(options: argparse.Namespace, planes: int, validation: bool) -> Example:
-    firsts = range(0, 1 if validation else options.examples, EXAMPLES_PER_FILE)
-    shares = {"mixture": 1} | EXTRA_KINDS[planes]
-    files = [(first, kind) for kind, share in shares.items() for first in firsts[: len(firsts) // share]]
+    counts = {kind: 1 if validation else round(share * options.examples) for kind, share in KINDS[planes].items()}
+    files = [(first, kind) for kind, count in counts.items() for first in range(0, count, EXAMPLES_PER_FILE)]
     with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
         paths = pool.starmap(partial(example_file, options, planes, validation), files)
     return load_examples(paths)
@@ -166,8 +178,9 @@ def fit(options: argparse.Namespace, planes: int) -> NoiseNetwork:
     torch.set_flush_denormal(True)
     network = NoiseNetwork(planes)
     optimiser = Soap(network.parameters(), 0)
-    for step in range(options.steps):
-        rate = optimiser.param_groups[0]["lr"] = 3e-3 * min((step + 1) / 100, 1, 1.5 * (1 - step / options.steps))
+    steps = options.steps * (2 if planes == 1 else 1)  # Grey has more examples, and no chroma to go by.
+    for step in range(steps):
+        rate = optimiser.param_groups[0]["lr"] = 3e-3 * min((step + 1) / 100, 1, 1.5 * (1 - step / steps))
         chosen = torch.randint(len(training.sensor), (BATCH,))
         error, expected = errors(network, varied(Example(*(part[chosen] for part in training))))
         loss = error.mean() + 0.03 * (expected - (error.detach() + 0.05).log()).square().mean()
@@ -177,7 +190,7 @@ def fit(options: argparse.Namespace, planes: int) -> NoiseNetwork:
         with torch.no_grad():
             for parameter in network.parameters():
                 parameter *= 1 - 0.1 * rate
-            if (step + 1) % (options.steps // 5) == 0:
+            if (step + 1) % (steps // 5) == 0:
                 held_out = errors(network, validation)[0]
                 each = [
                     f"{name} {held_out[validation.sensor == n].mean():.3f}" for n, name in enumerate(SENSORS[planes])

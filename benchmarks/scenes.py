@@ -1,14 +1,14 @@
-"""Scenes for the simulated sensors, cut from the training folders or drawn. Every fifth picture is for validation."""
+"""Scenes for the simulated sensors, cut from the training folders. Every fifth picture is for validation."""
 
 from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image
 from scipy import ndimage, signal
-from sensors import log_uniform
 
-from tntf_torch._training.samples import random_kernel
+from tntf_torch._training.blurs import random_kernel
+from tntf_torch._training.sensors import log_uniform
 
 _HELD_OUT_EVERY = 5
 
@@ -46,6 +46,16 @@ class Scenes:
             scene = scene[random.permutation(3)] ** log_uniform(random, 0.6, 1.6)
         return ndimage.gaussian_filter(scene, random.uniform(0, 0.35) * zoom, axes=(1, 2)) if zoom > 1 else scene
 
+    def grey_photograph(self, random: Generator, size: int) -> np.ndarray:
+        """As varied as a few photographs can be made, and often shrunk until there is detail everywhere."""
+        scene = self.photograph(random, size, log_uniform(random, 0.45, 1.25))
+        scene = np.tensordot(random.dirichlet([2, 3, 1]), scene, 1)[None]
+        if random.random() < 0.3:
+            other = self.photograph(random, size, log_uniform(random, 0.45, 1.25)).mean(0, keepdims=True)
+            divide = ndimage.zoom(random.normal(size=(3, 3)), size / 3, order=1)
+            scene = np.where(divide > 0, scene, other)
+        return 1 - scene if random.random() < 0.2 else scene
+
     def micrograph(self, random: Generator, size: int) -> np.ndarray:
         """Cells, or a photograph made as dark and sparse as they are."""
         if random.random() < 0.55:
@@ -56,49 +66,6 @@ class Scenes:
             scene = (scene if random.random() < 0.5 else 1 - scene).clip(0) ** random.uniform(1, 4)
         scene = ndimage.gaussian_filter(scene, random.uniform(0.5, 1.2), axes=(1, 2))
         return (scene - scene.min()) / (np.ptp(scene) + 1e-6)
-
-    def stars(self, random: Generator, size: int) -> np.ndarray:
-        count, sky = round(log_uniform(random, 1, size**2 / 150)), np.zeros((1, size, size), np.float32)
-        sky[0, *random.integers(size, size=(2, count))] = np.exp(random.uniform(-random.uniform(0, 7), 0, count))
-        sky = ndimage.gaussian_filter(sky, random.uniform(0.7, 2.5), axes=(1, 2))
-        return sky / sky.max()
-
-    def drawing(self, random: Generator, size: int) -> np.ndarray:
-        """Text, lines and discs in flat colours."""
-
-        def colour() -> tuple[int, ...]:
-            return tuple((255 * random.beta(0.4, 0.4, random.choice([1, 3])) * np.ones(3)).astype(int))
-
-        pen = ImageDraw.Draw(page := Image.new("RGB", (size, size), colour()))
-        for _ in range(random.integers(12)):
-            pen.circle(tuple(random.uniform(0, size, 2)), random.uniform(2, size / 3), colour())
-            pen.line(tuple(random.uniform(0, size, 4)), colour(), int(random.integers(1, 4)))
-        if random.random() < 0.7:
-            letters = random.choice(list("etaoinshrdlu  MW.,123"), (size // 8, size // 4))
-            font = ImageFont.load_default(int(random.integers(8, 28)))
-            pen.text((0, 0), "\n".join(map("".join, letters)), colour(), font)
-        return np.moveaxis(np.asarray(page, np.float32), 2, 0) / 255
-
-    def page(self, random: Generator, size: int) -> np.ndarray:
-        """A few words, boxes and lines on a plain ground, as in a chart or a screenshot."""
-        ink, ground = 255 * random.beta(0.3, 1, (2, random.choice([1, 1, 3]))) * np.ones(3)
-        ink, ground = (ink, 255 - ground / 4) if random.random() < 0.65 else (255 - ink, ground / 4)
-        pen = ImageDraw.Draw(page := Image.new("RGB", (size, size), tuple(ground.astype(int))))
-        pen.fontmode = random.choice(["L", "L", "L", "1"])
-        for _ in range(round(log_uniform(random, 1, 40))):
-            colour = tuple((ink if random.random() < 0.7 else random.uniform(0, 255, 3)).astype(int))
-            corner, draw = random.uniform(-10, 0.9 * size, 2), random.random()
-            if draw < 0.6:
-                words = "".join(random.choice(list("etaoinshrdlucmfg   NTMW.,0123\n"), random.integers(5, 60)))
-                pen.text(tuple(corner), words, colour, ImageFont.load_default(round(log_uniform(random, 7, 40))))
-            elif draw < 0.8:
-                pen.rectangle(
-                    (*corner, *corner + random.uniform(3, size / 2, 2)), colour if draw < 0.66 else None, colour
-                )
-            else:
-                path = corner + np.cumsum(random.normal((3, 0), log_uniform(random, 0.5, 8), (40, 2)), 0)
-                pen.line(path.ravel().tolist(), colour, int(random.integers(1, 3)))
-        return np.moveaxis(np.asarray(page, np.float32), 2, 0) / 255
 
 
 def blurred(random: Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

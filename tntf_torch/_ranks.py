@@ -25,6 +25,17 @@ class Ranks(NamedTuple):
         dist.all_gather_object(values, value)
         return values
 
+    def average_gradients(self, parameters: list[torch.Tensor]) -> None:
+        """In one exchange. A parameter that no rank used keeps its gradient of None."""
+        if self.size == 1:
+            return
+        grads = [(torch.zeros_like(each) if each.grad is None else each.grad).flatten() for each in parameters]
+        total = torch.cat([*grads, grads[0].new_tensor([each.grad is not None for each in parameters])])
+        dist.all_reduce(total)
+        *means, used = (total / self.size).split([*map(len, grads), len(grads)])
+        for parameter, mean, share in zip(parameters, means, used.tolist(), strict=True):
+            parameter.grad = mean.view(parameter.shape) if share else None
+
 
 @contextmanager
 def joined(device: str | None, *, exchange_tensors: bool = False) -> Iterator[Ranks]:

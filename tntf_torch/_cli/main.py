@@ -113,12 +113,18 @@ def demo(output: Annotated[Path, Option("--output", "-o", help="The folder to wr
 
 @app.command()
 def train(
+    context: typer.Context,
     inputs: Inputs,
     output: Annotated[Path, Option("--output", "-o", help="The folder for weights.npz and checkpoint.pt.")],
     steps: Annotated[int, Option(min=1, help="Run again with the same folder to resume.")] = 20000,
     batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 3,
     patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 56,
-    learning_rate: Annotated[float, Option(min=0, help="Its peak.")] = 2e-3,
+    learning_rate: Annotated[float, Option(min=0, help="Its peak. With --from, the default is a tenth.")] = 2e-3,
+    cooldown: Annotated[float, Option(min=0, max=1, help="The last share of the steps, where the rate falls.")] = 0.5,
+    origin: Annotated[
+        str | None, Option("--from", metavar="shipped|FILE", help="Fine-tune these weights. Default: from scratch.")
+    ] = None,
+    design: Annotated[Literal["compact", "joint"], Option(help="The shipped weights are joint.")] = "compact",
     denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = DENOISING_SHARE,
     stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 6,
     width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
@@ -129,17 +135,15 @@ def train(
     device: Device = None,
 ) -> None:
     """Train LearnedTNTF on sharp, clean pictures."""
-    from .._training.loop import Recipe
+    from .._training.checkpoints import Recipe
+    from .._training.loop import Schedule
     from .training import train_on_files
 
-    recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared)
-    train_on_files(
-        inputs,
-        output,
-        recipe,
-        device,
-        steps=steps,
-        peak_rate=learning_rate,
-        denoising_share=denoising,
-        save_every=save_every,
-    )
+    given = {
+        name for name in context.params if (source := context.get_parameter_source(name)) and source.name != "DEFAULT"
+    }
+    if origin is not None and "learning_rate" not in given:
+        learning_rate /= 10
+    recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared, design)
+    schedule = Schedule(steps, learning_rate, cooldown, denoising, save_every)
+    train_on_files(inputs, output, recipe, schedule, origin=origin, given=given, device=device)

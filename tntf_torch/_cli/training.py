@@ -1,22 +1,29 @@
 """`tntf train`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._estimation.scale import nominal_range
 from .._files.batch import cause
 from .._files.formats import plain_page, read_picture
 from .._files.tasks import files_under, is_picture
+from .._layers.learned import SHIPPED_WEIGHTS
+from .._layers.weights_file import read_weights
 from .._ranks import joined
-from .._training.loop import Recipe, train
+from .._training.checkpoints import Recipe
+from .._training.loop import Schedule, train
 from . import MOST_PIXELS
 from .console import progress_bar, refusing_bad_input, say
 
 _SMALLEST_SIDE = 16
+# Shrinking hides the compression, which the network would otherwise learn to put back.
+_JPEG_SHRINKAGE = 0.8
 
 
 def _read(path: Path) -> Tensor:
@@ -27,6 +34,9 @@ def _read(path: Path) -> Tensor:
     picture = torch.from_numpy((planes / (page.nominal or nominal_range(planes))).astype("float16"))
     if not picture.isfinite().all():
         raise ValueError("it has NaN or infinite values")
+    if path.suffix.lower() in (".jpg", ".jpeg"):
+        shrunk = F.interpolate(picture[None].float(), scale_factor=_JPEG_SHRINKAGE, mode="bicubic", antialias=True)
+        picture = shrunk[0].clamp(0, 1).half()
     return picture if len(picture) == 3 and (picture != picture[0]).any() else picture.mean(0, keepdim=True)
 
 
@@ -44,10 +54,30 @@ def _read_all(inputs: Sequence[Path], verbose: bool) -> list[Tensor]:
     return pictures
 
 
-def train_on_files(inputs: Sequence[Path], output: Path, recipe: Recipe, device: str | None, **schedule: Any) -> None:
-    """`schedule` holds the options of `train` that a resumed run may change."""
-    steps = schedule["steps"]
+def _shaped_as(weights: Path, recipe: Recipe, given: Collection[str]) -> Recipe:
+    """`given` names the options that the user typed."""
+    if not weights.is_file():
+        raise ValueError(f"--from must be 'shipped' or a weights file; {weights} does not exist")
+    shape: dict[str, Any] = {"design": "compact"} | read_weights(weights)[0]
+    clashes = [f"{name}={value}" for name, value in shape.items() if name in given and getattr(recipe, name) != value]
+    if clashes:
+        raise ValueError(f"the weights of --from have {', '.join(clashes)}, which cannot be changed")
+    return replace(recipe, **shape)
+
+
+def train_on_files(
+    inputs: Sequence[Path],
+    output: Path,
+    recipe: Recipe,
+    schedule: Schedule,
+    *,
+    origin: str | None,
+    given: Collection[str],
+    device: str | None,
+) -> None:
+    steps, start = schedule.steps, None if origin is None else SHIPPED_WEIGHTS if origin == "shipped" else Path(origin)
     with refusing_bad_input(), joined(device, exchange_tensors=True) as ranks, progress_bar(ranks.rank == 0) as bar:
+        recipe = recipe if start is None else _shaped_as(start, recipe, given)
         pictures = _read_all(inputs, ranks.rank == 0)
         task = bar.add_task("Training", total=steps)
 
@@ -56,6 +86,6 @@ def train_on_files(inputs: Sequence[Path], output: Path, recipe: Recipe, device:
             if score is not None:
                 say(f"step {step} of {steps}: validation PSNR {score:.2f} dB")
 
-        train(pictures, output, recipe, ranks, report=report, **schedule)
+        train(pictures, output, recipe, schedule, ranks, start=start, report=report)
     if ranks.rank == 0:
         say(f"The weights are in {output / 'weights.npz'}")

@@ -10,7 +10,8 @@ from .._checks import as_kernel, check_option, kernel_for
 from .._model.grid import BOUNDARIES
 from .._solver.pd3o import State
 
-STATE_FORMAT = 1
+# Format 2 added the joint design. A layer without it still writes format 1, which earlier releases read.
+STATE_FORMAT = 2
 
 
 class Solution(NamedTuple):
@@ -41,7 +42,7 @@ class Layer(nn.Module):
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)
         self.boundary, self.backend, self.colour = boundary, backend, colour
-        self.register_buffer("format_version", torch.tensor(STATE_FORMAT))
+        self.register_buffer("format_version", torch.tensor(1))
         self._store("kernel", None if kernel is None else as_kernel(kernel))
 
     def _store(self, name: str, value: Any) -> None:

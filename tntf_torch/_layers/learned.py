@@ -1,33 +1,48 @@
 """`LearnedTNTF`: a few PD3O stages whose steps and thresholds are learned."""
 
 import os
+import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from .._backends import Backend, operations_for
-from .._backends.conv import Ascent, Conv
+from .._backends.conv import Conv
 from .._checks import check_count, check_images, check_option, per_image, weight_map
 from .._estimation.noise_model import NoiseModel
-from .._model.formulation import Degradation, formulate
+from .._model.formulation import Degradation, Formulation, formulate
 from .._model.grid import Boundary
 from .._model.smoothing import trusted_mean
+from .._model.terms import Regularizer
 from .._model.weights import LEAST_SIGMA
 from .._solver.differentiation import checkpointed
 from .._solver.pd3o import PD3O, State
-from .._tensors.constants import constant
 from .._tensors.modes import can_read, full_precision
 from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
-from .base import Layer, Solution
-from .network import GROUPS, Plan, Planner, Proposal, ThresholdNetwork, halved, thresholds
+from .base import STATE_FORMAT, Layer, Solution
+from .joint_network import Briefing, joint_stages
+from .network import Plan, Planner, ThresholdNetwork, halved
 from .noise_inputs import with_floor, with_noise
+from .stages import (
+    JOINT_FACTS,
+    CompactStages,
+    JointStages,
+    OwnStages,
+    RestingPD3O,
+    gaps_of,
+    joint_facts,
+    plane_kinds,
+    surroundings,
+)
+from .stored_shapes import stored_shape
 from .unrolling import Inputs, Unrolling
 from .weights_file import read_weights, write_weights
 
+Design = Literal["compact", "joint"]
 SHIPPED_WEIGHTS = Path(__file__).with_name("pretrained.npz")
 # So few stages cannot wait for the data beyond the frame to settle, so each refines its guess again.
 _REFILLS = 2
@@ -51,47 +66,6 @@ def _in_local_units(degradation: Degradation) -> tuple[Degradation, Tensor | Non
     return degradation._replace(sigma=sigma, trust=trust, deviation=None, refills_gaps=True), deviation
 
 
-class _Stages(NamedTuple):
-    """The learned regulariser."""
-
-    operations: Conv
-    networks: list[Callable[..., Any]]
-    plan: Plan
-    luma_chroma: bool
-    built_in: bool
-    deviation: Tensor | None
-    """The local noise over σ, for each plane, at the resolution of the network's output."""
-
-    def steps(self, iteration: int) -> tuple[Tensor, Tensor]:
-        return self.plan.gamma[iteration], self.plan.delta[iteration]
-
-    def _propose(self, u: Tensor, state: State, unit: Tensor) -> Proposal:
-        stage = state.iteration
-        network, scale = self.networks[stage], self.plan.scale[stage]
-        if self.built_in:
-            views = torch.stack([u / scale, (u - state.v) / scale, (state.w - state.v) / scale], -1).flatten(0, 1)
-            return network(views, self.plan.code[stage], state.weights, self.luma_chroma, self.deviation)
-        t = self.operations.ascend(2 * u - state.w, state.s, self.plan.delta[stage])
-        subbands = (t / unit[..., None]).flatten(0, 1)
-        logarithms = network(subbands if self.deviation is None else subbands / self.deviation)
-        expected = (u.shape[0] * u.shape[1], GROUPS, *u.shape[2:])
-        if logarithms.shape != expected:
-            raise ValueError(f"network must return shape {expected}; got {tuple(logarithms.shape)}")
-        return Proposal(logarithms if self.deviation is None else logarithms + self.deviation.log(), None, None)
-
-    def dual_descent(
-        self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        scale = self.plan.scale[state.iteration]
-        unit = scale / gamma
-        logarithms, correction, memory = self._propose(u, state, unit)
-        weights = thresholds(logarithms, unit, u.shape[2:], is_halved=self.built_in)
-        s, v = self.operations.dual_descent(Ascent(u, w, previous=state.w, s=state.s, delta=delta), weights, gamma)
-        if correction is not None:
-            v, w = (torch.addcmul(x, scale, correction.unflatten(0, u.shape[:2])) for x in (v, w))
-        return v, w, s, memory
-
-
 class LearnedTNTF(Layer):
     """An unrolled network over the same fixed framelets, solver and back ends as `TNTF`.
 
@@ -109,6 +83,8 @@ class LearnedTNTF(Layer):
             noise, to the logarithms of (N, 10, H, W) thresholds.
         colour: solve three-channel images in a luma/chroma basis where their channels share a kernel.
         differentiation: "unrolled" or "checkpointed".
+        design: "compact" is one small U-Net that takes each plane in turn, and learns quickly. "joint" is the
+            shipped one: it takes all colours in one pass, and its stages never share their weights.
 
     >>> layer = LearnedTNTF.pretrained(torch.ones(5, 5) / 25)
     >>> layer(torch.rand(1, 3, 32, 32), sigma=0.02).shape
@@ -128,6 +104,7 @@ class LearnedTNTF(Layer):
         network: nn.Module | None = None,
         colour: bool = True,
         differentiation: str = "unrolled",
+        design: Design = "compact",
     ) -> None:
         super().__init__(kernel, boundary, backend, colour)
         for name, value in (("stages", stages), ("width", width), ("depth", depth)):
@@ -135,11 +112,56 @@ class LearnedTNTF(Layer):
         check_option("differentiation", differentiation, ("unrolled", "checkpointed"))
         if network is not None and not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module; got {type(network).__name__}")
-        self.stages, self.differentiation = stages, differentiation
-        self._shape = {"stages": stages, "width": width, "depth": depth, "shared": shared} if network is None else None
-        self.planner = Planner(stages, width if network is None else 0)
-        first = ThresholdNetwork(width, depth) if network is None else network
-        self.networks = nn.ModuleList([first] + [deepcopy(first) for _ in range(0 if shared else stages - 1)])
+        check_option("design", design, ("compact", "joint"))
+        if network is not None and design == "joint":
+            raise ValueError("network takes the place of a built-in design, so design must not be 'joint'; got both")
+        self.differentiation = differentiation
+        self._build(stages, width, depth, shared, design, network)
+
+    def _build(
+        self, stages: int, width: int, depth: int, shared: bool, design: str, network: nn.Module | None = None
+    ) -> None:
+        shape: dict[str, Any] = {"stages": stages, "width": width, "depth": depth}
+        shape |= {"design": design} if design == "joint" else {"shared": shared}
+        self.stages, self._shape = stages, shape if network is None else None
+        if design == "joint":
+            self.planner = Planner(stages, width, JOINT_FACTS)
+            self.networks = nn.ModuleList(joint_stages(stages, width, depth))
+            self.briefing = Briefing(width)
+            self.format_version = self.format_version.new_tensor(STATE_FORMAT)
+        else:
+            self.planner = Planner(stages, width if network is None else 0)
+            first = ThresholdNetwork(width, depth) if network is None else network
+            self.networks = nn.ModuleList([first] + [deepcopy(first) for _ in range(0 if shared else stages - 1)])
+
+    @property
+    def _is_joint(self) -> bool:
+        return self._shape is not None and self._shape.get("design") == "joint"
+
+    def _trained(self) -> nn.ModuleDict:
+        """The parts that a weights file holds."""
+        return nn.ModuleDict(dict(self.named_children()))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        shape = None if self._shape is None else stored_shape(state_dict, prefix)
+        if shape is not None and (shape["design"] == "joint") != self._is_joint:
+            self._rebuild(shape)
+
+    def _rebuild(self, shape: dict[str, Any]) -> None:
+        """Take another design, on the same device and as trainable as before."""
+        like = self.planner.head.weight
+        if like.requires_grad:
+            warnings.warn(
+                f"the state_dict is of the {shape['design']} design, so the layer has new parameters; "
+                "make its optimiser after loading",
+                stacklevel=2,
+            )
+        for name in list(self._trained()):
+            delattr(self, name)
+        with torch.random.fork_rng(devices=[]):
+            self._build(**shape)
+        self._trained().to(like).requires_grad_(like.requires_grad).train(self.training)
 
     @classmethod
     def pretrained(
@@ -159,8 +181,7 @@ class LearnedTNTF(Layer):
         shape, parameters = read_weights(SHIPPED_WEIGHTS if weights is None else Path(weights))
         with torch.random.fork_rng(devices=[]):  # Loading should not move the caller's random state.
             layer = cls(kernel, boundary=boundary, backend=backend, colour=colour, **shape)
-        trained = nn.ModuleDict({"planner": layer.planner, "networks": layer.networks})
-        trained.requires_grad_(trainable).load_state_dict(parameters)
+        layer._trained().requires_grad_(trainable).load_state_dict(parameters)
         return layer.eval()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -183,6 +204,33 @@ class LearnedTNTF(Layer):
         inputs = with_floor(inputs, floor)
         return (inputs, self.colour) if noise is None else with_noise(inputs, noise)
 
+    def _plan(self, degradation: Degradation, formulation: Formulation) -> Plan:
+        like, gain, luma_chroma = formulation.first_guess, formulation.gain, formulation.luma_chroma
+        facts = joint_facts(like, degradation, luma_chroma) if self._is_joint else plane_kinds(like, luma_chroma)
+        sigma = (degradation.sigma / gain).clamp_min(LEAST_SIGMA)
+        unit_kernel = gain if degradation.kernel is None else degradation.kernel / gain
+        plan: Plan = _in_dtype(self.planner, like.dtype)(sigma, unit_kernel, facts)
+        return plan._replace(
+            gamma=tuple(gamma / gain**2 for gamma in plan.gamma),
+            delta=tuple(delta * gain**2 for delta in plan.delta),
+        )
+
+    def _regularizer(
+        self, operations: Conv, degradation: Degradation, formulation: Formulation, deviation: Tensor | None
+    ) -> tuple[Regularizer, Tensor | None]:
+        """The stages, and the memory that the first of them starts with."""
+        dtype, plan = formulation.first_guess.dtype, self._plan(degradation, formulation)
+        networks = [_in_dtype(network, dtype) for network in self.networks] * (self.stages // len(self.networks))
+        if self._shape is None:
+            return OwnStages(operations, networks, plan, deviation), None
+        if not self._is_joint:
+            deviation = None if deviation is None else halved(deviation)
+            return CompactStages(operations, networks, plan, formulation.luma_chroma, deviation), None
+        planes = 3 if formulation.luma_chroma else 1
+        around = surroundings(formulation, deviation, planes)
+        memory = _in_dtype(self.briefing, dtype)(gaps_of(formulation, degradation.trust, planes), around.deviation)
+        return JointStages(operations, networks, plan, planes, around, in_pairs=degradation.kernel is None), memory
+
     def _unroll(self, inputs: Inputs, colour: bool, resuming: bool = False) -> Unrolling:
         """`resuming` says that a caller's state will be stepped, whose buffers must not be overwritten."""
         z, boundary = inputs.z, "circular" if self.boundary == "circular" else "unknown"
@@ -190,24 +238,13 @@ class LearnedTNTF(Layer):
         # Weights that need gradients may not be among the parameters, as in DataParallel's replicas.
         operations = operations_for(self.backend, z, may_overwrite=not (resuming or torch.is_grad_enabled()))
         formulation = formulate(z, degradation, operations, allow_luma_chroma=colour, refills=_REFILLS)
-        start, gain, luma_chroma = formulation.first_guess, formulation.gain, formulation.luma_chroma
-
-        kinds = constant(((1, 0), (0, 1), (0, 1)) if luma_chroma else ((0, 0),), z).expand(*z.shape[:2], 2)
-        unit_kernel = gain if degradation.kernel is None else degradation.kernel / gain
-        plan = _in_dtype(self.planner, z.dtype)((degradation.sigma / gain).clamp_min(LEAST_SIGMA), unit_kernel, kinds)
-        plan = plan._replace(
-            gamma=tuple(gamma / gain**2 for gamma in plan.gamma),
-            delta=tuple(delta * gain**2 for delta in plan.delta),
-        )
-        networks = [_in_dtype(network, z.dtype) for network in self.networks] * (self.stages // len(self.networks))
-        built_in = self._shape is not None
+        start = formulation.first_guess
         if deviation is not None:
             deviation = formulation.grid.extend(deviation).expand_as(start)
-            deviation = halved(deviation) if built_in else deviation.flatten(0, 1)[:, None]
-        stages = _Stages(operations, networks, plan, luma_chroma, built_in, deviation)
-        state = State(v=start, w=start, s=operations.zeros(start, 12), carry=formulation.carry, weights=None)
+        stages, memory = self._regularizer(operations, degradation, formulation, deviation)
+        state = State(v=start, w=start, s=operations.zeros(start, 12), carry=formulation.carry, weights=memory)
         advance = checkpointed if self.differentiation == "checkpointed" and torch.is_grad_enabled() else PD3O.run
-        return Unrolling(formulation, PD3O(formulation.data, stages), state, advance)
+        return Unrolling(formulation, RestingPD3O(formulation.data, stages), state, advance)
 
     def forward(
         self,

@@ -36,23 +36,25 @@ class Plan(NamedTuple):
 class Planner(nn.Module):
     """Step sizes for every stage, from σ, the kernel's spectrum and the kind of plane."""
 
-    def __init__(self, stages: int, code_size: int) -> None:
+    def __init__(self, stages: int, code_size: int, facts: int = 2) -> None:
         super().__init__()
         self.stages = stages
-        self.body = nn.Sequential(nn.Linear(4 + len(_SPECTRUM_LEVELS), 48), nn.SiLU(), nn.Linear(48, 32), nn.SiLU())
+        self.body = nn.Sequential(
+            nn.Linear(2 + len(_SPECTRUM_LEVELS) + facts, 48), nn.SiLU(), nn.Linear(48, 32), nn.SiLU()
+        )
         self.head = nn.Linear(32, (stages + 1) * (3 + code_size))
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
-    def forward(self, sigma: Tensor, kernel: Tensor, kinds: Tensor) -> Plan:
-        """`kinds` is (B, C, 2): whether each plane is luma, and whether it is chroma."""
+    def forward(self, sigma: Tensor, kernel: Tensor, facts: Tensor) -> Plan:
+        """`facts` is (B, C, facts): whether each plane is luma, whether it is chroma, and what else a design reads."""
         passed = power(spectrum(kernel, (64, 64)))[..., None]
         shares = (passed / (passed + constant(_SPECTRUM_LEVELS, passed))).mean((2, 3))
         noise = (sigma[..., 0] / _TYPICAL_SIGMA).log().clamp(-_NOISE_RANGE, _NOISE_RANGE)
         log_norm = (0.5 * kernel.square().sum((2, 3))[..., None].log()).clamp(_LEAST_LOG_NORM, 0)
         # Each is shifted and scaled to lie about zero, with a spread of about one.
-        summary = [noise / 1.5, log_norm + 1.5, 3 * shares - 1.5, kinds]
-        planned = self.head(self.body(torch.cat([part.expand(*kinds.shape[:2], -1) for part in summary], 2)))
+        summary = [noise / 1.5, log_norm + 1.5, 3 * shares - 1.5, facts]
+        planned = self.head(self.body(torch.cat([part.expand(*facts.shape[:2], -1) for part in summary], 2)))
         planned = planned.unflatten(2, (self.stages + 1, -1))
         # The head corrects a rule of thumb, which stored weights rely on: γ is 1 with no blur, and grows with
         # the blur's width, more so in weak noise. γ δ starts at 0.88, and a longer step lets more noise in.
@@ -76,27 +78,36 @@ def _may_overwrite(*tensors: Tensor) -> bool:
     return not (needs_grad(*tensors) or is_transformed() or is_tracing())
 
 
-def _add(spent: Tensor, x: Tensor) -> Tensor:
-    return spent.add_(x) if _may_overwrite(spent, x) else spent + x
+def add_into(spent: Tensor, x: Tensor, factor: Tensor | None = None) -> Tensor:
+    """spent + factor · x, which may take `spent`'s place."""
+    if factor is None:
+        return spent.add_(x) if _may_overwrite(spent, x) else spent + x
+    return spent.addcmul_(x, factor) if _may_overwrite(spent, x, factor) else torch.addcmul(spent, x, factor)
 
 
-def _compress(spent: Tensor, code: Tensor) -> Tensor:
-    """Edges may be hundreds of times the noise; this grows like their square root."""
+def compress(spent: Tensor, code: Tensor, deviation: Tensor | None) -> Tensor:
+    """Features in units of the local noise. Edges may be hundreds of times that; this grows like their square root."""
+    if deviation is not None:
+        spent = spent.div_(deviation) if _may_overwrite(spent, deviation) else spent / deviation
     squares = torch.addcmul(spent.new_ones(()), spent, spent, value=0.25)
     if _may_overwrite(spent, code):
         return torch.addcmul(code, spent, squares.rsqrt_().sqrt_(), out=spent)
     return torch.addcmul(code, spent, squares.rsqrt().sqrt())
 
 
-class _Residual(nn.Module):
-    def __init__(self, width: int) -> None:
+class Residual(nn.Module):
+    def __init__(self, width: int, inner: int | None = None) -> None:
         super().__init__()
-        self.first, self.second = nn.Conv2d(width, width, 3, padding=1), nn.Conv2d(width, width, 3, padding=1)
+        self.first = nn.Conv2d(width, inner or width, 3, padding=1)
+        self.second = nn.Conv2d(inner or width, width, 3, padding=1)
         with torch.no_grad():
             self.second.weight *= 0.3
 
     def forward(self, x: Tensor) -> Tensor:
-        return _add(self.second(F.relu(self.first(x), inplace=True)), x)
+        return add_into(self.second(F.relu(self.first(x), inplace=True)), x)
+
+
+_Residual = Residual  # The name that layers pickled whole ask for.
 
 
 class ThresholdNetwork(nn.Module):
@@ -111,9 +122,9 @@ class ThresholdNetwork(nn.Module):
         self.code_size = width
         self.stem = nn.Conv2d(3, width, 6, stride=2, bias=False)
         self.recall, self.guide = nn.Conv2d(width, width, 1), nn.Conv2d(width, width, 1, bias=False)
-        self.before, self.after = nn.Conv2d(width, width, 3, padding=1), _Residual(width)
+        self.before, self.after = nn.Conv2d(width, width, 3, padding=1), Residual(width)
         self.down, self.up = nn.Conv2d(width, 2 * width, 2, stride=2), nn.ConvTranspose2d(2 * width, width, 2, stride=2)
-        self.coarse = nn.Sequential(*[_Residual(2 * width) for _ in range(depth)])
+        self.coarse = nn.Sequential(*[Residual(2 * width) for _ in range(depth)])
         self.head = nn.Conv2d(width, GROUPS + 4, 3, padding=1)
         with torch.no_grad():
             self.stem.weight *= 2
@@ -130,12 +141,10 @@ class ThresholdNetwork(nn.Module):
         height, width = views.shape[1:3]
         views = wrap(wrap(views, 1, 2, 2 + -height % STRIDE), 2, 2, 2 + -width % STRIDE).permute(0, 3, 1, 2)
         x = F.conv2d(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True), stride=2)
-        if deviation is not None:
-            x = x.div_(deviation) if _may_overwrite(x, deviation) else x / deviation
-        x = _compress(x, code[..., None, None])
+        x = compress(x, code[..., None, None], deviation)
         if memory is not None:
-            x = _add(x, self.recall(memory))
-        x = _add(F.relu(self.before(F.relu(x)), inplace=True), x)
+            x = add_into(x, self.recall(memory))
+        x = add_into(F.relu(self.before(F.relu(x)), inplace=True), x)
         if luma_chroma:
             triples = x.permute(0, 2, 3, 1).unflatten(0, (-1, 3))
             guide = self.guide(x[::3]).permute(0, 2, 3, 1)[:, None]
@@ -143,10 +152,11 @@ class ThresholdNetwork(nn.Module):
                 triples[:, 1:].add_(guide)
             else:
                 x = torch.cat([triples[:, :1], triples[:, 1:] + guide], 1).flatten(0, 1).permute(0, 3, 1, 2)
-        x = self.after(_add(self.up(self.coarse(F.relu(self.down(x), inplace=True))), x))
+        x = self.after(add_into(self.up(self.coarse(F.relu(self.down(x), inplace=True))), x))
         logarithms, correction = self.head(x).split([GROUPS, 4], 1)
         if deviation is not None:
             logarithms, correction = logarithms + deviation.log(), correction * deviation
+        logarithms = logarithms[..., : (height + 1) // 2, : (width + 1) // 2]
         return Proposal(logarithms, 0.5 * F.pixel_shuffle(correction, 2)[:, 0, :height, :width], x)
 
 
@@ -157,13 +167,10 @@ def halved(planes: Tensor) -> Tensor:
     return F.avg_pool2d(planes.flatten(0, 1)[:, None], 2)
 
 
-def thresholds(logarithms: Tensor, unit: Tensor, size: torch.Size, is_halved: bool) -> Tensor:
-    """(B, C, 10, H, W) weights from a network's output."""
+def thresholds(logarithms: Tensor, unit: Tensor) -> Tensor:
+    """(B, C, 10, h, w) weights from a network's (B · C, 10, h, w) output."""
     # Built row by row, which is how the fused kernels store weights.
-    rows = logarithms.transpose(1, 2).contiguous().clamp_max(_MOST_LOG_THRESHOLD).exp()
-    rows = rows * (_UNIT_THRESHOLD * unit.flatten(0, 1)[..., None])
-    if is_halved:
-        # The quickest way to repeat each value.
-        rows = torch.view_as_real(torch.complex(rows, rows)).flatten(-2)[..., : size[1]]
-        rows = rows[:, :, None].expand(-1, -1, 2, -1, -1).flatten(1, 2)[:, : size[0]]
+    rows = logarithms.transpose(1, 2).contiguous().clamp_max(_MOST_LOG_THRESHOLD).exp_()
+    factor = _UNIT_THRESHOLD * unit.flatten(0, 1)[..., None]
+    rows = rows.mul_(factor) if _may_overwrite(rows, factor) else rows * factor
     return rows.transpose(1, 2).unflatten(0, unit.shape[:2])

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from .._atomic import replacing
 
-WEIGHTS_FORMAT = 1
+# Format 2 added the joint design.
+WEIGHTS_FORMAT = 2
 
 
 def write_weights(path: Path, shape: dict[str, Any], parameters: dict[str, Tensor]) -> None:
-    arrays: dict[str, Any] = {"format": WEIGHTS_FORMAT} | {f"shape/{name}": value for name, value in shape.items()}
+    arrays: dict[str, Any] = {"format": WEIGHTS_FORMAT if "design" in shape else 1}
+    arrays |= {f"shape/{name}": value for name, value in shape.items()}
     arrays |= {f"parameter/{name}": value.detach().half().cpu().numpy() for name, value in parameters.items()}
     with replacing(path) as file:
         np.savez_compressed(file, **arrays)

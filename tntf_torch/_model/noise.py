@@ -29,6 +29,16 @@ def decisive_power(spectrum: Tensor) -> Tensor:
     return ring.mean(-1)[..., None, None]
 
 
+def spectrum_summary(spectrum: Tensor) -> Tensor:
+    """(..., 7): the mean log power in each square ring of frequencies, and how much more there is down than across."""
+    logarithms = spectrum.clamp(_WEAKEST, _STRONGEST).log()
+    rings = [
+        torch.cat([logarithms[..., ring, : ring + 1], logarithms[..., :ring, ring]], -1).mean(-1)
+        for ring in range(len(FREQUENCIES))
+    ]
+    return torch.stack([*rings, (logarithms[..., 0] - logarithms[..., 0, :]).mean(-1)], -1)
+
+
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """The straight lines through `values` at rising `knots`, level beyond them. Knots lie along the last axis."""
     result = values[..., 0] + torch.zeros_like(x)

@@ -1,112 +1,128 @@
-"""Training `LearnedTNTF`: the loop, validation and checkpoints."""
+"""Training `LearnedTNTF`: the loss, the loop and validation."""
 
-import pickle
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from copy import deepcopy
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._atomic import replacing
 from .._layers.learned import LearnedTNTF
 from .._ranks import Ranks
+from .checkpoints import Learner, Recipe, resume, write_checkpoint
 from .optimiser import Soap
 from .samples import Batch, Samples
 
-CHECKPOINT_FORMAT = 1
 _WARM_UP_STEPS = 100
 _VALIDATION_BATCHES = 24
 _HELD_OUT_EVERY = 20
+# The average reaches back over a tenth of the steps so far, and at most this many.
+_LONGEST_AVERAGE = 600
+# A photograph's squared error after denoising is about this many times σ.
+_USUAL_ERROR_PER_SIGMA, _NEGLIGIBLE_ERROR = 0.01, 2e-5
+# Shares of that error. A drawing is plain all over, so its plain crops do set its PSNR.
+_FLOOR, _FLOOR_OF_DRAWINGS = 0.3, 0.1
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """What a resumed run must share with its checkpoint."""
+class Schedule(NamedTuple):
+    """What a resumed run may change."""
 
-    seed: int
-    batch_size: int
-    patch: int
-    stages: int
-    width: int
-    depth: int
-    shared: bool
+    steps: int
+    peak_rate: float
+    cooldown: float
+    """The share of the steps, at the end, over which the rate falls."""
+    denoising_share: float
+    save_every: int
 
-
-def learning_rate(peak: float, step: int, steps: int) -> float:
-    """Warm up, hold, then fall linearly over the second half."""
-    return peak * min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - step / steps) + 0.01)
+    def rate(self, step: int) -> float:
+        falling = (1 - step / self.steps) / self.cooldown + 0.01 if self.cooldown else 1
+        return self.peak_rate * min((step + 1) / _WARM_UP_STEPS, 1, falling)
 
 
-def squared_errors(model: nn.Module, layer: LearnedTNTF, batch: Batch, device: torch.device) -> Tensor:
+def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device) -> Tensor:
     layer.boundary = batch.boundary
-    restored = model(batch.degraded.to(device), batch.sigma, kernel=batch.kernel)
-    # The floor keeps a flat crop, which can be restored perfectly, from swamping the rest.
-    floor = (0.08 * batch.sigma.to(device)) ** 2 + 1e-6
-    return (restored - batch.clean.to(device)).square().mean((1, 2, 3)) + floor
+    trust = None if batch.trust is None else batch.trust.to(device)
+    restored = layer(
+        batch.degraded.to(device), kernel=batch.kernel, noise=batch.noise, data_weights=trust, floor=batch.floor
+    )
+    return (restored - batch.clean.to(device)).square().mean((1, 2, 3))
+
+
+def log_loss(errors: Tensor, batch: Batch) -> Tensor:
+    """A picture's PSNR is set by its detailed parts, so a crop counts for less once its error is far below theirs."""
+    usual = torch.minimum(_USUAL_ERROR_PER_SIGMA * batch.sigma, batch.sigma**2 / 2) + _NEGLIGIBLE_ERROR
+    floor = usual * torch.where(batch.is_drawn, _FLOOR_OF_DRAWINGS, _FLOOR)
+    return (errors + floor.to(errors)).log().mean()
 
 
 @torch.no_grad()
 def validate(layer: LearnedTNTF, samples: Samples, device: torch.device) -> float:
     """The mean PSNR of fixed crops, in decibels."""
-    errors = [squared_errors(layer, layer, samples.batch(index), device) for index in range(_VALIDATION_BATCHES)]
-    return float(-10 * torch.cat(errors).log10().mean())
+    errors = [squared_errors(layer, samples.batch(index), device) for index in range(_VALIDATION_BATCHES)]
+    return float(-10 * (torch.cat(errors) + _NEGLIGIBLE_ERROR).log10().mean())
 
 
-def _resume(path: Path, recipe: Recipe, layer: LearnedTNTF, optimiser: Soap) -> int:
-    try:
-        stored = torch.load(path, map_location="cpu", weights_only=True)
-        version = stored["format"]
-    except (RuntimeError, KeyError, TypeError, EOFError, pickle.UnpicklingError) as error:
-        raise ValueError(f"{path} is not a training checkpoint; move it, or choose another output") from error
-    if version > CHECKPOINT_FORMAT:
-        raise ValueError(f"{path} has format {version}, and this release reads up to {CHECKPOINT_FORMAT}: upgrade")
-    changed = [f"{name}={value}" for name, value in stored["recipe"].items() if getattr(recipe, name) != value]
-    if changed:
-        raise ValueError(f"{path} was made with {', '.join(changed)}; give the same, or choose another output")
-    layer.load_state_dict(stored["layer"])
-    optimiser.load_state_dict(stored["optimiser"])
-    return int(stored["step"])
+def _learner(recipe: Recipe, start: Path | None, ranks: Ranks) -> Learner:
+    torch.manual_seed(recipe.seed)
+    if start is None:
+        layer = LearnedTNTF(
+            stages=recipe.stages, width=recipe.width, depth=recipe.depth, shared=recipe.shared, design=recipe.design
+        )
+    else:
+        layer = LearnedTNTF.pretrained(weights=start, trainable=True).train()
+    average = deepcopy(layer.to(ranks.device)).requires_grad_(False)
+    if ranks.size == 1:
+        return Learner(layer, average, Soap(layer.parameters(), 0))
+    from torch.distributed.optim import ZeroRedundancyOptimizer  # Not every build of torch has it.
+
+    # Each rank updates a share of the weights, since a step of SOAP costs a sixth of a gradient.
+    return Learner(layer, average, ZeroRedundancyOptimizer(layer.parameters(), Soap, lr=0))
+
+
+def _descend(learner: Learner, batch: Batch, ranks: Ranks, step: int) -> None:
+    layer, average, optimiser = learner
+    optimiser.zero_grad()
+    log_loss(squared_errors(layer, batch, ranks.device), batch).backward()
+    ranks.average_gradients(list(layer.parameters()))
+    if nn.utils.clip_grad_norm_(layer.parameters(), 1.0).isfinite():
+        optimiser.step()
+    with torch.no_grad():
+        for mean, latest in zip(average.parameters(), layer.parameters(), strict=True):
+            mean.lerp_(latest, 1 / min(1 + step / 10, _LONGEST_AVERAGE))
 
 
 def train(
     pictures: list[Tensor],
     output: Path,
     recipe: Recipe,
+    schedule: Schedule,
     ranks: Ranks,
     *,
-    steps: int,
-    peak_rate: float,
-    denoising_share: float,
-    save_every: int,
+    start: Path | None,
     report: Callable[[int, float | None], None],
 ) -> None:
-    """Train on (C, H, W) pictures, into `output`/weights.npz. `report` gets each step, and any validation PSNR."""
+    """Train on (C, H, W) pictures, into `output`/weights.npz, from scratch or from the weights file `start`.
+
+    `report` gets each step, and any validation PSNR.
+    """
     if len(pictures) < 2:
         raise ValueError(f"training needs at least 2 pictures, since some are held out; got {len(pictures)}")
     kept = [picture for index, picture in enumerate(pictures) if index % _HELD_OUT_EVERY]
-    training = Samples(kept, recipe.seed, recipe.batch_size, recipe.patch, denoising_share)
+    training = Samples(kept, recipe.seed, recipe.batch_size, recipe.patch, schedule.denoising_share)
     validation = Samples(pictures[::_HELD_OUT_EVERY], 0, recipe.batch_size, recipe.patch)
 
-    torch.manual_seed(recipe.seed)
-    layer = LearnedTNTF(stages=recipe.stages, width=recipe.width, depth=recipe.depth, shared=recipe.shared)
-    optimiser = Soap(layer.to(ranks.device).parameters(), peak_rate)
-    checkpoint = output / "checkpoint.pt"
-    first = _resume(checkpoint, recipe, layer, optimiser) if checkpoint.exists() else 0
-    # Grey batches leave the chroma guide unused.
-    model = nn.parallel.DistributedDataParallel(layer, find_unused_parameters=True) if ranks.size > 1 else layer
-
-    for step in range(first, steps):
-        optimiser.param_groups[0]["lr"] = learning_rate(peak_rate, step, steps)
-        optimiser.zero_grad()
-        squared_errors(model, layer, training.batch(step, ranks.rank), ranks.device).log().mean().backward()
-        if nn.utils.clip_grad_norm_(layer.parameters(), 1.0).isfinite():
-            optimiser.step()
+    learner, checkpoint = _learner(recipe, start, ranks), output / "checkpoint.pt"
+    first = resume(checkpoint, recipe, learner) if checkpoint.exists() else 0
+    for step in range(first, schedule.steps):
+        learner.optimiser.param_groups[0]["lr"] = schedule.rate(step)
+        _descend(learner, training.batch(step, ranks.rank), ranks, step)
         done, score = step + 1, None
-        if ranks.rank == 0 and (done % save_every == 0 or done == steps):
-            stored = {"format": CHECKPOINT_FORMAT, "recipe": asdict(recipe), "step": done}
-            with replacing(checkpoint) as file:
-                torch.save(stored | {"layer": layer.state_dict(), "optimiser": optimiser.state_dict()}, file)
-            layer.save(output / "weights.npz")
-            score = validate(layer, validation, ranks.device)
+        if done % schedule.save_every == 0 or done == schedule.steps:
+            if ranks.size > 1:
+                learner.optimiser.consolidate_state_dict()  # type: ignore[attr-defined]
+            if ranks.rank == 0:
+                write_checkpoint(checkpoint, recipe, learner, done)
+                learner.average.save(output / "weights.npz")
+                score = validate(learner.average, validation, ranks.device)
         report(done, score)

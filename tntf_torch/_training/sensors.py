@@ -1,4 +1,4 @@
-"""Simulated cameras and microscopes: the pictures that the noise estimate is fitted and validated on.
+"""Simulated cameras and microscopes: what the learned layer and the noise estimate are trained on.
 
 Each sensor is drawn at random. It takes a (C, H, W) scene on [0, 1] and returns a `Capture`.
 """
@@ -19,9 +19,9 @@ _YCC = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.
 class Capture(NamedTuple):
     picture: np.ndarray
     truth: Callable[[], np.ndarray]
-    """Gives the same exposure without noise, which fitting does not need."""
-    noise: np.ndarray
-    """A sample of the picture's random noise, without the errors that every exposure shares."""
+    """Gives the same exposure without noise."""
+    noise: Callable[[], np.ndarray]
+    """Gives a sample of the picture's random noise, without the errors that every exposure shares."""
 
 
 def log_uniform(random: Generator, low: float, high: float) -> float:
@@ -51,8 +51,8 @@ def _jpeg(planes: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
 
 
 def _captured(expose: Callable[[], np.ndarray], truth: Callable[[], np.ndarray]) -> Capture:
-    first, second = expose(), expose()
-    return Capture(first, truth, (first - second) / np.float32(2**0.5))
+    first = expose()
+    return Capture(first, truth, lambda: (first - expose()) / np.float32(2**0.5))
 
 
 def _bayer(shape: tuple[int, ...]) -> np.ndarray:
@@ -76,7 +76,7 @@ def _demosaic(raw: np.ndarray, sites: np.ndarray, coupling: float) -> np.ndarray
 
 def _adaptive_reduction(random: Generator, shot: float) -> Callable[[np.ndarray], np.ndarray]:
     """Smooths luma and chroma where the picture is plain, and leaves the noise wherever there is detail."""
-    strengths = np.float32([random.uniform(0.3, 0.9), *[random.uniform(0.3, 0.95)] * 2])[:, None, None]
+    strengths = np.array([random.uniform(0.3, 0.9), *[random.uniform(0.3, 0.95)] * 2], np.float32)[:, None, None]
     luma_width, chroma_width = random.uniform(1, 3), random.uniform(2, 6)
     plain = shot * log_uniform(random, 0.05, 1.5)
 
@@ -90,7 +90,7 @@ def _adaptive_reduction(random: Generator, shot: float) -> Callable[[np.ndarray]
 
 def camera(random: Generator, scene: np.ndarray, *, high_iso: bool = False) -> Capture:
     """Mosaic, shot and read noise, demosaicing, colour, tone curve, noise reduction, sharpening and JPEG."""
-    balance = np.float32([random.uniform(1.2, 2.6), 1, random.uniform(1.2, 2.6)])[:, None, None]
+    balance = np.array([random.uniform(1.2, 2.6), 1, random.uniform(1.2, 2.6)], np.float32)[:, None, None]
     crosstalk = random.uniform(0, 0.45) * random.uniform(0.3, 1, (3, 3)) * [[0, 1, 0.3], [0.5, 0, 0.7], [0.2, 1, 0]]
     to_sensor = (np.eye(3) + crosstalk) / (1 + crosstalk.sum(1, keepdims=True))
     gamma, toe, contrast = random.uniform(1.8, 2.4), log_uniform(random, 0.002, 0.04), random.uniform(0, 0.6)
@@ -162,9 +162,26 @@ def microscope(random: Generator, scene: np.ndarray) -> Capture:
     return _captured(expose, lambda: truth.clip(0, 1) if is_eight_bits else truth)
 
 
-def white_noise(random: Generator, scene: np.ndarray) -> Capture:
+def monochrome(random: Generator, scene: np.ndarray) -> Capture:
+    """A sensor with no mosaic and no processing: shot and read noise, perhaps under a tone curve."""
+    gamma = 1 if random.random() < 0.45 else random.uniform(1.5, 2.4)
+    light = (scene.clip(0) + log_uniform(random, 0.003, 0.2)) ** gamma
+    light /= max(1, light.max())
+    share_of_shot = random.choice([0, 1, 1, random.random()]) if gamma > 1 else random.uniform(0.8, 1)
+    variance = log_uniform(random, 0.006, 0.12) ** 2 * (share_of_shot * light / 0.4 + 1 - share_of_shot)
+    is_eight_bits = random.random() < 0.5
+
+    def expose() -> np.ndarray:
+        picture = light + np.sqrt(variance) * _normal(random, light)
+        picture = picture if gamma == 1 else picture.clip(0) ** (1 / gamma)
+        return _eight_bits(picture) if is_eight_bits else picture
+
+    return _captured(expose, lambda: light ** (1 / gamma))
+
+
+def white_noise(random: Generator, scene: np.ndarray, most: float = 0.25) -> Capture:
     """Gaussian noise of one level, as in most papers; sometimes saved in 8 bits, or as JPEG."""
-    sigma, draw, quality = log_uniform(random, 0.002, 0.25), random.random(), int(random.integers(60, 98))
+    sigma, draw, quality = log_uniform(random, 0.002, most), random.random(), int(random.integers(60, 98))
 
     def expose() -> np.ndarray:
         picture = scene + sigma * _normal(random, scene)
@@ -173,13 +190,19 @@ def white_noise(random: Generator, scene: np.ndarray) -> Capture:
     return _captured(expose, lambda: scene)
 
 
+def well_lit(random: Generator, scene: np.ndarray) -> Capture:
+    """So little noise that a kernel's errors matter more."""
+    return white_noise(random, scene, most=0.015)
+
+
 def grain(random: Generator, scene: np.ndarray) -> Capture:
     """Noise that was smoothed or enlarged after it was made, and that the channels partly share, as in scanned film."""
     sigma, width, shared = log_uniform(random, 0.008, 0.1), log_uniform(random, 0.35, 1.3), random.random()
+    widths = ((width, width), (0, width), (width, 0))[random.choice(3, p=[0.6, 0.2, 0.2])]
     by_channel = np.exp(random.normal(0, 0.2, (len(scene), 1, 1))).astype(np.float32)
 
     def expose() -> np.ndarray:
-        noise = _smooth(shared * _normal(random, scene[:1]) + (1 - shared) * _normal(random, scene), width)
+        noise = _smooth(shared * _normal(random, scene[:1]) + (1 - shared) * _normal(random, scene), widths)
         return _eight_bits(scene + sigma * by_channel * noise / noise.std())
 
     return _captured(expose, lambda: scene)
@@ -188,4 +211,4 @@ def grain(random: Generator, scene: np.ndarray) -> Capture:
 def noiseless(random: Generator, scene: np.ndarray) -> Capture:
     draw, quality = random.random(), int(random.integers(40, 98))
     picture = scene if draw < 0.15 else _eight_bits(scene) if draw < 0.8 else _jpeg(scene, quality, 2)
-    return Capture(picture, lambda: scene, np.zeros_like(scene))
+    return Capture(picture, lambda: scene, lambda: np.zeros_like(scene))

@@ -1,0 +1,150 @@
+"""The shipped design: each stage has its own weights, and reads luma and chroma in one pass."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._model.grid import STRIDE
+from .._tensors.constants import constant
+from .._tensors.padding import wrap
+from .network import GROUPS, Proposal, Residual, add_into, compress
+
+# The residual blocks of successive stages, by level: 0 is at half resolution, 1 at a quarter and 2 at an eighth.
+ROUTES = ("10", "120", "0", "120", "0", "1210")
+_PLANES, _VIEWS, _SUBPIXELS = 3, 2, 4
+_OUTPUTS = 2 * GROUPS + _PLANES * _SUBPIXELS
+
+
+class Surroundings(NamedTuple):
+    """What stays the same for all stages of one solve. A group is luma and chroma, or one plane by itself."""
+
+    deviation: Tensor | None
+    """(groups, planes, h, w): the local noise over σ, at half resolution."""
+    common_deviation: Tensor | None
+    """Its geometric mean over the planes."""
+    lead: tuple[int, int]
+    """The quarter-resolution pixels, down and across, that align the coarsest ones with the picture's corner."""
+
+
+class Briefing(nn.Module):
+    """The first stage's memory: where the noise is stronger, and where the data has gaps."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.gaps, self.noise = nn.Conv2d(1, width, 2, stride=2, bias=False), nn.Conv2d(_PLANES, width, 1, bias=False)
+
+    def forward(self, gaps: Tensor | None, deviation: Tensor | None) -> Tensor | None:
+        """`gaps` is (groups, 1, H, W), and `deviation` is as in `Surroundings`."""
+        maps, weights = [], []
+        if gaps is not None:
+            for dim in (-2, -1):
+                gaps = wrap(gaps, dim, 0, -gaps.shape[dim] % STRIDE)
+            maps.append(F.pixel_unshuffle(gaps, 2))
+            weights.append(self.gaps.weight.flatten(1))
+        if deviation is not None:
+            maps.append(deviation.log())
+            weights.append(self.noise.weight.flatten(1)[:, : deviation.shape[1]])
+        return F.linear(torch.cat(maps, 1).movedim(1, -1), torch.cat(weights, 1)).movedim(-1, 1) if maps else None
+
+
+class JointStage(nn.Module):
+    """Reads the image into the memory, refines that in a small U-Net, and proposes thresholds and a correction.
+
+    A lone plane uses the weights of the luma. As in `ThresholdNetwork`, the brightness does not matter.
+    """
+
+    def __init__(self, width: int, route: str) -> None:
+        super().__init__()
+        self.levels, widths = [int(level) for level in route], (width, 4 * width // 3, 2 * width)
+        steps = list(pairwise(widths[: max(self.levels) + 1]))
+        self.stem = nn.Conv2d(_PLANES * _VIEWS, width, 4, stride=2, bias=False)
+        self.retention = nn.Parameter(torch.full((width,), 0.7))
+        # Blocks at half resolution are the dearest, so they narrow in the middle.
+        inner = (2 * width // 3, *widths[1:])
+        self.blocks = nn.ModuleList(Residual(widths[level], inner[level]) for level in self.levels)
+        self.downs = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in steps)
+        self.ups = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, stride=2) for fine, coarse in steps)
+        self.head = nn.Linear(width, _OUTPUTS)
+        with torch.no_grad():
+            self.stem.weight *= 2
+            self.head.weight *= 0.1
+            for parameter in self.ups.parameters():
+                parameter.mul_(0.5)
+
+    def forward(
+        self,
+        views: Tensor | None,
+        code: Tensor,
+        memory: Tensor | None,
+        around: Surroundings,
+        size: tuple[int, ...] | None,
+    ) -> Proposal | Tensor:
+        """`views` is (groups, planes · 2, H, W): each plane, and how the data last moved it. None reads nothing new.
+
+        Gives a proposal for groups of (planes, H, W) `size`, or with None only the new memory.
+        """
+        x = memory if views is None else self._read(views, code, memory, around)
+        assert x is not None
+        x = self._refine(x, around.lead)
+        return x if size is None else self._propose(x, around.deviation, size)
+
+    def _read(self, views: Tensor, code: Tensor, memory: Tensor | None, around: Surroundings) -> Tensor:
+        count, height, width = views.shape[1:]
+        views = wrap(wrap(views, 2, 1, 1 + -height % STRIDE), 3, 1, 1 + -width % STRIDE)
+        views = views.movedim(1, -1).contiguous().movedim(-1, 1)
+        weight, is_image = self.stem.weight[:, :count], constant((1, 0) * (count // _VIEWS), views)[:, None, None]
+        x = F.conv2d(views, weight - is_image * weight.mean((2, 3), keepdim=True), stride=2)
+        x = compress(x, code[..., None, None], around.common_deviation)
+        return x if memory is None else add_into(x, memory, self.retention[:, None, None])
+
+    def _refine(self, x: Tensor, lead: tuple[int, int]) -> Tensor:
+        finer: list[Tensor] = []
+        for level, block in zip([*self.levels, 0], [*self.blocks, None], strict=True):
+            while len(finer) < level:
+                finer.append(x)
+                x = self.downs[len(finer) - 1](_to_even(x, lead) if len(finer) == 2 else x)
+            while len(finer) > level:
+                x, skipped = self.ups[len(finer) - 1](x), finer.pop()
+                top, left = lead if finer else (0, 0)
+                x = add_into(x[..., top : top + skipped.shape[2], left : left + skipped.shape[3]], skipped)
+            x = x if block is None else block(x)
+        return x
+
+    def _propose(self, x: Tensor, deviation: Tensor | None, size: tuple[int, ...]) -> Proposal:
+        planes, height, width = size
+        outputs = _rows_for(planes)
+        weight, bias = self.head.weight[outputs], self.head.bias[outputs, None]
+        # A product for each row of the picture gives the thresholds in the order that the fused kernels read them.
+        rows = x.permute(0, 2, 3, 1).flatten(0, 1).mT
+        by_row = torch.baddbmm(bias, weight.expand(len(rows), -1, -1), rows)
+        by_plane = by_row.reshape(len(x), x.shape[2], planes, -1, x.shape[3]).transpose(1, 2)
+        logarithms, correction = by_plane[:, :, : (height + 1) // 2, :, : (width + 1) // 2].split(
+            [GROUPS, _SUBPIXELS], 3
+        )
+        if deviation is not None:
+            deviation = deviation[:, :, : (height + 1) // 2, None, : (width + 1) // 2]
+            logarithms, correction = logarithms.contiguous() + deviation.log(), correction * deviation
+        pixels = (0.5 * correction).flatten(0, 1).unflatten(2, (2, 2)).unbind(3)
+        correction = torch.stack(pixels, -1).flatten(3).flatten(1, 2)[:, :height, :width]
+        return Proposal(logarithms.flatten(0, 1).transpose(1, 2), correction, x)
+
+
+def _rows_for(planes: int) -> list[int]:
+    """The head's outputs for each plane: its thresholds, which the two chromas share, and then its correction."""
+    every, luma = list(range(_OUTPUTS)), GROUPS + _SUBPIXELS
+    return every[:luma] if planes == 1 else every[:-_SUBPIXELS] + every[luma : luma + GROUPS] + every[-_SUBPIXELS:]
+
+
+def _to_even(x: Tensor, lead: tuple[int, int]) -> Tensor:
+    (top, left), (height, width) = lead, x.shape[2:]
+    margins = (left, (left + width) % 2, top, (top + height) % 2)
+    return F.pad(x, margins) if any(margins) else x
+
+
+def joint_stages(stages: int, width: int, depth: int) -> list[JointStage]:
+    """Fewer stages than `ROUTES` take its last ones, and `depth` repeats each stage's coarsest block."""
+    routes = [ROUTES[(index - stages) % len(ROUTES)] for index in range(stages)]
+    return [JointStage(width, route.replace(max(route), depth * max(route), 1)) for route in routes]

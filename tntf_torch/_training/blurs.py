@@ -1,0 +1,64 @@
+"""Random kernels, and the errors that measuring leaves in them."""
+
+import math
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+from .._model import kernels
+from .sensors import log_uniform
+
+
+def _shake(random: Generator, reach: float) -> Tensor:
+    """A hand's path: a smooth random velocity, traced and softened by the lens."""
+    velocity = gaussian_filter(random.normal(size=(200, 2)), (random.uniform(4, 30), 0))
+    path = velocity.cumsum(0)
+    path -= path.mean(0)
+    kernel = kernels.trace(path * random.uniform(0.25, 1) * (reach - 1) / np.abs(path).max()).numpy()
+    return torch.from_numpy(gaussian_filter(np.pad(kernel, 1), random.uniform(0.1, 0.7), mode="constant"))
+
+
+def _gaussian(random: Generator, reach: int) -> Tensor:
+    wide = log_uniform(random, 0.45, reach / 3.5)
+    narrow = wide if random.random() < 0.7 else wide * random.uniform(0.4, 1)
+    offsets, angle = np.arange(-(extent := math.ceil(3.5 * wide)), extent + 1), random.uniform(0, math.pi)
+    along = math.cos(angle) * offsets + math.sin(angle) * offsets[:, None]
+    across = math.cos(angle) * offsets[:, None] - math.sin(angle) * offsets
+    return torch.from_numpy(np.exp(-0.5 * ((along / wide) ** 2 + (across / narrow) ** 2)))
+
+
+def random_kernel(random: Generator, reach: int) -> Tensor:
+    """A kernel of sum 1 that extends at most `reach` pixels from its centre."""
+    draw = random.random()
+    if draw < 0.4:
+        kernel = _shake(random, reach)
+    elif draw < 0.65:
+        kernel = _gaussian(random, reach)
+    elif draw < 0.82:
+        kernel = kernels.box(round(log_uniform(random, 2.4, 0.8 * reach)))
+    elif draw < 0.93:
+        kernel = kernels.disk(log_uniform(random, 1, 0.55 * reach))
+    else:
+        kernel = kernels.motion(random.uniform(3, 1.8 * reach), random.choice([0, 90, *random.uniform(0, 180, 4)]))
+    return (kernel / kernel.sum()).float()
+
+
+def stacked(drawn: list[Tensor]) -> Tensor:
+    """As (B, 1, n, n), each about its own centre."""
+    reach = max(max(kernel.shape) // 2 for kernel in drawn)
+    margins = [[m for n in kernel.shape[::-1] for m in (reach - n // 2, reach - (n - 1) // 2)] for kernel in drawn]
+    return torch.stack([F.pad(kernel, margin) for kernel, margin in zip(drawn, margins, strict=True)])[:, None]
+
+
+def mismeasured(random: Generator, kernel: Tensor) -> Tensor:
+    """The kernel a little softer or sharper, uneven along its path, and without its faintest taps."""
+    taps, error = np.pad(kernel.numpy(), 1), log_uniform(random, 0.03, 0.3)
+    taps = taps + error * random.uniform(-2, 2) * (gaussian_filter(taps, 0.8, mode="constant") - taps)
+    unevenness = gaussian_filter(random.normal(size=taps.shape), random.uniform(0.5, 2.5))
+    taps = taps * np.exp(error * random.random() * unevenness / unevenness.std())
+    taps = (taps - 0.1 * error * random.random() * taps.max()).clip(0)
+    return torch.from_numpy(taps / taps.sum()).float()
