@@ -31,7 +31,7 @@ def test_white_noise_is_found_white_and_level(clean, sigma, device):
     assert deviation(model).tolist() == pytest.approx([sigma] * clean.shape[1], rel=0.1)
 
 
-@pytest.mark.parametrize("photons", [2, 30, 150])
+@pytest.mark.parametrize("photons", [2, 30, 150, 1000])
 def test_gain_and_offset_of_photon_counts(photons):
     gain, offset, read = 7, 100, 2
     frame = gain * torch.poisson(photons * GREY) + offset + read * torch.randn_like(GREY)
@@ -42,7 +42,6 @@ def test_gain_and_offset_of_photon_counts(photons):
         )
 
 
-@pytest.mark.xfail(strict=True, reason="the grey network finds about half of this noise in so dense a picture")
 def test_a_tone_curve_puts_the_noise_in_the_shadows():
     light = (0.1 + 0.9 * GREY) ** 2.2
     model = NoiseModel.fit((light + 0.05 * torch.randn_like(light)).clamp_min(0) ** (1 / 2.2))
@@ -50,7 +49,6 @@ def test_a_tone_curve_puts_the_noise_in_the_shadows():
         assert float(deviation(model, level)) == pytest.approx(0.05 / (2.2 * level**1.2), rel=0.25)
 
 
-@pytest.mark.xfail(strict=True, reason="the grey network finds about half of this noise in so dense a picture")
 def test_weak_noise_in_dense_texture_is_found_if_only_roughly():
     light = (0.1 + 0.9 * GREY) ** 2.2
     toned = (light + 0.02 * torch.randn_like(light)).clamp_min(0) ** (1 / 2.2)

@@ -75,10 +75,10 @@ class Sample(NamedTuple):
     unit: Tensor
 
 
-def sample_blocks(images: Tensor, untrusted: Tensor | None, *, together: bool) -> Sample:
+def sample_blocks(images: Tensor, untrusted: Tensor | None, *, together: bool, most: int = _MOST_BLOCKS) -> Sample:
     """From (B, C, H, W) pictures of any type. A group is a whole picture if `together`, and else one plane."""
     precise = torch.float32 if images.device.type == "mps" else torch.float64
-    count = min(max(2 * images.shape[2] * images.shape[3] // BLOCK**2, _FEWEST_BLOCKS), _MOST_BLOCKS)
+    count = min(max(2 * images.shape[2] * images.shape[3] // BLOCK**2, _FEWEST_BLOCKS), most)
     values = cut_blocks(images, count).to(precise)
     gaps = ~values.isfinite() if untrusted is None else ~values.isfinite() | cut_blocks(untrusted, count)
     if not together:

@@ -9,7 +9,7 @@ _STEP_RATIO = 4
 _LOOK_AHEAD = 4
 _LEAST_VARIED, _CONSTANT_SHARE = 0.3, 0.9
 # A dead line is judged on this many of its pixels, against the lines within this distance.
-_PROBES, _SHORTEST_LINE, _NEARBY = 256, 32, 3
+_PROBES, _SHORTEST_LINE, _NEARBY = 128, 32, 3
 
 
 class Margins(NamedTuple):

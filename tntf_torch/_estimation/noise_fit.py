@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._model import colour
-from .._model.noise import mean_power
+from .._model.noise import interpolate, mean_power
 from .._tensors.modes import full_precision
 from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, Blocks, describe_blocks, sample_blocks
 from .noise_network import fitted_network
@@ -19,6 +20,11 @@ _CHANCE_CURVE, _CHANCE_SPECTRUM = 0.1, 0.1
 # Calm blocks are white up to the first structure, and hold texture from the second. Of white detail, at least this
 # share is noise.
 _WHITE, _TEXTURED, _SURE_SHARE = 4.5, 9.0, 0.7
+
+# The brightness within a block is read over squares of this side. Few rounds leave the curve's chance bends small.
+_PATCH, _UNMIXING_ROUNDS = 4, 3
+# Between two levels, a variance that falls by more than this factor is far from a straight line.
+_STEEP_FALL = 3
 
 
 class FittedNoise(NamedTuple):
@@ -66,10 +72,46 @@ def _read_noise(blocks: Blocks, planes: int) -> tuple[Tensor, Tensor, Tensor]:
     # The reverse too: what is white in the calm blocks is noise, though the network may have taken it for texture.
     whiteness = ((_TEXTURED - blocks.structure[:, None, None]) / (_TEXTURED - _WHITE)).clamp(0, 1)
     missed = (whiteness * (reference - faintest) * _SURE_SHARE - variances[:, :1].amax(2, keepdim=True)).relu()
-    variances = variances + missed / _SURE_SHARE
+    variances = variances + missed
     greatest = variances.amax(2, keepdim=True)
     is_faint = greatest < faintest
     return variances.where(~is_faint, greatest), spectrum.where(~is_faint[..., None], 1), (log_error.exp() / 2).exp()
+
+
+def _unmixed(variances: Tensor, blocks: Blocks, first_plane: Tensor) -> Tensor:
+    """The variances of pixels at the blocks' levels, from those of whole blocks.
+
+    A block of middling brightness may be half dark and half bright. If the curve bends, as under a tone curve, its
+    noise is not that of a middling pixel. A straight curve is left as it is.
+    """
+    levels = blocks.levels.cummax(1).values[:, None, None, None]
+    brightness = F.avg_pool2d(first_plane, _PATCH).flatten(2)[:, None]
+    shares = blocks.shares / blocks.shares.sum(1, keepdim=True).clamp_min(1e-6)
+    # Beyond its ends the curve goes on at its mean slope.
+    beyond = (brightness - brightness.clamp(levels[..., 0], levels[..., -1])) / (
+        levels[..., -1] - levels[..., 0] + 1e-9
+    )
+    is_shown, found = blocks.shares.sum(1)[:, None] >= 1, variances
+    for _ in range(_UNMIXING_ROUNDS):
+        curve = found[:, :, None, None]
+        by_pixel = interpolate(brightness, levels, curve) + beyond * (curve[..., -1] - curve[..., 0])
+        mixed = by_pixel.mean(3) @ shares
+        found = found * torch.where(is_shown & (mixed > 0), variances / mixed, 1).clamp(0.7, 1)
+    return found
+
+
+def _with_midpoints(levels: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """A tone curve makes the variance fall as a power of the level, so a steep fall gets a knot at its geometric mean."""
+    is_steep = variances[..., :-1] > _STEEP_FALL * variances[..., 1:]
+    if not is_steep.any():
+        return levels, variances
+    pairs = variances.unfold(2, 2, 1)
+    middles = levels.unfold(2, 2, 1).mean(3), torch.where(is_steep, pairs.prod(3).sqrt(), pairs.mean(3))
+    levels, variances = (
+        torch.cat([torch.stack([table[..., :-1], middle], 3).flatten(2), table[..., -1:]], 2)
+        for table, middle in zip((levels, variances), middles, strict=True)
+    )
+    return levels, variances
 
 
 @torch.no_grad()
@@ -86,8 +128,11 @@ def fit_noise(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> Fi
         values = colour.to_luma_chroma(values.flatten(3)).reshape(values.shape) if luma_chroma else values
         blocks = describe_blocks(values, sample.untrusted)
         variances, spectrum, error = _read_noise(blocks, planes)
+        if variances.diff().any():
+            variances = _unmixed(variances, blocks, values[:, 0])
     # The luma is √3 times the mean of the channels.
     levels = (blocks.levels / planes**0.5)[:, None].expand_as(variances).cummax(2).values
+    levels, variances = _with_midpoints(levels, variances)
     knots = slice(None) if variances.diff().any() else slice(1)
     return FittedNoise(
         levels=(sample.offset + sample.unit * levels).reshape(count, channels, -1)[..., knots],

@@ -85,11 +85,10 @@ def thresholds_for(kernel: Tensor | None) -> Thresholds:
     return Thresholds(_MARGIN + thin / 2 if thin <= _THINNEST_KERNEL else torch.inf, _MARGIN + max(lone, 0) / 2)
 
 
-def _peaks(planes: Tensor, least: Tensor, deviation: Callable[[Tensor], Tensor], thresholds: Thresholds) -> Tensor:
+def _peaks(padded: Tensor, least: Tensor, deviation: Callable[[Tensor], Tensor], thresholds: Thresholds) -> Tensor:
     """Each test is dearer than the last, and is made only at the places that are left."""
-    padded = _padded(planes, _REACH + 2)
     rises, padded = _top_hat(padded), padded[:, 2:-2, 2:-2]
-    rise = rises[:, _REACH:-_REACH, _REACH:-_REACH]
+    planes, rise = (each[:, _REACH:-_REACH, _REACH:-_REACH] for each in (padded, rises))
     stands_out = rise > _NOISE_FACTOR * least
     if thresholds.thin == torch.inf:
         near = padded[:, _REACH - 1 : 1 - _REACH, _REACH - 1 : 1 - _REACH]
@@ -98,23 +97,30 @@ def _peaks(planes: Tensor, least: Tensor, deviation: Callable[[Tensor], Tensor],
     places = stands_out.nonzero()
     places = places[rise[*places.T] > _NOISE_FACTOR * deviation(places)]
     places = places[rise[*places.T] > _ROUGHNESS_FACTOR / 2 * _windows(rises, places).mean((1, 2))]
+    found = torch.zeros_like(stands_out)
+    if len(places) == 0:
+        return found
 
     windows, rise = _windows(padded, places), rise[*places.T]
     bends = torch.cat([windows.diff(2, 1).flatten(1), windows.diff(2, 2).flatten(1)], 1).abs()
     # For white noise this is σ. In a drawing it is zero, and a dot there is meant.
     roughness = bends.median(1).values / _MEDIAN_BEND
     is_clear = (rise > _ROUGHNESS_FACTOR * roughness) & (roughness > 1e-5 * rise)
+    places, windows, rise = places[is_clear], windows[is_clear], rise[is_clear]
     thin, lone = _shapes(_levelled(windows), rise)
-    found, clear = torch.zeros_like(stands_out), torch.zeros_like(stands_out)
-    found[*places[is_clear & ((thin > thresholds.thin) | (lone > thresholds.lone))].T] = True
-    if thresholds.thin == torch.inf or not found.any():
-        return found
-    # A ray's track has fainter stretches beside its brightest.
-    clear[*places[is_clear].T] = True
-    near = _padded(found, _REACH)
-    for _ in range(_REACH):
-        near = _extreme(near, torch.logical_or)
-    return near & clear
+    faults = places[(thin > thresholds.thin) | (lone > thresholds.lone)]
+    if thresholds.thin != torch.inf:
+        # A ray's track has fainter stretches beside its brightest.
+        faults = _near(faults, places, found.shape)
+    found[*faults.T] = True
+    return found
+
+
+def _near(marks: Tensor, places: Tensor, shape: torch.Size) -> Tensor:
+    """Those of the (N, 3) places that are within reach of a mark in the same plane."""
+    marked = marks.new_zeros(shape[0], shape[1] + 2 * _REACH, shape[2] + 2 * _REACH, dtype=torch.bool)
+    marked[marks[:, 0], marks[:, 1] + _REACH, marks[:, 2] + _REACH] = True
+    return places[_windows(marked, places).any((1, 2))]
 
 
 def find_outliers(planes: Tensor, noise: NoiseModel, thresholds: Thresholds) -> Tensor:
@@ -126,4 +132,5 @@ def find_outliers(planes: Tensor, noise: NoiseModel, thresholds: Thresholds) -> 
         variances = noise.variance(planes[*places.T][None, None, None])[0, :, 0].expand(len(planes), -1)
         return variances.gather(0, places[None, :, 0])[0].sqrt()
 
-    return _peaks(planes, least, deviation, thresholds) | _peaks(-planes, least, deviation, thresholds)
+    padded = _padded(planes, _REACH + 2)
+    return _peaks(padded, least, deviation, thresholds) | _peaks(-padded, least, deviation, thresholds)

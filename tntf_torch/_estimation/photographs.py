@@ -8,7 +8,7 @@ from .blocks import BLOCK, sample_blocks
 
 # The channels of a photograph are within this factor of each other in contrast, and have the same edges.
 _MOST_IMBALANCE, _LEAST_CORRELATION = 6.0, 0.3
-_COARSE, _NOISE_MARGIN = 4, 1.3
+_COARSE, _NOISE_MARGIN, _MOST_BLOCKS = 4, 1.3, 400
 
 
 def _are_related(details: Tensor, powers: Tensor) -> Tensor:
@@ -20,7 +20,7 @@ def is_photograph(images: Tensor, untrusted: Tensor | None) -> bool:
     """Whether most of these (B, C, H, W) pictures are. With no sign either way, three channels are taken to be one."""
     if images.shape[1] != 3 or min(images.shape[2:]) < BLOCK or len(images) == 0:
         return images.shape[1] == 3
-    blocks = sample_blocks(images, untrusted, together=True).values
+    blocks = sample_blocks(images, untrusted, together=True, most=_MOST_BLOCKS).values
     contrast = blocks.flatten(2).std(2)
     is_balanced = contrast.amax(1) <= _MOST_IMBALANCE * contrast.amin(1)
 

@@ -19,7 +19,7 @@ _CHANCE_EXCESS = 1.25
 # finest, where it is measured. These ratios of the luma's level to the channels' get these factors.
 _LUMA_RATIOS, _LUMA_FACTORS, _LUMA_BLOCKS = (1.1, 1.4), (0.9, 1.4), 1.3
 _MOST_PIXELS = 2**20
-_PATCH = 64
+_PATCH, _ENOUGH_LINES = 64, 300
 
 
 def _patches(pixels: np.ndarray) -> np.ndarray:
@@ -36,7 +36,8 @@ def _block_error(grey: Tensor) -> float:
         return 0.0
     excesses = []
     for lines in (grey, grey.T):
-        bends = lines.diff(3).square()
+        # An odd stride meets every phase of the blocks.
+        bends = lines[:: len(lines) // _ENOUGH_LINES | 1].diff(3).square()
         bends = bends[:, : bends.shape[1] // 8 * 8]
         bends = bends.clamp_max(_EDGE_LIMIT * float(bends.sqrt().nanmean()) ** 2)
         phases = bends.unflatten(1, (-1, 8)).nanmean((0, 1)).nan_to_num()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 _CUSTOMARY_RANGES = (1.0, 255.0, 4095.0, 65535.0)
-_MOST_SAMPLES = 2**20
+_MOST_SAMPLES = 2**18
 
 
 def sparse_sample(pixels: np.ndarray, trusted: np.ndarray | None = None) -> np.ndarray:
@@ -62,7 +62,8 @@ class Scale(NamedTuple):
         precise = np.result_type(pixels.dtype, np.float32)
         # A no-data value may be as large as the type allows.
         with np.errstate(over="ignore", invalid="ignore"):
-            return ((pixels.astype(precise) - self.offset) / self.unit).astype(np.float32, copy=False)
+            values = np.subtract(pixels, self.offset, dtype=precise)
+            return np.divide(values, self.unit, out=values).astype(np.float32, copy=False)
 
     def steadied(self, sigma: float) -> "Scale":
         """Wide enough that noise of `sigma` stays within what the layers were tuned for."""

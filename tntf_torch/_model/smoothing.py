@@ -40,7 +40,10 @@ def spilled_at(x: Tensor, ceiling: Tensor, rounds: int) -> Tensor:
     """min(x, ceiling), with the excess poured onto the neighbours for up to `rounds` times."""
     for _ in range(rounds):
         excess = (x - ceiling).relu()
-        if not excess.sum() > 1e-3 * ceiling.abs().min():
+        # Each image stops by itself, so that its result does not depend on the batch.
+        goes_on = excess.sum((1, 2, 3), keepdim=True) > 1e-3 * ceiling.abs()
+        if not goes_on.any():
             break
+        excess = excess * goes_on
         x = x - excess + smoothed(excess, 1.0)
     return x.minimum(ceiling)

@@ -75,10 +75,10 @@ def plan(
 
     model = rescaled(model, *scale)
     # The error of a kernel lies at the points alone, and an allowance for it would flatten the faint ones.
-    least = torch.zeros(1) if has_points else model_error(screening, scale, kernel, model, findings)
-    model = amplified(
-        model if is_sigma_given else at_least(model, least.clamp_min(LEAST_SIGMA) ** 2), settings.strength
-    )
+    is_exact = has_points or (is_sigma_given and kernel is None)
+    least = torch.zeros(1) if is_exact else model_error(screening, scale, kernel, model, findings)
+    model = model if is_sigma_given else at_least(model, least.clamp_min(LEAST_SIGMA) ** 2)
+    model = amplified(model, settings.strength)
     method = _method(settings, kernel, typical_sigma(model), has_points)
     findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 

@@ -32,6 +32,7 @@ class Screening:
     kept: np.ndarray | None = None
     """(C or 1, H, W): the untrusted values that come back as they were. The others are filled in."""
     counts: dict[str, int] = field(default_factory=dict)
+    _sample: np.ndarray | None = None
 
     @staticmethod
     def of(pixels: np.ndarray, mask: np.ndarray | None) -> "Screening":
@@ -54,13 +55,15 @@ class Screening:
         count = int(np.count_nonzero(anywhere if self.trusted is None else anywhere & self.trusted))
         if count:
             self.trusted = ~anywhere if self.trusted is None else self.trusted & ~anywhere
-            self.counts[cause] = self.counts.get(cause, 0) + count
+            self.counts[cause], self._sample = self.counts.get(cause, 0) + count, None
         if keep and anywhere.any():
             self.kept = where if self.kept is None else self.kept | where
         return count / anywhere.size
 
     def sample(self) -> np.ndarray:
-        return sparse_sample(self.pixels, self.trusted)
+        if self._sample is None:
+            self._sample = sparse_sample(self.pixels, self.trusted)
+        return self._sample
 
     def as_batch(self) -> tuple[Tensor, Tensor | None]:
         """The picture and its untrusted pixels, as the estimates take them."""
@@ -79,7 +82,7 @@ class Screening:
             if self.kept is not None:
                 planes = np.where(self.kept[:, rows], np.float32(np.nan), planes)
             found = outliers.find_outliers(as_tensor(planes), model, thresholds)
-            faults[top : top + step] = found.any(0)[top - first :][:step].numpy()
+            faults[top : top + step] = found.numpy()[:, top - first :][:, :step].any(0)
         return self._leave_out(faults[None], _FAULTS, keep=False) if faults.mean() <= _MOST_FAULTS else 0.0
 
     def leave_out_highlights(self, noise: NoiseModel, black: float, kernel: Tensor) -> None:

@@ -36,6 +36,8 @@ def unwrap(x: Tensor, dim: int, before: int, after: int) -> Tensor:
 def mirror(x: Tensor, dim: int, before: int, after: int) -> Tensor:
     """Pad by any amount with reflections about the edge pixels, as torch's "reflect" mode does."""
     size = x.shape[dim]
+    if max(before, after) < size:
+        return torch.cat([x.narrow(dim, 1, before).flip(dim), x, x.narrow(dim, size - 1 - after, after).flip(dim)], dim)
     period = torch.cat([x, x.narrow(dim, 1, size - 2).flip(dim)], dim) if size > 2 else x
     return _periodic_slice(period, dim, -before, before + size + after)
 
