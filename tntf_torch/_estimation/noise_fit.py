@@ -101,7 +101,7 @@ def _unmixed(variances: Tensor, blocks: Blocks, first_plane: Tensor) -> Tensor:
 
 
 def _with_midpoints(levels: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """A tone curve makes the variance fall as a power of the level, so a steep fall gets a knot at its geometric mean."""
+    """A tone curve makes the variance fall as a power of the level, so a steep fall bends at its geometric mean."""
     is_steep = variances[..., :-1] > _STEEP_FALL * variances[..., 1:]
     if not is_steep.any():
         return levels, variances

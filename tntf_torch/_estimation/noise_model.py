@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._axes import ChannelAxis
 from .._checks import check_finite, check_sign
 from .._containers import as_batch
 from .._model.noise import FREQUENCIES, interpolate, mean_power
@@ -66,19 +67,22 @@ class NoiseModel:
         self.luma_chroma = luma_chroma
 
     @classmethod
-    def fit(cls, image: Any, *, mask: Any = None, luma_chroma: bool | None = None) -> "NoiseModel":
+    def fit(
+        cls, image: Any, *, mask: Any = None, luma_chroma: bool | None = None, channel_axis: ChannelAxis = "auto"
+    ) -> "NoiseModel":
         """Measure the noise of a picture, or of each in a batch, on its own device. No gradients are kept.
 
         Args:
             image: whatever `restore` takes. NaN, infinite and masked values are left out.
             mask: true where a pixel is not to be believed.
             luma_chroma: None takes it for three channels that look like a photograph's.
+            channel_axis: as for `restore`.
 
         >>> model = NoiseModel.fit(0.5 + 0.05 * torch.randn(2, 1, 128, 128))
         >>> [round(variance**0.5, 2) for variance in model.variances[:, 0, 0].tolist()]
         [0.05, 0.05]
         """
-        images, untrusted = as_batch(image, mask)
+        images, untrusted = as_batch(image, mask, channel_axis)
         if luma_chroma is None:
             luma_chroma = is_photograph(images, untrusted)
         elif luma_chroma and images.shape[1] != 3:
