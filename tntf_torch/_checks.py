@@ -94,7 +94,9 @@ def check_broadcast(name: str, tensor: Tensor, leading: Iterable[int]) -> None:
 
 def per_image(name: str, value: Any, images: Tensor, *, allow_zero: bool = True) -> Tensor:
     """One non-negative number, or one for each image, as a (B or 1, 1, 1, 1) tensor beside `images`."""
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, np.ndarray):  # Whatever its class, strides and byte order.
+        value = np.ma.filled(np.ma.array(np.asarray(value, np.float64), mask=np.ma.getmask(value)), np.nan).tolist()
+    if isinstance(value, list | tuple):
         value = torch.tensor(value, dtype=images.dtype)
     check_sign(name, value, allow_zero=allow_zero)
     if not isinstance(value, Tensor):

@@ -1,12 +1,16 @@
 """Tensors, arrays and PIL images, as a list of (C, H, W) arrays and back."""
 
+import warnings
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
+
+from ._axes import Axes
 
 _MODES_WITH_ALPHA = ("LA", "RGBA")
 _PLAIN_MODES = ("L", "RGB", "CMYK", "F", "I", "I;16", "I;16L", "I;16B", *_MODES_WITH_ALPHA)
@@ -28,102 +32,86 @@ def continuous_tone(image: Image.Image) -> Image.Image:
     return image.convert(base + "A" * image.has_transparency_data)
 
 
-def _check(shape: tuple[int, ...], ranks: tuple[int, ...], expected: str) -> None:
-    if len(shape) not in ranks or 0 in shape[-3:]:
-        raise ValueError(f"image must have shape {expected}, with no size of 0; got {shape}")
+def _axes_of(image: Tensor | np.ndarray, channel_axis: Any) -> Axes:
+    if image.is_complex() if isinstance(image, Tensor) else image.dtype.kind not in "biuf":
+        raise TypeError(f"image must hold real numbers; got {image.dtype}")
+    axes = Axes.of(tuple(image.shape), channel_axis, channels_last=not isinstance(image, Tensor))
+    if axes.doubt:
+        warnings.warn(f"the picture: {axes.doubt}", stacklevel=5)
+    return axes
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...], channels_last: bool) -> np.ndarray:
-    """The mask with as many axes as the image. An (H, W) one serves every channel and picture."""
-    given = mask.detach().cpu().numpy() if isinstance(mask, Tensor) else np.asarray(mask)
+def _batched_mask(mask: Any, axes: Axes) -> np.ndarray:
+    """(B, C or 1, H, W). An (H, W) one serves every channel and picture."""
+    given, shape = mask.detach().cpu().numpy() if isinstance(mask, Tensor) else np.asarray(mask), axes.shape
     if given.dtype.kind not in "biu":
         raise TypeError(f"mask must hold booleans, true where a pixel is not to be believed; got {given.dtype}")
-    mask = given[..., None] if channels_last and given.ndim == 2 else given[(None,) * (len(shape) - given.ndim)]
-    sides = slice(0, 2) if channels_last else slice(-2, None)
-    if (
-        mask.ndim != len(shape)
-        or mask.shape[sides] != shape[sides]
-        or any(n not in (1, m) for n, m in zip(mask.shape, shape, strict=True))
+    others = [axis for axis in range(len(shape)) if axis not in axes.sides]
+    mask = np.expand_dims(given, others if given.ndim == 2 else list(range(len(shape) - given.ndim)))
+    if mask.ndim != len(shape) or any(
+        size != shape[axis] and (size != 1 or axis in axes.sides) for axis, size in enumerate(mask.shape)
     ):
         raise ValueError(f"mask must have the image's shape {shape}, or its height and width; got {given.shape}")
-    return mask.astype(bool, copy=False)
+    shape = tuple(mask.shape[axis] if axis == axes.channel_axis else size for axis, size in enumerate(shape))
+    return axes.to_batch(np.broadcast_to(mask.astype(bool, copy=False), shape))
 
 
-def _planar_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    """(C or 1, H, W), for an image of shape (H, W, C)."""
-    return None if mask is None else np.moveaxis(_checked_mask(mask, shape, channels_last=True), 2, 0)
+def _unpacked(pixels: np.ndarray, axes: Axes, masks: list[Any], wrap: Callable[[np.ndarray], Any]) -> Unpacked:
+    """`wrap` makes the caller's own kind of picture from an array of the image's shape."""
+    pictures, given = list(axes.to_batch(pixels)), [_batched_mask(mask, axes) for mask in masks if mask is not None]
 
-
-def _tensor_masks(mask: Any, image: Tensor) -> np.ndarray:
-    """(B, C or 1, H, W)"""
-    masks = _checked_mask(mask, tuple(image.shape), channels_last=False)[(None,) * (4 - image.ndim)]
-    return np.broadcast_to(masks, (len(image) if image.ndim == 4 else 1, *masks.shape[1:]))
-
-
-def _tensor_batch(image: Tensor) -> Tensor:
-    _check(tuple(image.shape), (2, 3, 4), "(H, W), (C, H, W) or (B, C, H, W)")
-    if image.is_complex():
-        raise TypeError(f"image must hold real numbers; got {image.dtype}")
-    return image.detach()[(None,) * (4 - image.ndim)]
-
-
-def _from_tensor(image: Tensor, mask: Any) -> Unpacked:
-    batch = _tensor_batch(image).cpu()
-    pictures = list((batch.float() if batch.dtype == torch.bfloat16 else batch).numpy())
-
-    def pack(results: list[np.ndarray]) -> Tensor:
+    def pack(results: list[np.ndarray]) -> Any:
         if not results:
-            return image.clone()
-        stacked = results[0] if len(results) == 1 else np.stack(results)
-        return torch.from_numpy(stacked).reshape(image.shape).to(image.device, image.dtype)
+            return wrap(pixels.copy())
+        batch = results[0][None] if len(results) == 1 else np.stack(results, dtype=pixels.dtype)
+        return wrap(np.ascontiguousarray(axes.from_batch(batch)))
 
-    return Unpacked(pictures, pack, [None] * len(pictures) if mask is None else list(_tensor_masks(mask, image)))
-
-
-def _from_array(image: np.ndarray, mask: Any) -> Unpacked:
-    _check(image.shape, (2, 3), "(H, W) or (H, W, C)")
-    if image.dtype.kind not in "biuf":
-        raise TypeError(f"image must hold real numbers; got {image.dtype}")
-    pixels = np.atleast_3d(np.ma.getdata(image))
-    untrusted = _planar_mask(mask, pixels.shape)
-    if np.ma.is_masked(image):
-        own = _planar_mask(np.ma.getmaskarray(image), pixels.shape)
-        untrusted = own if untrusted is None else own | untrusted
-
-    def pack(results: list[np.ndarray]) -> np.ndarray:
-        restored = np.ascontiguousarray(np.moveaxis(results[0], 0, 2)).reshape(image.shape)
-        if isinstance(image, np.ma.MaskedArray):
-            return np.ma.MaskedArray(restored, np.ma.getmask(image).copy(), fill_value=image.fill_value)
-        return restored
-
-    return Unpacked([np.moveaxis(pixels, 2, 0)], pack, [untrusted])
+    return Unpacked(pictures, pack, [*reduce(np.ndarray.__or__, given)] if given else [None] * len(pictures))
 
 
-def _from_pil(image: Image.Image, mask: Any) -> Unpacked:
+def _from_tensor(image: Tensor, mask: Any, channel_axis: Any) -> Unpacked:
+    axes, values = _axes_of(image, channel_axis), image.detach().cpu()
+    pixels = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    return _unpacked(pixels, axes, [mask], lambda restored: torch.from_numpy(restored).to(image.device, image.dtype))
+
+
+def _from_array(image: np.ndarray, mask: Any, channel_axis: Any) -> Unpacked:
+    def wrap(restored: np.ndarray) -> np.ndarray:
+        if type(image) in (np.ndarray, np.memmap):
+            return restored
+        like = image.copy()  # With its mask, its unit and whatever else its class holds.
+        np.asarray(like)[...] = restored
+        return like
+
+    own = np.ma.getmask(image)
+    return _unpacked(np.asarray(image), _axes_of(image, channel_axis), [mask, own if own.any() else None], wrap)
+
+
+def _from_pil(image: Image.Image, mask: Any, channel_axis: Any) -> Unpacked:
+    if channel_axis != "auto":
+        raise ValueError(
+            f"channel_axis is for arrays and tensors, since a PIL image knows its own; got {channel_axis!r}"
+        )
     plain = continuous_tone(image)
     pixels = np.atleast_3d(np.asarray(plain))
-    _check(pixels.shape, (3,), "(H, W, C)")
-    colours = pixels.shape[2] - (plain.mode in _MODES_WITH_ALPHA)
+    colours = pixels[..., : pixels.shape[2] - (plain.mode in _MODES_WITH_ALPHA)]
 
-    def pack(results: list[np.ndarray]) -> Image.Image:
-        merged = pixels.copy()
-        merged[..., :colours] = np.moveaxis(results[0], 0, 2)
-        restored = Image.frombytes(plain.mode, plain.size, merged.tobytes())
-        restored.info = plain.info.copy()
-        return restored
+    def wrap(restored: np.ndarray) -> Image.Image:
+        merged = np.concatenate([restored, pixels[..., restored.shape[2] :]], 2, dtype=pixels.dtype)
+        result = Image.frombytes(plain.mode, plain.size, merged.tobytes())
+        result.info = plain.info.copy()
+        return result
 
-    return Unpacked(
-        [np.moveaxis(pixels[..., :colours], 2, 0)], pack, [_planar_mask(mask, (*pixels.shape[:2], colours))]
-    )
+    return _unpacked(colours, Axes.of(colours.shape, 2, channels_last=True), [mask], wrap)
 
 
-def unpack(image: Any, mask: Any = None) -> Unpacked:
+def unpack(image: Any, mask: Any = None, channel_axis: Any = "auto") -> Unpacked:
     if isinstance(image, Tensor):
-        return _from_tensor(image, mask)
+        return _from_tensor(image, mask, channel_axis)
     if isinstance(image, np.ndarray):
-        return _from_array(image, mask)
+        return _from_array(image, mask, channel_axis)
     if isinstance(image, Image.Image):
-        return _from_pil(image, mask)
+        return _from_pil(image, mask, channel_axis)
     raise TypeError(f"image must be a tensor, a NumPy array or a PIL image; got {type(image).__name__}")
 
 
@@ -134,10 +122,17 @@ def as_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array.astype(np.float64) if array.dtype == np.longdouble else array)
 
 
-def as_batch(image: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
+def as_batch(image: Any, mask: Any, channel_axis: Any) -> tuple[Tensor, Tensor | None]:
     """The pictures as (B, C, H, W) in their own type, and their masks. A tensor stays on its device."""
     if isinstance(image, Tensor):
-        batch = _tensor_batch(image)
-        return batch, None if mask is None else as_tensor(_tensor_masks(mask, image)).to(image.device)
-    (picture,), _, (untrusted,) = unpack(image, mask)
-    return as_tensor(picture)[None], None if untrusted is None else as_tensor(untrusted)[None]
+        axes = _axes_of(image, channel_axis)
+        untrusted = None if mask is None else as_tensor(_batched_mask(mask, axes)).to(image.device)
+        return axes.to_batch(image.detach()), untrusted
+    pictures, _, masks = unpack(image, mask, channel_axis)
+    if not pictures:
+        raise ValueError("image must hold at least one picture; got an empty batch")
+
+    def batched(arrays: list[Any]) -> Tensor:
+        return as_tensor(arrays[0][None] if len(arrays) == 1 else np.stack(arrays))
+
+    return batched(pictures), None if masks[0] is None else batched(masks)

@@ -83,7 +83,7 @@ def test_existing_outputs_need_overwrite(tmp_path):
         ("one/a.png -o two/a.png --kernel two/a.png", "never overwritten"),
         ("one two -o out", "would both be written"),
         ("one -o out.png", "must be a folder"),
-        ("one/a.png -o out.gif", "must end in"),
+        ("one/a.png -o out.exr", "must end in"),
         ("three -o out", "does not exist"),
         ("one -o out --kernel box:x", "expected box:SIDE"),
         ("one -o out --sigma 25", "5/255"),

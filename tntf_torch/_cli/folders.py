@@ -13,17 +13,21 @@ import typer
 from PIL import Image
 from torch import Tensor
 
+from .._atomic import remove_abandoned
 from .._checks import check_sign
 from .._estimation.scale import nominal_range
-from .._files.batch import Loaded, Work, process
+from .._files.batch import Loaded, Outcome, Work, process
 from .._files.kernels import load_kernel
 from .._files.picture import Page, Picture
-from .._files.tasks import Task, list_tasks
+from .._files.tasks import check_writable, list_tasks
 from .._pipeline.degrade import degraded
 from .._pipeline.devices import capacity
 from .._pipeline.restorer import normalised
 from .._ranks import Ranks, joined
 from .console import progress_bar, refusing_bad_input, say
+from .summary import say_summary
+
+_INTERRUPTED = 130
 
 
 class Run(NamedTuple):
@@ -42,16 +46,18 @@ class Run(NamedTuple):
 
 def pages_of(picture: Picture) -> Iterator[tuple[Page, float]]:
     """The pages to work on, each with the range that all of its type share."""
-    pages = [page for page in picture.pages if not page.is_thumbnail] or picture.pages
-    ranges: dict[np.dtype, float] = {}
+    pages, ranges = picture.subjects(), dict[np.dtype, float]()
     for page in pages:
-        ranges[page.pixels.dtype] = max(ranges.get(page.pixels.dtype, 0), nominal_range(page.planes()))
+        mask = page.mask()
+        own = nominal_range(page.planes(), None if mask is None or mask.all() else ~mask)
+        ranges[page.pixels.dtype] = max(ranges.get(page.pixels.dtype, 0), own)
     return ((page, page.nominal or ranges[page.pixels.dtype]) for page in pages)
 
 
 def configure_readers() -> None:
     Image.MAX_IMAGE_PIXELS = None  # --max-pixels takes its place.
-    logging.getLogger("tifffile").disabled = True  # Damage is reported with the file's name instead.
+    for library in ("tifffile", "imagecodecs"):
+        logging.getLogger(library).disabled = True  # Damage is reported with the file's name instead.
 
 
 def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable[[float], None]], Work]) -> None:
@@ -62,27 +68,32 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable
     listing = list_tasks(run.inputs, run.output, [*kernel_files, *run.helpers])
     # Rank 0's view decides, before any rank has written a file.
     waiting = ranks.gather([task for task in listing.tasks if run.overwrite or not task.target.is_file()])[0]
-    mine, outcomes = waiting[ranks.rank :: ranks.size], []
+    mine, skipped, outcomes = waiting[ranks.rank :: ranks.size], len(listing.tasks) - len(waiting), list[Outcome]()
+    check_writable(waiting)
+    for folder in {task.target.parent for task in listing.tasks}:
+        remove_abandoned(folder)
+    for folder in listing.earlier_outputs if ranks.rank == 0 else ():
+        say(
+            f"warning: {folder} looks like an earlier output, and is {verb} again; move it out of the input", error=True
+        )
 
-    def report(task: Task, failure: str | None) -> None:
-        outcomes.append(None if failure is None else f"{task.source}: {failure}")
+    def summarise(outcomes: list[Outcome], left: int = 0) -> None:
+        end = f" in {time.perf_counter() - began:.1f} s. Output: {run.output}"
+        say_summary(listing, outcomes, verb, skipped=skipped, left=left, end=end)
 
-    with progress_bar(ranks.rank == 0) as bar:
-        bar_task = bar.add_task(f"{len(waiting)} to do", total=len(mine))
-        work = make_work(lambda files: bar.advance(bar_task, files))
-        process(mine, work, report, limit=run.max_pixels, capacity=capacity(ranks.device))
-    failures = sorted(failure for part in ranks.gather(outcomes) for failure in part if failure)
+    try:
+        with progress_bar(ranks.rank == 0) as bar:
+            bar_task = bar.add_task(f"{len(waiting)} to do", total=len(mine))
+            work = make_work(lambda files: bar.advance(bar_task, files))
+            process(mine, work, outcomes.append, limit=run.max_pixels, capacity=capacity(ranks.device))
+    except KeyboardInterrupt:
+        summarise(outcomes, len(mine) - len(outcomes))  # Each rank for itself, since the others may be gone.
+        raise typer.Exit(_INTERRUPTED) from None
+    everyone = [outcome for part in ranks.gather(outcomes) for outcome in part]
     if ranks.rank == 0:
-        for failure in failures:
-            say(f"failed: {failure}{' (see --max-pixels)' if 'pixels, and the limit' in failure else ''}", error=True)
-        skipped = len(listing.tasks) - len(waiting)
-        counts = [f"{len(waiting) - len(failures)} {verb}", f"{skipped} skipped", f"{len(failures)} failed"]
-        counts += [f"{listing.others} not pictures"] * bool(listing.others)
-        say(f"{', '.join(counts)} in {time.perf_counter() - began:.1f} s. Output: {run.output}")
-        if skipped:
-            say("Skipped outputs exist already; --overwrite replaces them.")
+        summarise(everyone)
     ranks.gather(None)  # torchrun stops every rank once one fails, so the report must be out first.
-    if failures:
+    if any(outcome.failure for outcome in everyone):
         raise typer.Exit(1)
 
 
@@ -99,9 +110,11 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
                     random = np.random.default_rng([seed, zlib.crc32(os.fsencode(task.name))])
                     for page, nominal in pages_of(picture):
                         white = run.data_range or nominal
-                        results.append((page, degraded(page.planes(), kernel, sigma, white, boundary, random)))
+                        results.append(
+                            (page, degraded(page.planes(), page.mask(), kernel, sigma, white, boundary, random))
+                        )
                 for page, result in results:
-                    page.planes()[:] = result
+                    page.store(result)
                 advance(len(group))
 
             return work

@@ -20,8 +20,8 @@ app = typer.Typer(
 )
 
 
-def _fraction(text: str) -> float:
-    numerator, slash, denominator = text.partition("/")
+def _fraction(text: str | float) -> float:
+    numerator, slash, denominator = str(text).partition("/")
     try:
         value = float(numerator) / (float(denominator) if slash else 1)
     except (ValueError, ZeroDivisionError):
@@ -52,6 +52,9 @@ def restore(
         str, Option(metavar="auto|white|FILE", help="How the noise is measured, or a picture to measure it on.")
     ] = "auto",
     mask: Annotated[Path | None, Option(help="A picture that is not zero where pixels are not to be believed.")] = None,
+    channel_axis: Annotated[
+        int | None, Option(min=-3, max=2, help="Where an NPY file has its channels or planes. Default: by its shape.")
+    ] = None,
     method: Annotated[Literal["auto", "learned", "tntf", "paper"], Option(help="auto picks the best.")] = "auto",
     boundary: Annotated[
         Literal["unknown", "circular", "reflect"], Option(help="What lies past the frame.")
@@ -82,7 +85,7 @@ def restore(
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
     run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers)
-    restore_files(run, Knowledge(sigma, noise, mask), device, options, verbose)
+    restore_files(run, Knowledge(sigma, noise, mask, channel_axis), device, options, verbose)
 
 
 @app.command()

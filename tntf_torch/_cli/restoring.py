@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._containers import as_tensor
+from .._axes import doubt_about
+from .._estimation.kernel_faults import mended
 from .._estimation.noise_model import NoiseModel
 from .._files.batch import Loaded, Work, cause
 from .._files.formats import read_picture
+from .._files.npy import take_channels_from
+from .._files.picture import Page, Picture
 from .._pipeline.jobs import Findings
 from .._pipeline.preparation import prepare
 from .._pipeline.restorer import Restorer
@@ -25,13 +28,31 @@ class Knowledge(NamedTuple):
     sigma: float | None
     noise: str
     mask: Path | None
+    channel_axis: int | None
 
 
-def _first_page(flag: str, path: Path, limit: int) -> np.ndarray:
+def _first_page(flag: str, path: Path, limit: int) -> Page:
     try:
-        return next(pages_of(read_picture(path, limit)))[0].planes()
+        return read_picture(path, limit).subjects()[0]
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise ValueError(f"{flag} {path}: {cause(error)}") from error
+
+
+def _mask_of(page: Page, given: np.ndarray | None) -> np.ndarray | None:
+    """The file's own, and the user's. One of another size is passed on, to be refused with the rest."""
+    own = page.mask()
+    if own is None or given is None:
+        return given if own is None else own
+    return own | given if own.shape[1:] == given.shape[1:] else given
+
+
+def _settle_axes(name: str, picture: Picture, channel_axis: int | None) -> None:
+    if "is_sure" in picture.layout and channel_axis is not None:
+        take_channels_from(picture, channel_axis % 3)
+    elif not picture.layout.get("is_sure", True):
+        axis = picture.layout["axis"]
+        shape = np.moveaxis(picture.pages[0].pixels, 2, axis).shape
+        _tell(name, Findings(doubts=[doubt_about(shape, axis, "--channel-axis")]), verbose=False)
 
 
 def _noise(knowledge: Knowledge, limit: int) -> Noise:
@@ -39,7 +60,8 @@ def _noise(knowledge: Knowledge, limit: int) -> Noise:
     if noise not in ("auto", "white"):
         if not Path(noise).is_file():
             raise ValueError(f"--noise must be auto, white or a picture file, and a level goes in --sigma; got {noise}")
-        noise = NoiseModel.fit(as_tensor(_first_page("--noise", Path(noise), limit)))
+        page = _first_page("--noise", Path(noise), limit)
+        noise = NoiseModel.fit(page.planes(), mask=page.mask(), channel_axis=0)
     check_noise(noise, knowledge.sigma)
     return noise
 
@@ -57,21 +79,29 @@ def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: d
         kernel, restorer = run.loaded_kernel(), Restorer(ranks.device, data_range=run.data_range, **options)
         noise, mask = _noise(knowledge, run.max_pixels), None
         if knowledge.mask is not None:
-            mask = _first_page("--mask", knowledge.mask, run.max_pixels).any(0, keepdims=True)
-        known: dict[str, Any] = {"kernel": kernel, "sigma": knowledge.sigma, "noise": noise, "mask": mask}
+            mask = np.logical_or.reduce(_first_page("--mask", knowledge.mask, run.max_pixels).planes())[None]
+        if kernel is not None:
+            kernel, faults = mended(kernel)
+            _tell(f"kernel {run.kernel}", Findings(doubts=faults if ranks.rank == 0 else []), verbose)
+        known: dict[str, Any] = {"kernel": kernel, "sigma": knowledge.sigma, "noise": noise}
 
         def make_work(advance: Callable[[float], None]) -> Work:
             def work(group: Sequence[Loaded]) -> None:
                 names, pages, prepared = [], [], []
                 for task, picture in group:
+                    _settle_axes(str(task.source), picture, knowledge.channel_axis)
                     for number, (page, nominal) in enumerate(pages_of(picture), 1):
-                        names.append(f"{task.source}" + f", page {number}" * (len(picture.pages) > 1))
+                        names.append(f"{task.source}" + f", page {number}" * (len(picture.subjects()) > 1))
                         pages.append(page)
-                        prepared.append(prepare(page.planes(), restorer.settings, nominal=nominal, **known))
+                        prepared.append(
+                            prepare(
+                                page.planes(), restorer.settings, nominal=nominal, mask=_mask_of(page, mask), **known
+                            )
+                        )
                 total = sum(each.size for each in prepared)
                 restorer.advance = lambda values: advance(len(group) * values / total)
                 for name, page, each, result in zip(names, pages, prepared, restorer.run(prepared), strict=True):
-                    page.planes()[:] = result if page.nominal is None else result.clip(0, int(page.nominal))
+                    page.store(result)
                     _tell(name, each.findings, verbose)
 
             return work

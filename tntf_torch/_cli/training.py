@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._estimation.scale import nominal_range
 from .._files.batch import cause
-from .._files.formats import plain_page, read_picture
+from .._files.conversion import plain_page
+from .._files.formats import read_picture
 from .._files.tasks import files_under, is_picture
 from .._layers.learned import SHIPPED_WEIGHTS
 from .._layers.weights_file import read_weights
@@ -27,14 +28,15 @@ _JPEG_SHRINKAGE = 0.8
 
 
 def _read(path: Path) -> Tensor:
-    page = read_picture(path, MOST_PIXELS).pages[0]
+    stored = read_picture(path, MOST_PIXELS)
+    page = stored.subjects()[0]
     planes = plain_page(page).planes()
     if min(planes.shape[1:]) < _SMALLEST_SIDE:
         raise ValueError(f"its sides must be at least {_SMALLEST_SIDE} pixels")
     picture = torch.from_numpy((planes / (page.nominal or nominal_range(planes))).astype("float16"))
     if not picture.isfinite().all():
         raise ValueError("it has NaN or infinite values")
-    if path.suffix.lower() in (".jpg", ".jpeg"):
+    if stored.format == "JPEG":
         shrunk = F.interpolate(picture[None].float(), scale_factor=_JPEG_SHRINKAGE, mode="bicubic", antialias=True)
         picture = shrunk[0].clamp(0, 1).half()
     return picture if len(picture) == 3 and (picture != picture[0]).any() else picture.mean(0, keepdim=True)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
-from .formats import SUFFIXES, converted, read_picture, write_picture
+from .conversion import converted
+from .formats import read_picture, suffix_of, write_picture
 from .picture import Picture
 from .tasks import Task
 
@@ -20,8 +21,17 @@ class Loaded(NamedTuple):
 
 Work = Callable[[Sequence[Loaded]], None]
 """Changes the pictures' pixels in place: those of all of them, or of none if it raises."""
-Report = Callable[[Task, str | None], None]
-"""Hears of each file once: why it failed, or None."""
+
+
+class Outcome(NamedTuple):
+    task: Task
+    failure: str | None
+    lost: Sequence[str] = ()
+    """The names of what its output does not keep."""
+
+
+Report = Callable[[Outcome], None]
+"""Hears of each file once."""
 
 
 def cause(error: BaseException) -> str:
@@ -29,8 +39,8 @@ def cause(error: BaseException) -> str:
 
 
 def _load(task: Task, limit: int) -> Loaded:
-    picture, suffix = read_picture(task.source, limit), task.target.suffix.lower()
-    return Loaded(task, picture if suffix == task.source.suffix.lower() else converted(picture, SUFFIXES[suffix]))
+    picture, suffix = read_picture(task.source, limit), suffix_of(task.target)
+    return Loaded(task, picture if suffix == suffix_of(task.source) else converted(picture, suffix))
 
 
 def _groups(tasks: Sequence[Task], limit: int, capacity: int, report: Report) -> Iterator[list[Loaded]]:
@@ -42,7 +52,7 @@ def _groups(tasks: Sequence[Task], limit: int, capacity: int, report: Report) ->
             group.append(_load(task, limit))
             values += sum(page.pixels.size for page in group[-1].picture.pages)
         except Exception as error:  # Each library has its own errors for a damaged file.
-            report(task, cause(error))
+            report(Outcome(task, cause(error)))
         if values >= capacity or len(group) == _MOST_FILES_AT_ONCE:
             yield group
             group, values = [], 0
@@ -56,7 +66,7 @@ def _worked(group: list[Loaded], work: Work, report: Report) -> list[Loaded]:
     except Exception as error:
         if len(group) > 1:
             return [done for loaded in group for done in _worked([loaded], work, report)]
-        report(group[0].task, cause(error))
+        report(Outcome(group[0].task, cause(error)))
         return []
     return group
 
@@ -64,11 +74,11 @@ def _worked(group: list[Loaded], work: Work, report: Report) -> list[Loaded]:
 def _write(group: list[Loaded], report: Report) -> None:
     for task, picture in group:
         try:
-            write_picture(task.target, picture)
+            write_picture(task.target, picture, task.source)
         except Exception as error:
-            report(task, f"cannot write {task.target}: {cause(error)}")
+            report(Outcome(task, f"cannot write {task.target}: {cause(error)}"))
         else:
-            report(task, None)
+            report(Outcome(task, None, list(dict.fromkeys(picture.lost))))
 
 
 def process(tasks: Sequence[Task], work: Work, report: Report, *, limit: int, capacity: int) -> None:

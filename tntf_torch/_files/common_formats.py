@@ -1,30 +1,33 @@
-"""PNG, JPEG, BMP and WebP, through Pillow, and through imagecodecs where Pillow would drop bits."""
+"""BMP, WebP and GIF, through Pillow."""
 
-import io
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from PIL import Image
 
-from .._containers import continuous_tone
-from .picture import ORIENTATION_TAG, Page, Picture, check_size
+from . import pillow
+from .picture import Page, Picture
 
-# The chunks that still hold when the pixels change: colour space, resolution, EXIF and text.
-_LASTING_CHUNKS = (b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt")
-_PNG_HEADER_END, _PNG_DEPTH_AT = 33, 24
-_LOSSY_QUALITY = 95
+_METRES_PER_INCH = 0.0254
+_CLEAR = 255
 
 
-def _lasting_chunks(png: bytes) -> Iterator[bytes]:
-    start = _PNG_HEADER_END
-    while start + 12 <= len(png) and png[start + 4 : start + 8] != b"IEND":
-        stop = start + 12 + int.from_bytes(png[start : start + 4])
-        if png[start + 4 : start + 8] in _LASTING_CHUNKS:
-            yield png[start:stop]
-        start = stop
+def read_bmp(path: Path, limit: int) -> Picture:
+    with pillow.opened(path, "BMP") as image:
+        picture = pillow.picture_of(image, "BMP", limit)
+    picture.dpi = picture.dpi if picture.dpi and min(picture.dpi) > 0 else None
+    return picture
+
+
+def write_bmp(file: BinaryIO, picture: Picture) -> None:
+    page = picture.pages[0]
+    if page.alphas:  # Pillow would not mark the fourth channel as alpha.
+        resolution = round((picture.dpi or (96,))[0] / _METRES_PER_INCH)
+        file.write(imagecodecs.bmp_encode(np.ascontiguousarray(page.pixels), ppm=resolution))
+    else:
+        pillow.image_of(page).save(file, "BMP", **pillow.metadata_of(picture))
 
 
 def _is_lossy_webp(webp: bytes) -> bool:
@@ -35,88 +38,50 @@ def _is_lossy_webp(webp: bytes) -> bool:
     return start + 8 <= len(webp)
 
 
-def _page(image: Image.Image) -> Page:
-    image.load()
-    plain = image if image.mode == "1" and not image.has_transparency_data else continuous_tone(image)
-    pixels = np.atleast_3d(np.array(plain))
-    # Pillow's booleans hold 255, which NumPy's arithmetic does not expect.
-    pixels = pixels.view(np.uint8) > 0 if pixels.dtype == bool else pixels
-    layout = {"mode": plain.mode, "duration": image.info.get("duration", 0)}
-    return Page(pixels, int(plain.mode in ("LA", "RGBA")), layout=layout)
+def read_webp(path: Path, limit: int) -> Picture:
+    with pillow.opened(path, "WEBP") as image:
+        picture = pillow.picture_of(image, "WEBP", limit)
+    picture.layout["lossless"] = not _is_lossy_webp(path.read_bytes())
+    return picture
 
 
-def read(path: Path, limit: int) -> Picture:
-    try:
-        image = Image.open(path, formats=("PNG", "JPEG", "BMP", "WEBP"))
-    except UnidentifiedImageError:
-        raise ValueError("it is not a PNG, JPEG, TIFF, BMP, WebP or NPY picture, or its header is damaged") from None
-    with image:
-        # Cameras append previews and depth maps to a JPEG; those are not pages.
-        kind = "JPEG" if image.format == "MPO" else str(image.format)
-        frames = 1 if kind == "JPEG" else getattr(image, "n_frames", 1)
-        check_size(image.width * image.height * frames, limit)
-        pages = []
-        for frame in range(frames):
-            image.seek(frame)
-            pages.append(_page(image))
-        info, orientation = image.info, image.getexif().get(ORIENTATION_TAG, 1)
-    layout: dict[str, Any] = {name: info[name] for name in ("progressive", "comment", "xmp", "loop") if name in info}
-    if kind == "WEBP":
-        layout["lossless"] = not _is_lossy_webp(path.read_bytes())
-    if kind == "PNG":
-        stored = path.read_bytes()
-        layout["chunks"] = b"".join(_lasting_chunks(stored))
-        if stored[_PNG_DEPTH_AT] == 16 and frames == 1:
-            pixels = np.atleast_3d(imagecodecs.png_decode(stored))
-            pages = [Page(pixels, 1 - pixels.shape[2] % 2)]
-    for page in pages:
-        page.orientation = orientation
-    return Picture(kind, pages, info.get("icc_profile"), info.get("dpi"), info.get("exif"), layout)
+def write_webp(file: BinaryIO, picture: Picture) -> None:
+    images = [pillow.image_of(page) for page in picture.pages]
+    options = {"quality": pillow.LOSSY_QUALITY, "lossless": True, "exact": True} | picture.layout
+    images[0].save(file, "WEBP", **options, **pillow.metadata_of(picture), **pillow.animation_of(picture, images))
 
 
-def _squeezed(page: Page) -> np.ndarray:
-    return page.pixels[..., 0] if page.pixels.shape[2] == 1 else page.pixels
+def read_gif(path: Path, limit: int) -> Picture:
+    with pillow.opened(path, "GIF") as image:
+        picture = pillow.picture_of(image, "GIF", limit)
+    if all((page.pixels[..., :3] == page.pixels[..., :1]).all() for page in picture.pages if page.pixels.shape[2] > 2):
+        for page in picture.pages:
+            page.pixels = page.pixels[..., [0, -1][: 1 + page.alphas]]
+    return picture
 
 
-def _image(page: Page) -> Image.Image:
-    pixels = _squeezed(page)
-    if page.is_cmyk:
-        return Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
-    return Image.fromarray(pixels)
-
-
-def _write_png(file: BinaryIO, picture: Picture, options: dict[str, Any]) -> None:
-    chunks, page, encoded = picture.layout.get("chunks"), picture.pages[0], io.BytesIO()
-    if chunks is None:
-        Image.new("L", (1, 1)).save(carrier := io.BytesIO(), "PNG", **options)
-        chunks = b"".join(_lasting_chunks(carrier.getvalue()))
-    if page.pixels.dtype.itemsize == 2 and len(picture.pages) == 1:
-        encoded.write(imagecodecs.png_encode(np.array(_squeezed(page), np.uint16, order="C")))
+def _indexed(page: Page, picture: Picture) -> Image.Image:
+    """Exact if the page has few enough colours."""
+    colours = np.broadcast_to(np.moveaxis(page.planes(), 0, 2), (*page.pixels.shape[:2], 3))
+    clear = page.pixels[..., -1] < 128 if page.alphas else np.zeros(colours.shape[:2], bool)
+    room = 256 - bool(clear.any())
+    codes, indices = np.unique((colours.astype(np.uint32) @ [65536, 256, 1])[~clear], return_inverse=True)
+    if len(codes) <= room:
+        palette = (codes[:, None] >> [16, 8, 0]).astype(np.uint8).tobytes()
     else:
-        _image(page).save(encoded, "PNG", compress_level=4, **_animation(picture))
-    png = encoded.getbuffer()
-    file.writelines([png[:_PNG_HEADER_END], chunks, png[_PNG_HEADER_END:]])
+        picture.lost.append("colours beyond the 256 of a GIF")
+        reduced = Image.fromarray(colours[~clear][None]).quantize(room, kmeans=2)
+        palette, indices = bytes(reduced.getpalette() or ()), np.asarray(reduced)[0]
+    pixels = np.full(clear.shape, _CLEAR, np.uint8)
+    pixels[~clear] = indices
+    image = Image.fromarray(pixels)
+    image.putpalette(palette.ljust(3 * 256, b"\0"))
+    image.info = {"transparency": _CLEAR} if clear.any() else {}
+    return image
 
 
-def _animation(picture: Picture) -> dict[str, Any]:
-    if len(picture.pages) == 1:
-        return {}
-    later, durations = [_image(page) for page in picture.pages[1:]], [page.layout["duration"] for page in picture.pages]
-    return {"save_all": True, "append_images": later, "duration": durations, "loop": picture.layout.get("loop", 0)}
-
-
-def write(file: BinaryIO, picture: Picture) -> None:
-    options: dict[str, Any] = {name: getattr(picture, name) for name in ("icc_profile", "dpi", "exif")}
-    options = {name: value for name, value in options.items() if value}
-    page = picture.pages[0]
-    if picture.format == "PNG":
-        _write_png(file, picture, options)
-    elif picture.format == "BMP" and page.alphas:  # Pillow would not mark the fourth channel as alpha.
-        resolution = tuple(round(value / 0.0254) for value in picture.dpi or (96, 96))
-        file.write(imagecodecs.bmp_encode(np.ascontiguousarray(page.pixels), ppm=resolution[0]))
-    else:
-        if picture.format == "JPEG":
-            options |= {"quality": _LOSSY_QUALITY, "subsampling": 0}
-        if picture.format == "WEBP":
-            options |= {"quality": _LOSSY_QUALITY, "lossless": True, "exact": True}
-        _image(page).save(file, picture.format, **(options | picture.layout | _animation(picture)))
+def write_gif(file: BinaryIO, picture: Picture) -> None:
+    images = [_indexed(page, picture) for page in picture.pages]
+    options: dict[str, Any] = picture.layout | pillow.animation_of(picture, images)
+    # A frame with clear pixels must not show the one before.
+    images[0].save(file, "GIF", optimize=False, disposal=2 if any(image.info for image in images) else 1, **options)

@@ -1,106 +1,123 @@
 """Reading any picture file by its content, and writing it in the format that its new name asks for."""
 
-import math
-from dataclasses import replace
+import re
+from collections.abc import Callable
 from pathlib import Path
-
-import numpy as np
-from PIL import Image
+from typing import BinaryIO, NamedTuple
 
 from .._atomic import replacing
-from . import common_formats, tiff
-from .picture import ORIENTATION_TAG, Page, Picture, check_size
+from . import avif, common_formats, fits, heic, jpeg, jpeg2000, jpegxl, netpbm, npy, png, tiff_reading, tiff_writing
+from .foreign import CAMERA_RAW, HEAD, foreign_by_content, foreign_by_name
+from .picture import Picture
 
-SUFFIXES = {
-    ".png": "PNG",
-    ".jpg": "JPEG",
-    ".jpeg": "JPEG",
-    ".jpe": "JPEG",
-    ".jfif": "JPEG",
-    ".tif": "TIFF",
-    ".tiff": "TIFF",
-    ".bmp": "BMP",
-    ".webp": "WEBP",
-    ".npy": "NPY",
+_GREY, _COLOUR = ((1, 0), (1, 1)), ((3, 0), (3, 1))
+_EIGHT, _SIXTEEN = ("bool", "uint8"), ("bool", "uint8", "uint16")
+_MODERN = ("icc_profile", "exif", "xmp")
+
+
+class Format(NamedTuple):
+    suffixes: str
+    start: bytes
+    """A pattern for the first bytes of its files."""
+    read: Callable[[Path, int], Picture]
+    write: Callable[[BinaryIO, Picture], None]
+    keeps: tuple[str, ...] = ()
+    """The fields of `Picture` that it can take from another format, and "pages" if it can take several."""
+    types: tuple[str, ...] | None = None
+    channels: tuple[tuple[int, int], ...] | None = None
+    """Its counts of colour and alpha channels. Here and in `types`, None is any."""
+
+
+FORMATS = {
+    "PNG": Format(".png .apng", rb"\x89PNG", png.read, png.write, (*_MODERN, "dpi"), _SIXTEEN, _GREY + _COLOUR),
+    "JPEG": Format(
+        ".jpg .jpeg .jpe .jfif",
+        rb"\xff\xd8\xff",
+        jpeg.read,
+        jpeg.write,
+        (*_MODERN, "dpi", "iptc"),
+        _EIGHT,
+        ((1, 0), (3, 0), (4, 0)),
+    ),
+    "TIFF": Format(
+        ".tif .tiff .tf8 .btf .lsm .stk",
+        rb"II[*+]\0|MM\0[*+]",
+        tiff_reading.read,
+        tiff_writing.write,
+        (*_MODERN, "dpi", "iptc", "pages"),
+    ),
+    "BMP": Format(
+        ".bmp", rb"BM", common_formats.read_bmp, common_formats.write_bmp, ("dpi",), _EIGHT, ((1, 0), *_COLOUR)
+    ),
+    "WEBP": Format(
+        ".webp", rb"RIFF....WEBP", common_formats.read_webp, common_formats.write_webp, _MODERN, _EIGHT, _GREY + _COLOUR
+    ),
+    "GIF": Format(
+        ".gif", rb"GIF8", common_formats.read_gif, common_formats.write_gif, (), ("uint8",), ((1, 0), (3, 0))
+    ),
+    "AVIF": Format(
+        ".avif", rb"....ftyp(.{4}){0,8}avi[fs]", avif.read, avif.write, _MODERN, ("uint8",), _GREY + _COLOUR
+    ),
+    "HEIC": Format(
+        ".heic .heif .hif", rb"....ftyp(he..|m[is]f1)", heic.read, heic.write, _MODERN, ("uint8",), ((1, 0), *_COLOUR)
+    ),
+    "JPEG XL": Format(
+        ".jxl",
+        rb"\xff\x0a|....JXL ",
+        jpegxl.read,
+        jpegxl.write,
+        ("exif", "xmp"),
+        ("uint8", "uint16", "float32"),
+        _GREY + _COLOUR,
+    ),
+    "JPEG 2000": Format(
+        ".jp2 .j2k .jpf .jpx",
+        rb"\xff\x4f\xff\x51|....jP  ",
+        jpeg2000.read,
+        jpeg2000.write,
+        ("icc_profile",),
+        ("uint8", "uint16", "int16"),
+        _GREY + _COLOUR,
+    ),
+    "PNM": Format(".pgm .ppm .pbm .pnm", rb"P[1-6][\s#]", netpbm.read, netpbm.write, (), _SIXTEEN, ((1, 0), (3, 0))),
+    "FITS": Format(
+        ".fits .fit .fts .fz .fits.gz",
+        rb"SIMPLE  =|\x1f\x8b",
+        fits.read,
+        fits.write,
+        ("pages",),
+        ("uint8", "int16", "uint16", "int32", "uint32", "int64", "float32", "float64"),
+        ((1, 0), (3, 0)),
+    ),
+    "NPY": Format(".npy", rb"\x93NUMPY", npy.read, npy.write),
 }
-# For each format that cannot hold everything: its sample types and its (colour, alpha) channel counts.
-_HOLDS = {
-    "PNG": (("bool", "uint8", "uint16"), ((1, 0), (1, 1), (3, 0), (3, 1))),
-    "JPEG": (("bool", "uint8"), ((1, 0), (3, 0), (4, 0))),
-    "BMP": (("bool", "uint8"), ((1, 0), (3, 0), (3, 1))),
-    "WEBP": (("bool", "uint8"), ((1, 0), (1, 1), (3, 0), (3, 1))),
-}
+SUFFIXES = {suffix: name for name, known in FORMATS.items() for suffix in known.suffixes.split()}
 
 
-def _read_npy(path: Path, limit: int) -> Picture:
-    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-    if mapped.ndim not in (2, 3) or mapped.size == 0 or mapped.dtype.kind not in "biuf":
-        raise ValueError(f"it must hold real numbers shaped (H, W) or (H, W, C); got {mapped.dtype} {mapped.shape}")
-    planes_first = mapped.ndim == 3 and 4 * len(mapped) <= min(mapped.shape[1:])
-    pixels = np.moveaxis(mapped, 0, 2) if planes_first else np.atleast_3d(mapped)
-    check_size(math.prod(pixels.shape[:2]) * math.ceil(pixels.shape[2] / 4), limit)
-    return Picture("NPY", [Page(np.array(pixels))], layout={"planes_first": planes_first, "rank": mapped.ndim})
-
-
-def _as_array(picture: Picture) -> np.ndarray:
-    pixels = picture.pages[0].pixels
-    if picture.layout.get("planes_first"):
-        return np.ascontiguousarray(np.moveaxis(pixels, 2, 0))
-    return pixels[..., 0] if pixels.shape[2] == 1 and picture.layout.get("rank") != 3 else pixels
+def suffix_of(path: Path) -> str:
+    return ".fits.gz" if path.name.lower().endswith(".fits.gz") else path.suffix.lower()
 
 
 def read_picture(path: Path, limit: int) -> Picture:
     """A file with more than `limit` pixels, over all its pages, is refused from its header."""
+    if path.exists() and not path.is_file():
+        raise ValueError("it is not an ordinary file")
     with path.open("rb") as file:
-        magic = file.read(6)
-    if not magic:
+        head = file.read(HEAD)
+    if not head:
         raise ValueError("the file is empty")
-    if magic == b"\x93NUMPY":
-        return _read_npy(path, limit)
-    if magic[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        return tiff.read(path, limit)
-    return common_formats.read(path, limit)
+    known = next((known for known in FORMATS.values() if re.match(known.start, head, re.DOTALL)), None)
+    named = foreign_by_name(path)
+    # Most raw files, and some DICOM ones, begin as a TIFF does.
+    if known is None or named is CAMERA_RAW or known is FORMATS["TIFF"]:
+        if foreign := foreign_by_content(head) or named:
+            raise ValueError(foreign.refusal)
+        if known is None:
+            raise ValueError("it is not a PNG, JPEG, TIFF or other known picture, or its header is damaged")
+    return known.read(path, limit)
 
 
-def converted(picture: Picture, target: str) -> Picture:
-    """The picture made ready for the `target` format, or an error if that would lose something."""
-    if target == picture.format:
-        return picture
-    page = picture.pages[0]
-    if len(picture.pages) > 1 and target != "TIFF":
-        raise ValueError(f"{target} cannot hold its {len(picture.pages)} pages; write a .tif file")
-    if target in _HOLDS:
-        types, channels = _HOLDS[target]
-        colours = page.pixels.shape[2] - page.alphas
-        if page.pixels.dtype.name not in types:
-            raise ValueError(f"{target} cannot hold its {page.pixels.dtype.name} values; write a .tif file")
-        if (colours, page.alphas) not in channels or (colours == 4 and not page.is_cmyk):
-            raise ValueError(
-                f"{target} cannot hold its {colours} colour and {page.alphas} alpha channels; write a .tif file"
-            )
-    exif = picture.exif
-    if exif and page.orientation != 1:
-        tags = Image.Exif()
-        tags.load(exif)
-        tags[ORIENTATION_TAG] = 1
-        exif = tags.tobytes()
-    return replace(picture, format=target, pages=[plain_page(page) for page in picture.pages], exif=exif, layout={})
-
-
-def plain_page(page: Page) -> Page:
-    """Upright, with black as zero."""
-    plain = Page(page.upright().copy(), page.alphas, layout={"mode": "CMYK"} if page.is_cmyk else {})
-    if page.white_is_zero:
-        planes = plain.planes()
-        planes[:] = (
-            1 - planes if planes.dtype.kind == "f" else ~planes if page.nominal is None else page.nominal - planes
-        )
-    return plain
-
-
-def write_picture(path: Path, picture: Picture) -> None:
-    with replacing(path) as file:
-        if picture.format == "NPY":
-            np.save(file, _as_array(picture))
-        else:
-            (tiff if picture.format == "TIFF" else common_formats).write(file, picture)
+def write_picture(path: Path, picture: Picture, source: Path | None = None) -> None:
+    """It is no more open to others than its `source`."""
+    with replacing(path, source) as file:
+        FORMATS[picture.format].write(file, picture)

@@ -81,20 +81,35 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
     raise ValueError("it holds no numbers")
 
 
+def _check_empty_columns(rows: list[_Row], is_filled: list[bool], labels: int) -> None:
+    """A margin, a last delimiter or even spacing is harmless. A column whose values were deleted is not."""
+    filled = [index for index, has_values in enumerate(is_filled) if has_values]
+    is_square, steps = len(filled) == len(rows), set(np.diff(filled))
+    inner = [index for index in range(filled[0], filled[-1]) if not is_filled[index]]
+    suspects = inner if not is_square and (len(steps) > 1 or len(filled) < 3) else []
+    if len(filled) + 1 == len(rows) > 2:
+        suspects = suspects or [index for index in (filled[0] - 1, filled[-1] + 1) if labels <= index < len(is_filled)]
+    if suspects:
+        raise ValueError(f"column {suspects[0] + 1} is empty on every line; fill it with zeros, or remove it")
+
+
 def _without_labels(rows: list[_Row]) -> list[_Row]:
-    """Drop empty columns, a column of names, and the row and column numbers that pandas writes."""
+    """Drop the margins, a column of names, and the row and column numbers that pandas writes."""
     width = max(len(row.cells) for row in rows)
     columns = [list(column) for column in zip(*(r.cells + [""] * (width - len(r.cells)) for r in rows), strict=True)]
-    columns = [column for column in columns if any(column)]
-    counting = [["", *map(str, range(length - 1))] for length in (len(rows), len(columns))]
-    if len(rows) > 1 and columns[0] == counting[0] and [column[0] for column in columns] == counting[1]:
-        rows, columns = rows[1:], [column[1:] for column in columns[1:]]
+    places = [index for index, column in enumerate(columns) if any(column)]
+    first, heads = columns[places[0]], [columns[index][0] for index in places]
+    counting = [["", *map(str, range(length - 1))] for length in (len(rows), len(places))]
+    if len(rows) > 1 and first == counting[0] and heads == counting[1]:
+        rows, columns = rows[1:], [column[1:] for column in columns[places[0] + 1 :]]
     elif (
-        len(rows) > 1
-        and len(columns) > 1
-        and all(cell[:1].isalpha() and not _NUMBER.fullmatch(cell) for cell in columns[0])
+        len(rows) > 1 and len(places) > 1 and all(cell[:1].isalpha() and not _NUMBER.fullmatch(cell) for cell in first)
     ):
-        columns = columns[1:]
+        columns = columns[places[0] + 1 :]
+    _check_empty_columns(
+        rows, [False] * (width - len(columns)) + [any(column) for column in columns], width - len(columns)
+    )
+    columns = [column for column in columns if any(column)]
     return [_Row(row.line, list(cells)) for row, cells in zip(rows, zip(*columns, strict=True), strict=True)]
 
 

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from .._model import kernels
 from .._pipeline.restorer import normalised
-from .formats import SUFFIXES, plain_page, read_picture
+from .conversion import plain_page
+from .foreign import foreign_by_name
+from .formats import SUFFIXES, read_picture, suffix_of
 from .kernel_text import parse_matrix
+from .picture import optional_library
 
 LARGEST_SIDE = 1025
 _LARGEST_FILE = 64 * 2**20
@@ -43,24 +46,42 @@ def _from_shape(name: str, arguments: str) -> Tensor:
     return build(*numbers)
 
 
-def _from_mat(path: Path) -> np.ndarray:
-    from scipy.io import loadmat, whosmat  # Slow to import.
-
-    try:
-        listed = whosmat(path)
-    except NotImplementedError:
-        raise ValueError("it is a version 7.3 MAT file; save it with -v7") from None
+def _only_matrix(variables: list[tuple[str, tuple[int, ...], str]]) -> str:
+    """From each variable's name, shape and MATLAB class."""
     numeric = ("double", "single", "logical", "int", "uint")
-    found = {name: shape for name, shape, kind in listed if kind.startswith(numeric) and math.prod(shape) > 1}
+    found = {name: shape for name, shape, kind in variables if kind.startswith(numeric) and math.prod(shape) > 1}
     if len(found) != 1:
         raise ValueError(f"it must hold exactly one numeric matrix; got {', '.join(found) or 'none'}")
     ((name, shape),) = found.items()
     _check_side(max(shape))
+    if math.prod(shape) > _LARGEST_FILE // 8:
+        raise ValueError(f"it has {math.prod(shape):,} values, and the limit is {_LARGEST_FILE // 8:,}")
+    return name
+
+
+def _from_hdf5_mat(path: Path) -> np.ndarray:
+    with optional_library("h5py", "h5py", "a version 7.3 MAT file").File(path, "r") as file:
+        stored = [
+            (name, item) for name, item in file.items() if hasattr(item, "shape") and "MATLAB_empty" not in item.attrs
+        ]
+        name = _only_matrix(
+            [(name, item.shape, bytes(item.attrs.get("MATLAB_class", b"")).decode()) for name, item in stored]
+        )
+        return np.asarray(file[name]).T  # MATLAB stores its columns first.
+
+
+def _from_mat(path: Path) -> np.ndarray:
+    from scipy.io import loadmat, whosmat  # Slow to import.
+
+    try:
+        name = _only_matrix(whosmat(path))
+    except NotImplementedError:
+        return _from_hdf5_mat(path)
     return np.asarray(loadmat(path, variable_names=[name])[name])
 
 
 def _from_picture(path: Path) -> np.ndarray:
-    pages = read_picture(path, LARGEST_SIDE**2).pages
+    pages = read_picture(path, LARGEST_SIDE**2).subjects()
     if len(pages) > 1:
         raise ValueError(f"it has {len(pages)} pages, and a kernel is one picture")
     page = plain_page(pages[0])
@@ -89,7 +110,7 @@ def _from_file(path: Path) -> np.ndarray:
     elif path.suffix.lower() == ".mat" and b"\0" in data:
         array = _from_mat(path)
     else:
-        array = _from_picture(path) if path.suffix.lower() in SUFFIXES else parse_matrix(data)
+        array = _from_picture(path) if suffix_of(path) in SUFFIXES or foreign_by_name(path) else parse_matrix(data)
     _check_side(max(array.shape, default=1))
     return _channels_first(array) if array.ndim == 3 else np.atleast_2d(array)
 
@@ -97,7 +118,7 @@ def _from_file(path: Path) -> np.ndarray:
 def load_kernel(source: str | os.PathLike[str]) -> Tensor:
     """A float32 kernel with sum 1: (h, w), or (1, C, h, w) if the channels differ.
 
-    `source` is "box:5", "gaussian:1.6", "disk:3", "motion:15,30", or a picture, NPY, MAT or text file.
+    `source` is "box:5", "gaussian:1.6", "disk:3", "motion:15,30", or a picture, FITS, NPY, MAT or text file.
 
     >>> load_kernel("box:2")
     tensor([[0.2500, 0.2500],

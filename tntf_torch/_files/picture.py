@@ -1,11 +1,14 @@
 """A picture file in memory: its pages, and all that must survive being written again."""
 
+import importlib
 from dataclasses import dataclass, field
-from typing import Any
+from types import ModuleType
+from typing import Any, Literal
 
 import numpy as np
 
 ORIENTATION_TAG = 274
+EXIF_HEADER = b"Exif\0\0"
 
 
 @dataclass
@@ -17,23 +20,52 @@ class Page:
     nominal: float | None = None
     """The value of white, where the file says so."""
     white_is_zero: bool = False
-    is_thumbnail: bool = False
+    role: Literal["picture", "overview", "attachment"] = "picture"
+    """An overview is rebuilt from its picture. An attachment, such as a mask or a map of errors, is copied."""
+    untrusted: np.ndarray | None = None
+    """(H, W, C or 1): true where the file says that there is no measurement."""
+    no_data: np.generic | None = None
+    """The value that says so."""
+    scaling: tuple[float, float] = (1, 0)
+    """The factor and the offset that turn a stored value into the measured one."""
     layout: dict[str, Any] = field(default_factory=dict)
     """What its own format needs to write the page as it was."""
 
+    def _shown(self, stored: np.ndarray) -> np.ndarray:
+        shown = stored.swapaxes(0, 1) if self.orientation in (5, 6, 7, 8) else stored
+        shown = shown[::-1] if self.orientation in (3, 4, 7, 8) else shown
+        return shown[:, ::-1] if self.orientation in (2, 3, 6, 7) else shown
+
     def upright(self) -> np.ndarray:
         """A view of the pixels as they are shown."""
-        pixels = self.pixels.swapaxes(0, 1) if self.orientation in (5, 6, 7, 8) else self.pixels
-        pixels = pixels[::-1] if self.orientation in (3, 4, 7, 8) else pixels
-        return pixels[:, ::-1] if self.orientation in (2, 3, 6, 7) else pixels
+        return self._shown(self.pixels)
 
     def planes(self) -> np.ndarray:
         """A (C, H, W) view of the upright colour channels, which can be written to."""
         return np.moveaxis(self.upright(), 2, 0)[: self.pixels.shape[2] - self.alphas]
 
+    def mask(self) -> np.ndarray | None:
+        """`untrusted`, laid out as `planes`."""
+        return None if self.untrusted is None else np.moveaxis(self._shown(self.untrusted), 2, 0)
+
+    def store(self, result: np.ndarray) -> None:
+        """Replace `planes`, but not where they are untrusted, and never by a value that the file cannot mean."""
+        planes, mask = self.planes(), self.mask()
+        if self.nominal is not None and result.dtype.kind in "iu":
+            result = result.clip(0 if result.dtype.kind == "u" else -int(self.nominal) - 1, int(self.nominal))
+        if self.no_data is not None:
+            result = np.where(result == self.no_data, _beside(self.no_data, planes), result)
+        np.copyto(planes, result, where=True if mask is None else ~mask)
+
     @property
     def is_cmyk(self) -> bool:
         return bool(self.layout.get("mode") == "CMYK" or self.layout.get("photometric") == 5)
+
+
+def _beside(value: Any, towards: np.ndarray) -> np.ndarray:
+    if towards.dtype.kind == "f":
+        return np.nextafter(value, towards)
+    return value + (towards > value).astype(towards.dtype) - (towards < value).astype(towards.dtype)
 
 
 @dataclass
@@ -43,10 +75,51 @@ class Picture:
     icc_profile: bytes | None = None
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
+    """With `EXIF_HEADER`."""
+    xmp: bytes | None = None
+    iptc: bytes | None = None
     layout: dict[str, Any] = field(default_factory=dict)
     """What its own format needs to write the file as it was."""
+    extras: list[str] = field(default_factory=list)
+    """The names of what only its own format keeps."""
+    lost: list[str] = field(default_factory=list)
+    """The names of what will not be written."""
+
+    def __post_init__(self) -> None:
+        self.exif = EXIF_HEADER + self.exif.removeprefix(EXIF_HEADER) if self.exif else None
+
+    def subjects(self) -> list[Page]:
+        """The pages to work on."""
+        return [page for page in self.pages if page.role == "picture"]
 
 
 def check_size(pixels: int, limit: int) -> None:
     if pixels > limit:
         raise ValueError(f"it has {pixels:,} pixels, and the limit is {limit:,}")
+
+
+def counted_pixels(height: int, width: int, channels: int) -> int:
+    """Each four channels count as a page."""
+    return height * width * -(-channels // 4)
+
+
+def optional_library(module: str, package: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ValueError(f"{purpose} needs {package}; install it with: pip install {package}") from error
+
+
+def squeezed(page: Page) -> np.ndarray:
+    """Contiguous, and (H, W) if there is one channel."""
+    return np.ascontiguousarray(page.pixels[..., 0] if page.pixels.shape[2] == 1 else page.pixels)
+
+
+def white_of(bits: int, dtype: np.dtype) -> float | None:
+    """For integers of `bits` bits, unless they fill their type."""
+    return None if dtype.kind not in "iu" or bits >= 8 * dtype.itemsize else 2.0 ** (bits - (dtype.kind == "i")) - 1
+
+
+def bits_of(page: Page) -> int:
+    dtype = page.pixels.dtype
+    return 8 * dtype.itemsize if page.nominal is None else int(page.nominal).bit_length() + (dtype.kind == "i")

@@ -2,13 +2,14 @@
 
 import os
 import sys
+import tempfile
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from .formats import SUFFIXES
-
-_OTHER_PICTURES = (".gif", ".heic", ".avif", ".jxl", ".jp2", ".exr", ".pdf", ".pgm", ".ppm", ".dng", ".fits")
+from .foreign import Foreign, foreign_by_name
+from .formats import SUFFIXES, suffix_of
 
 
 class Task(NamedTuple):
@@ -22,6 +23,15 @@ class Listing(NamedTuple):
     tasks: list[Task]
     others: int
     """Files that are not pictures."""
+    foreign: dict[Foreign, list[str]]
+    """The pictures inside folders whose formats are not restored."""
+    earlier_outputs: list[Path]
+    """Folders inside an input that look like what an earlier run wrote."""
+
+
+def _real(path: Path) -> Path:
+    """Unlike `Path.resolve`, this does not raise for a link to itself."""
+    return Path(os.path.realpath(path))
 
 
 def _refuse(error: OSError) -> None:
@@ -31,20 +41,20 @@ def _refuse(error: OSError) -> None:
 def files_under(folder: Path, excluded: Path | None = None) -> Iterator[Path]:
     """In order, without hidden files and the folder `excluded`. Links are followed, but not in circles."""
     for parent, folders, names in os.walk(folder, onerror=_refuse, followlinks=True):
-        barred = {excluded, *(path.resolve() for path in (Path(parent), *Path(parent).parents))}
-        folders[:] = sorted(name for name in folders if name[0] != "." and Path(parent, name).resolve() not in barred)
+        barred = {excluded, *(_real(path) for path in (Path(parent), *Path(parent).parents))}
+        folders[:] = sorted(name for name in folders if name[0] != "." and _real(Path(parent, name)) not in barred)
         yield from (Path(parent, name) for name in sorted(names) if name[0] != ".")
 
 
 def is_picture(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES
+    return suffix_of(path) in SUFFIXES
 
 
 def _identity(path: Path) -> object:
     """Equal for two names of one file, whether it exists yet or not."""
     if path.exists() and (status := path.stat()).st_ino:
         return status.st_dev, status.st_ino
-    name = str(path.resolve())
+    name = str(_real(path))
     return name.casefold() if sys.platform in ("darwin", "win32") else name
 
 
@@ -59,29 +69,69 @@ def _check_targets(tasks: Sequence[Task], protected: Sequence[Path]) -> None:
             raise ValueError(f"{other.source} and {task.source} would both be written to {task.target}")
 
 
+def check_writable(tasks: Sequence[Task]) -> None:
+    """Tries each folder that will be written to, or the nearest one above it that exists."""
+    folders = {task.target.parent for task in tasks}
+    for folder in {next(each for each in (path, *path.parents) if os.path.lexists(each)) for path in folders}:
+        try:
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise ValueError(f"cannot write to {folder}: {error.strerror}") from error
+
+
+def _earlier_outputs(folder: Path, names: set[str]) -> list[Path]:
+    """Sub-folders that hold nothing but later pictures with the names of the folder's own."""
+    below: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        parts = name.split("/")
+        for depth in range(1, len(parts)):
+            below["/".join(parts[:depth])].append("/".join(parts[depth:]))
+
+    def is_copy(sub: str, name: str) -> bool:
+        return name in names and (folder / sub / name).lstat().st_mtime >= (folder / name).lstat().st_mtime
+
+    return [folder / sub for sub, inner in sorted(below.items()) if all(is_copy(sub, name) for name in inner)]
+
+
+def _list_folders(inputs: Sequence[Path], output: Path) -> Listing:
+    tasks, others, foreign, earlier = [], 0, defaultdict(list), []
+    for path in inputs:
+        if not path.is_dir():
+            # A file named by itself is tried whatever it is called; a shell's * also brings strays.
+            is_tried = is_picture(path) or foreign_by_name(path) or len(inputs) == 1
+            tasks += [Task(path, output / path.name, path.name)] * bool(is_tried)
+            others += not is_tried
+            continue
+        names = set()
+        for source in files_under(path, _real(output)):
+            if is_picture(source):
+                names.add(name := source.relative_to(path).as_posix())
+                tasks.append(Task(source, output / name, name))
+            elif kind := foreign_by_name(source):
+                foreign[kind].append(str(source))
+            else:
+                others += 1
+        earlier += _earlier_outputs(path, names)
+    return Listing(tasks, others, dict(foreign), earlier)
+
+
 def list_tasks(inputs: Sequence[Path], output: Path, protected: Sequence[Path] = ()) -> Listing:
     """A folder's files keep their paths below it. `protected` are further files that must not be written to."""
     for path in inputs:
-        if not path.exists():
+        if not os.path.lexists(path):
             raise ValueError(f"{path} does not exist")
-    inputs = list({path.resolve(): path for path in inputs}.values())
-    tasks, others = [], 0
-    if not output.is_dir() and (output.exists() or output.suffix.lower() in (*SUFFIXES, *_OTHER_PICTURES)):
+    inputs = list({_real(path): path for path in inputs}.values())
+    is_file_name = is_picture(output) or foreign_by_name(output) or output.suffix.lower() == ".pdf"
+    if not output.is_dir() and (output.exists() or is_file_name):
         if len(inputs) > 1 or inputs[0].is_dir():
             raise ValueError(f"the output must be a folder for several pictures; got the file name {output}")
         if not is_picture(output):
             raise ValueError(f"the output file must end in {', '.join(SUFFIXES)}; got {output}")
-        tasks = [Task(inputs[0], output, inputs[0].name)]
+        listing = Listing([Task(inputs[0], output, inputs[0].name)], 0, {}, [])
     else:
-        for path in inputs:
-            for source in files_under(path, output.resolve()) if path.is_dir() else [path]:
-                name = source.relative_to(path).as_posix() if path.is_dir() else path.name
-                # A file named by itself is tried whatever it is called; a shell's * also brings strays.
-                if is_picture(source) or inputs == [source]:
-                    tasks.append(Task(source, output / name, name))
-                else:
-                    others += 1
-    if not tasks:
-        raise ValueError(f"no picture ({', '.join(SUFFIXES)}) was found in {', '.join(map(str, inputs))}")
-    _check_targets(tasks, protected)
-    return Listing(tasks, others)
+        listing = _list_folders(inputs, output)
+    if not listing.tasks:
+        seen = "".join(f"; {names[0]}: {kind.refusal}" for kind, names in listing.foreign.items())
+        raise ValueError(f"no picture to work on was found in {', '.join(map(str, inputs))}{seen}")
+    _check_targets(listing.tasks, protected)
+    return listing

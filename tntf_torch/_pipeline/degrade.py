@@ -5,17 +5,27 @@ import torch
 from torch import Tensor
 
 from .._model.blur import blur
+from .._model.first_guess import fill_gaps
 
 
 def degraded(
-    pixels: np.ndarray, kernel: Tensor | None, sigma: float, white: float, boundary: str, random: np.random.Generator
+    pixels: np.ndarray,
+    mask: np.ndarray | None,
+    kernel: Tensor | None,
+    sigma: float,
+    white: float,
+    boundary: str,
+    random: np.random.Generator,
 ) -> np.ndarray:
-    """(C, H, W) in and out. Integers are rounded and saturate; floats do neither."""
+    """(C, H, W) in and out. Integers are rounded and saturate; floats do neither. Missing values stay as they are."""
     values = pixels.astype(np.result_type(pixels.dtype, np.float32))
+    missing = ~np.isfinite(values) | (False if mask is None else mask)
     if kernel is not None:
-        values = blur(torch.from_numpy(values)[None], kernel, boundary)[0].numpy()
+        scene = torch.from_numpy(np.where(missing, 0, values))[None]
+        scene = fill_gaps(scene, torch.from_numpy(~missing)[None].to(scene)) if missing.any() else scene
+        values = blur(scene, kernel, boundary)[0].numpy()
     values = values + sigma * white * random.standard_normal(values.shape, dtype=np.float32)
     if pixels.dtype.kind != "f":
         lowest, highest = (0, 1) if pixels.dtype == bool else (np.iinfo(pixels.dtype).min, np.iinfo(pixels.dtype).max)
         values = values.round().clip(lowest, min(max(white, pixels.max()), highest))
-    return values.astype(pixels.dtype)
+    return np.where(missing, pixels, values.astype(pixels.dtype))

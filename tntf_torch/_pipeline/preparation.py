@@ -7,7 +7,6 @@ from .._checks import check_broadcast
 from .._estimation.noise_algebra import by_channel, selected, white
 from .._estimation.noise_model import NoiseModel
 from .._estimation.photographs import is_photograph
-from .._estimation.scale import nominal_range
 from .jobs import Findings, Prepared
 from .planning import plan
 from .screening import Screening
@@ -63,7 +62,7 @@ def prepare(
     if mask is not None and mask.shape[1:] != pixels.shape[1:]:
         raise ValueError(f"mask must have the picture's height and width {pixels.shape[1:]}; got {mask.shape[1:]}")
     whole = Screening.of(pixels[:1] if _is_grey(pixels, kernel, mask) else pixels, mask)
-    nominal = settings.data_range or nominal or nominal_range(whole.pixels, None if whole.kept is None else ~whole.kept)
+    nominal = settings.data_range or nominal or whole.nominal_range()
     noise = noise if sigma is None else white(sigma * nominal)
 
     parts = [(slice(0, len(pixels)), whole)]

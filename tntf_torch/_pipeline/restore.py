@@ -11,16 +11,37 @@ from rich.console import Console
 from rich.progress import Progress
 from torch import Tensor
 
+from .._axes import ChannelAxis
 from .._checks import as_device, check_broadcast, per_image
 from .._containers import unpack
+from .._estimation.kernel_faults import mended
 from .._estimation.noise_algebra import selected
 from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
 from .preparation import prepare
 from .restorer import Restorer, normalised
+from .screening import Screening
 from .settings import Method, Noise, check_noise
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
+
+
+def _fractions(
+    sigma: Any, image: Any, pictures: list[np.ndarray], masks: list[np.ndarray | None], data_range: float | None
+) -> list[float]:
+    """Each picture's σ as a fraction of its range. One with a unit, as astropy gives it, is in the picture's values."""
+    has_unit = bool(str(getattr(sigma, "unit", "")))
+    if has_unit and not hasattr(image, "unit"):
+        raise ValueError(f"sigma has a unit, so the image must have one too; got {sigma}")
+    given = np.asarray(sigma.to_value(image.unit)) if has_unit else sigma
+    count = len(pictures)
+    sigmas = per_image("sigma", given, torch.empty(count, dtype=torch.float64)).flatten().expand(count).tolist()
+    if has_unit:
+        ranges = [data_range or Screening.of(*each).nominal_range() for each in zip(pictures, masks, strict=True)]
+        return [level / white for level, white in zip(sigmas, ranges, strict=True)]
+    if max(sigmas, default=0) > 1:
+        raise ValueError(f"sigma must be a fraction of the data range, such as 0.02 or 5 / 255; got {max(sigmas):g}")
+    return sigmas
 
 
 def restore(
@@ -30,6 +51,7 @@ def restore(
     sigma: Any = None,
     noise: Noise = "auto",
     mask: Any = None,
+    channel_axis: ChannelAxis = "auto",
     method: Method = "auto",
     boundary: Boundary = "unknown",
     strength: float = 1.0,
@@ -45,11 +67,12 @@ def restore(
     Where it has reason to doubt the result, a warning names the cause.
 
     Args:
-        image: a tensor (HW, CHW, BCHW), a NumPy array (HW, HWC) or a PIL image; integer or float.
+        image: a tensor or a NumPy array (one picture, a stack or a batch), or a PIL image; integer or float.
         kernel: (h, w) or (B or 1, C or 1, h, w), normalised to sum 1; see `load_kernel`. None denoises.
         sigma: white noise of this level, as a fraction of the data range; one number or one per image.
         noise: with no `sigma`, "auto" measures the noise, "white" measures only a level, and a `NoiseModel` gives it.
         mask: true where a pixel is not to be believed. Such pixels come back as they were, as do NaN and infinity.
+        channel_axis: the axis of the channels, or None if every plane is a grey picture. "auto" reads the shape.
         method: "auto" (the best for the case), "learned", "tntf" or "paper" (which is always periodic).
         boundary: "unknown" (the scene goes on beyond the frame), "circular" or "reflect".
         strength: multiplies σ. Above 1 is smoother, below 1 is sharper and noisier.
@@ -66,7 +89,7 @@ def restore(
     ((64, 64, 3), 'uint8', True)
     """
     check_noise(noise, sigma)
-    pictures, pack, masks = unpack(image, mask)
+    pictures, pack, masks = unpack(image, mask, channel_axis)
     restorer = Restorer(
         as_device(image.device if device is None and isinstance(image, Tensor) else device),
         method=method,
@@ -81,15 +104,13 @@ def restore(
     kernels: list[Any] = [None] * count
     sigmas: list[Any] = [None] * count
     if kernel is not None and pictures:
-        kernel = normalised(kernel)
+        kernel, faults = mended(normalised(kernel))
+        for fault in faults:
+            warnings.warn(f"the kernel: {fault}", stacklevel=2)
         check_broadcast("kernel", kernel, (count, len(pictures[0])))
         kernels = [kernel] * count if len(kernel) == 1 else list(kernel.split(1))
     if sigma is not None:
-        sigmas = per_image("sigma", sigma, torch.empty(count, dtype=torch.float64)).flatten().expand(count).tolist()
-        if max(sigmas, default=0) > 1:
-            raise ValueError(
-                f"sigma must be a fraction of the data range, such as 0.02 or 5 / 255; got {max(sigmas):g}"
-            )
+        sigmas = _fractions(sigma, image, pictures, masks, data_range)
     noises = [noise] * count
     if isinstance(noise, NoiseModel) and pictures:
         check_broadcast("noise", noise.levels, (count, len(pictures[0])))

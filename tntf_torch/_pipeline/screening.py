@@ -10,7 +10,7 @@ from .._estimation import gaps, outliers
 from .._estimation.highlights import SPILL, clipped_highlights, grown
 from .._estimation.noise_algebra import by_channel, rescaled, typical_sigma
 from .._estimation.noise_model import NoiseModel
-from .._estimation.scale import Scale, sparse_sample
+from .._estimation.scale import Scale, nominal_range, sparse_sample
 from .jobs import Findings
 
 _FAULTS, _HIGHLIGHTS = "hot, dead or struck by rays", "at clipped highlights"
@@ -64,6 +64,10 @@ class Screening:
         if self._sample is None:
             self._sample = sparse_sample(self.pixels, self.trusted)
         return self._sample
+
+    def nominal_range(self) -> float:
+        is_all_kept = self.kept is not None and self.kept.all()
+        return nominal_range(self.pixels, None if self.kept is None or is_all_kept else ~self.kept)
 
     def as_batch(self) -> tuple[Tensor, Tensor | None]:
         """The picture and its untrusted pixels, as the estimates take them."""

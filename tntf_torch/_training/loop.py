@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._atomic import remove_abandoned
 from .._layers.learned import LearnedTNTF
 from .._ranks import Ranks
 from .checkpoints import Learner, Recipe, resume, write_checkpoint
@@ -77,7 +78,9 @@ def _learner(recipe: Recipe, start: Path | None, ranks: Ranks) -> Learner:
     from torch.distributed.optim import ZeroRedundancyOptimizer  # Not every build of torch has it.
 
     # Each rank updates a share of the weights, since a step of SOAP costs a sixth of a gradient.
-    return Learner(layer, average, ZeroRedundancyOptimizer(layer.parameters(), Soap, lr=0))
+    return Learner(
+        layer, average, ZeroRedundancyOptimizer(layer.parameters(), Soap, lr=0, parameters_as_bucket_view=True)
+    )
 
 
 def _descend(learner: Learner, batch: Batch, ranks: Ranks, step: int) -> None:
@@ -113,6 +116,7 @@ def train(
     validation = Samples(pictures[::_HELD_OUT_EVERY], 0, recipe.batch_size, recipe.patch)
 
     learner, checkpoint = _learner(recipe, start, ranks), output / "checkpoint.pt"
+    remove_abandoned(output)
     first = resume(checkpoint, recipe, learner) if checkpoint.exists() else 0
     for step in range(first, schedule.steps):
         learner.optimiser.param_groups[0]["lr"] = schedule.rate(step)
