@@ -11,8 +11,8 @@ from PIL import Image
 from scipy import ndimage
 
 from tntf_torch import load_kernel, restore
+from tntf_torch._checks import normalised
 from tntf_torch._pipeline.preparation import prepare
-from tntf_torch._pipeline.restorer import normalised
 from tntf_torch._pipeline.settings import Settings
 
 from common import arguments, degrade, five_conditions, psnr, read, read_folder, seconds, table

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ._layers.prior import FrameletPrior
     from ._model.blur import blur
     from ._model.operators import LinearOperator
-    from ._pipeline.restore import restore
+    from ._restore import restore
 
 __version__ = "0.1.0"
 
@@ -53,7 +53,7 @@ _MODULES = {
     "_estimation.noise_model": ("NoiseModel",),
     "_estimation.white_noise": ("estimate_noise",),
     "_model.operators": ("LinearOperator",),
-    "_pipeline.restore": ("restore",),
+    "_restore": ("restore",),
 }
 
 

@@ -77,6 +77,16 @@ def as_kernel(kernel: Any) -> Tensor:
     return kernel
 
 
+def normalised(kernel: Any) -> Tensor:
+    """As (B or 1, C or 1, h, w), each with sum 1."""
+    kernel = as_kernel(kernel).detach().cpu().double()
+    kernel = kernel[None, None] if kernel.ndim == 2 else kernel
+    total = kernel.sum((2, 3), keepdim=True)
+    if (total.abs() <= 1e-6 * kernel.abs().sum((2, 3), keepdim=True)).any():
+        raise ValueError("kernel must have a non-zero sum, since it is normalised to 1; got one that sums to 0")
+    return kernel / total
+
+
 def kernel_for(kernel: Any, images: Tensor) -> Tensor:
     """The kernel as (B or 1, C or 1, h, w), with the dtype and device of `images`."""
     checked = as_kernel(kernel)

@@ -1,16 +1,20 @@
 """Tensors, arrays and PIL images, as a list of (C, H, W) arrays and back."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from ._axes import Axes
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 _MODES_WITH_ALPHA = ("LA", "RGBA")
 _PLAIN_MODES = ("L", "RGB", "CMYK", "F", "I", "I;16", "I;16L", "I;16B", *_MODES_WITH_ALPHA)
@@ -87,7 +91,11 @@ def _from_array(image: np.ndarray, mask: Any, channel_axis: Any) -> Unpacked:
     return _unpacked(np.asarray(image), _axes_of(image, channel_axis), [mask, own if own.any() else None], wrap)
 
 
-def _from_pil(image: Image.Image, mask: Any, channel_axis: Any) -> Unpacked:
+def _from_pil(image: Any, mask: Any, channel_axis: Any) -> Unpacked:
+    from PIL import Image  # Late, since the layers need no picture library.
+
+    if not isinstance(image, Image.Image):
+        raise TypeError(f"image must be a tensor, a NumPy array or a PIL image; got {type(image).__name__}")
     if channel_axis != "auto":
         raise ValueError(
             f"channel_axis is for arrays and tensors, since a PIL image knows its own; got {channel_axis!r}"
@@ -110,9 +118,7 @@ def unpack(image: Any, mask: Any = None, channel_axis: Any = "auto") -> Unpacked
         return _from_tensor(image, mask, channel_axis)
     if isinstance(image, np.ndarray):
         return _from_array(image, mask, channel_axis)
-    if isinstance(image, Image.Image):
-        return _from_pil(image, mask, channel_axis)
-    raise TypeError(f"image must be a tensor, a NumPy array or a PIL image; got {type(image).__name__}")
+    return _from_pil(image, mask, channel_axis)
 
 
 def as_tensor(array: np.ndarray) -> Tensor:

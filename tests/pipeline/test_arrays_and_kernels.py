@@ -7,8 +7,8 @@ from astropy import units
 from scipy import ndimage
 
 from tntf_torch import TNTF, NoiseModel, load_kernel, restore
+from tntf_torch._checks import normalised
 from tntf_torch._estimation.kernel_faults import mended
-from tntf_torch._pipeline.restorer import normalised
 from tntf_torch._training.blurs import random_kernel
 
 from helpers import degrade, photo, psnr

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._layers.classical import TNTF
+from .._layers.learned import LearnedTNTF
 from .._layers.prior import FrameletPrior
 from .._model.operators import LinearOperator
 
@@ -45,21 +46,23 @@ class DeepinvPrior(Prior):
 
 
 class DeepinvReconstructor(Reconstructor):
-    """`model(y, physics)` for any `LinearPhysics`, by a `TNTF` that has no kernel.
+    """`model(y, physics)` for any `LinearPhysics`, by a `TNTF` (the default) or a `LearnedTNTF` with no kernel.
 
     σ is the one given here, or else the layer's, or else that of the physics' noise model; failing
     those it is estimated from `y`.
     """
 
-    def __init__(self, layer: TNTF | None = None, *, sigma: Any = None) -> None:
+    def __init__(self, layer: TNTF | LearnedTNTF | None = None, *, sigma: Any = None) -> None:
         super().__init__()
-        if layer is not None and not isinstance(layer, TNTF):
-            raise TypeError(f"layer must be a TNTF, which takes any linear operator; got {type(layer).__name__}")
+        if layer is not None and not isinstance(layer, TNTF | LearnedTNTF):
+            raise TypeError(
+                f"layer must be a TNTF or a LearnedTNTF, which take any linear operator; got {type(layer).__name__}"
+            )
         self.layer, self.sigma = TNTF() if layer is None else layer, sigma
 
     def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
         if not isinstance(physics, LinearPhysics):
             raise TypeError(f"physics must be a deepinv LinearPhysics; got {type(physics).__name__}")
-        known = (self.sigma, self.layer.sigma, getattr(physics.noise_model, "sigma", None))
+        known = (self.sigma, getattr(self.layer, "sigma", None), getattr(physics.noise_model, "sigma", None))
         sigma = next((value for value in known if value is not None), None if y.ndim == 4 else 0.0)
         return self.layer(y, sigma, operator=LinearOperator(physics.A, physics.A_adjoint))

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .._pipeline.restore import restore
+from .._restore import restore
+
+
+def _is_annotation(value: Any) -> bool:
+    return isinstance(value, tv_tensors.TVTensor) and not isinstance(value, tv_tensors.Image | tv_tensors.Video)
 
 
 class RestoreTransform(v2.Transform):
@@ -21,19 +26,26 @@ class RestoreTransform(v2.Transform):
     torch.Size([3, 16, 16])
     """
 
+    _transformed_types = (*v2.Transform._transformed_types, np.ndarray)
+
     def __init__(self, kernel: Any = None, **options: Any) -> None:
         super().__init__()
         self.kernel, self.options = kernel, options
 
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        """A NumPy array may be a label. As for a plain tensor, the first is the picture if there is no other."""
+        arrays = [each for each in flat_inputs if isinstance(each, np.ndarray)]
+        others = [each for each in flat_inputs if not isinstance(each, np.ndarray) and not _is_annotation(each)]
+        return {"array": None if others else next((each for each in arrays if each.ndim > 1), None)}
+
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if _is_annotation(inpt) or (isinstance(inpt, np.ndarray) and inpt is not params["array"]):
+            return inpt
         if not isinstance(inpt, Tensor):
             options: dict[str, Any] = {"device": "cpu"} | self.options
             return restore(inpt, self.kernel, **options)
-        is_typed = isinstance(inpt, tv_tensors.TVTensor)
-        if is_typed and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
-            return inpt
         plain = inpt.as_subclass(Tensor)
         restored = restore(plain.flatten(0, -4) if plain.ndim > 4 else plain, self.kernel, **self.options).view(
             inpt.shape
         )
-        return tv_tensors.wrap(restored, like=inpt) if is_typed else restored
+        return tv_tensors.wrap(restored, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else restored

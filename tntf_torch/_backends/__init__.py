@@ -2,19 +2,23 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
-from typing import Literal
+from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._tensors.internals import is_tracing, is_transformed, recording_gradients
+from .._tensors.modes import is_exporting_to_onnx
+from . import failures
 from .conv import Ascent, Conv
 from .fused import Fused, InPlace
 
 Backend = Literal["auto", "conv", "numba", "triton"]
 BACKENDS = ("auto", "conv", "numba", "triton")
+Result = TypeVar("Result")
 HAS_TRITON = find_spec("triton") is not None
 
 
@@ -50,12 +54,12 @@ def triton_works(device: torch.device) -> bool:
 def choose_backend(backend: str, images: Tensor) -> str:
     """Resolve "auto", and refuse a back end that cannot run on these images."""
     device = images.device
-    if is_transformed():  # Only plain torch composes with every transform.
+    if is_transformed() or is_exporting_to_onnx():  # Only plain torch composes with everything.
         return "conv"
     if backend == "auto":
         if device.type == "cuda" and HAS_TRITON and (is_tracing() or triton_works(device)):
             return "triton"
-        return "numba" if device.type == "cpu" else "conv"
+        return "numba" if device.type == "cpu" and not failures.has_failed else "conv"
     if backend == "numba" and device.type not in ("cpu", "meta"):
         raise ValueError(f"backend='numba' needs CPU tensors; got {device}. Use backend='auto'")
     if backend == "triton":
@@ -72,3 +76,14 @@ def operations_for(backend: str, images: Tensor, *, may_overwrite: bool = False)
         return Conv()
     in_place = may_overwrite and not is_tracing() and not images.is_meta
     return InPlace(engine=engine) if in_place else Fused(engine=engine)
+
+
+def surviving_numba(backend: str, solve: Callable[[], Result]) -> Result:
+    """If Numba fails under "auto", solve again without it. Its kernels are compiled as they are first needed."""
+    try:
+        return solve()
+    except failures.NumbaError as error:
+        if backend != "auto":
+            raise
+        failures.give_up_numba(error)
+    return solve()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import operators
 from .conv import Ascent, Conv
+from .failures import NumbaError, give_up_numba
 from .operators import Pullback, adaptive_backward, ascend, descend, dual_backward, empty_bands
 
 Gradients = Sequence[Tensor | None]
@@ -67,13 +68,15 @@ def differentiable_gradients(
     function: Callable[..., Any], inputs: Sequence[Tensor], grads: Sequence[Tensor | None]
 ) -> Gradients:
     """Gradients of `function` by plain autograd, which can be differentiated again."""
-    # Fresh views, because one input may have been computed from another.
-    views = [tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_() for tensor in inputs]
-    result = function(*views)
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views, because one input may have been computed from another.
+        views = [each.view_as(each) if each.requires_grad else each.detach().requires_grad_() for each in inputs]
+        result = function(*views)
     outputs = result if isinstance(result, tuple) else (result,)
     used = [(output, grad) for output, grad in zip(outputs, grads, strict=True) if grad is not None]
     return torch.autograd.grad(
-        [output for output, _ in used], views, [grad for _, grad in used], create_graph=True, allow_unused=True
+        [output for output, _ in used], views, [grad for _, grad in used], create_graph=again, allow_unused=True
     )
 
 
@@ -92,13 +95,16 @@ def _register(name: str, gradients: Callable[..., Gradients], kept: Sequence[int
         ctx.set_materialize_grads(False)
 
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        if all(grad is None for grad in grads):
-            found: Gradients = [None] * ctx.count
-        elif torch.is_grad_enabled():  # create_graph=True, and the kernels have no second derivative
+        found: Gradients | None = [None] * ctx.count if all(grad is None for grad in grads) else None
+        # With create_graph=True the kernels will not do, since they have no second derivative.
+        if found is None and not torch.is_grad_enabled():
+            try:
+                found = gradients(ctx, *grads)
+            except NumbaError as error:
+                give_up_numba(error)
+        if found is None:
             inputs = ctx.saved_tensors[: ctx.count]
             found = differentiable_gradients(lambda *views: definition(*views, *ctx.options), inputs, grads)
-        else:
-            found = gradients(ctx, *grads)
         return *found, *[None] * (len(ctx.options) + 1)
 
     getattr(operators, name).register_autograd(backward, setup_context=save)

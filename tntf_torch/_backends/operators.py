@@ -5,6 +5,7 @@ broadcasting. In memory the subbands of one image row lie together.
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .conv import Ascent
+from .failures import blaming_numba
 
 
 class Pullback(NamedTuple):
@@ -29,7 +31,8 @@ class Pullback(NamedTuple):
 
 @cache
 def launcher(engine: str) -> ModuleType:
-    return import_module(f".{engine}.launch", __package__)
+    with blaming_numba() if engine == "numba" else nullcontext():
+        return import_module(f".{engine}.launch", __package__)
 
 
 def empty_bands(like: Tensor, planes: int | None = None) -> Tensor:

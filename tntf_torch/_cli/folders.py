@@ -14,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from .._atomic import remove_abandoned
-from .._checks import check_sign
+from .._checks import check_sign, normalised
 from .._estimation.scale import nominal_range
 from .._files.batch import Loaded, Outcome, Work, process
 from .._files.kernels import load_kernel
@@ -22,7 +22,6 @@ from .._files.picture import Page, Picture
 from .._files.tasks import check_writable, list_tasks
 from .._pipeline.degrade import degraded
 from .._pipeline.devices import capacity
-from .._pipeline.restorer import normalised
 from .._ranks import Ranks, joined
 from .console import progress_bar, refusing_bad_input, say
 from .summary import say_summary

@@ -66,6 +66,7 @@ def restore(
     tile: Annotated[int | None, Option(help="The side of a tile. Default: what fits the device.")] = None,
     clip: Annotated[bool | None, Option(help="Keep results within the range. Default: if the input is.")] = None,
     weights: Annotated[Path | None, Option(help="A weights.npz from `tntf train`.")] = None,
+    backend: Annotated[Literal["auto", "conv", "numba", "triton"], Option(help="conv is plain torch.")] = "auto",
     max_pixels: MostPixels = MOST_PIXELS,
     verbose: Annotated[
         bool, Option("--verbose", "-v", help="Say for each file what noise and bad pixels were found.")
@@ -82,6 +83,7 @@ def restore(
         "tile": tile,
         "clip": clip,
         "weights": weights,
+        "backend": backend,
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
     run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers)

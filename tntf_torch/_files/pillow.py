@@ -40,7 +40,7 @@ def picture_of(image: Image.Image, kind: str, limit: int, *, frames: int | None 
         info = image.info | info
     for page in pages:
         page.orientation = image.getexif().get(ORIENTATION_TAG, 1)
-    layout = {name: info[name] for name in ("progressive", "comment", "loop") if name in info}
+    layout: dict[str, Any] = {name: info[name] for name in ("progressive", "comment", "loop") if name in info}
     picture = Picture(kind, pages, info.get("icc_profile"), info.get("dpi"), info.get("exif"), info.get("xmp"))
     picture.layout, picture.extras = layout, ["the comment"] * ("comment" in layout)
     return picture

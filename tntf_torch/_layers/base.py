@@ -42,7 +42,8 @@ class Layer(nn.Module):
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)
         self.boundary, self.backend, self.colour = boundary, backend, colour
-        self.register_buffer("format_version", torch.tensor(1))
+        # A float, so that code which averages state dicts can average it too.
+        self.register_buffer("format_version", torch.tensor(1.0))
         self._store("kernel", None if kernel is None else as_kernel(kernel))
 
     def _store(self, name: str, value: Any) -> None:
@@ -56,7 +57,7 @@ class Layer(nn.Module):
         return None if kernel is None else kernel_for(kernel, z)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        version = int(state_dict.get(prefix + "format_version", STATE_FORMAT))
+        version = round(float(state_dict.get(prefix + "format_version", STATE_FORMAT)))
         if version > STATE_FORMAT:
             raise ValueError(f"state_dict has format {version}, and this release reads up to {STATE_FORMAT}: upgrade")
         for name, buffer in self._buffers.items():

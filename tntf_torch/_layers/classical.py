@@ -6,19 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends import Backend
-from .._checks import check_count, check_finite, check_images, check_option, check_sign, per_image, weight_map
+from .._backends import Backend, surviving_numba
+from .._checks import check_count, check_option, check_sign, per_image, weight_map
 from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
 from .._model.operators import LinearOperator
 from .._model.regularizers import FAMILIES, RegularizerName
 from .._solver.differentiation import DIFFERENTIATIONS, Differentiation
 from .._solver.pd3o import State
-from .._tensors.modes import full_precision
+from .._tensors.modes import full_precision, is_exporting_to_onnx
 from .base import Layer, Solution
 from .classical_unrolling import Options, default_iterations, run, unroll
 from .noise_inputs import with_floor, with_noise
 from .opaque import run_opaque
+from .operator_inputs import check_data, images_for
 from .unrolling import Inputs
 
 Number = float | Tensor
@@ -142,18 +143,14 @@ class TNTF(Layer):
     ) -> tuple[Options, Inputs]:
         if self._is_paper and not (operator is None and data_weights is None):
             raise ValueError("operator and data_weights must be None in the paper's setting; use TNTF(...) for them")
-        if (self._is_paper or operator is not None) and not (noise is None and floor is None):
-            raise ValueError("noise and floor must be None with an operator, and in the paper's setting; give sigma")
+        if self._is_paper and not (noise is None and floor is None):
+            raise ValueError("noise and floor must be None in the paper's setting; give sigma")
         has_gaps = operator is not None or (data_weights is not None and noise is None)
         sigma, lam = self.sigma if sigma is None and noise is None else sigma, self.lam if lam is None else lam
         images = z
         if operator is not None:
-            if kernel is not None or self.kernel is not None:
-                raise ValueError("operator takes the kernel's place, so kernel must be None; got both")
-            if sigma is None and z.ndim != 4:
-                raise ValueError(f"sigma must be given for measurements that are not images; got z {tuple(z.shape)}")
-            images = operator.adjoint(z)
-            check_images("operator.adjoint(z)", images)
+            has_kernel, has_more = kernel is not None or self.kernel is not None, noise is not None or floor is not None
+            images = images_for(z, operator, sigma, has_kernel=has_kernel, has_noise_or_floor=has_more)
         if weights is not None:
             groups = FAMILIES[self.regularizer].operations.groups
             weights = weight_map("weights", weights, images, groups)
@@ -205,7 +202,7 @@ class TNTF(Layer):
             noise: a model of real noise, in place of `sigma`. It decides whether colour is solved in luma and chroma.
             floor: what the scene cannot be darker than: a number, or a tensor that broadcasts to `z`.
         """
-        _check_data(z, operator)
+        check_data(z, operator)
         with full_precision(z) as dtype:
             options, inputs = self._prepare(
                 z.to(dtype),
@@ -220,7 +217,7 @@ class TNTF(Layer):
             )
             if len(z) == 0:
                 return operator.adjoint(z) if operator else z.clone()
-            if torch.compiler.is_compiling() and operator is None:
+            if torch.compiler.is_compiling() and operator is None and not is_exporting_to_onnx():
                 return run_opaque(options, inputs).to(z.dtype)
             return run(options, inputs, operator).to(z.dtype)
 
@@ -251,7 +248,7 @@ class TNTF(Layer):
                 relative to its norm. Checks wait for the device, and come every `check_every` steps.
             callback: called as `callback(iteration, images)` after every step.
         """
-        _check_data(z, operator)
+        check_data(z, operator)
         check_count("check_every", check_every)
         if iterations is not None:
             check_count("iterations", iterations)
@@ -271,17 +268,10 @@ class TNTF(Layer):
                 noise=noise,
                 floor=floor,
             )
-            unrolling = unroll(options, inputs, operator, resuming=state is not None)
-            count = iterations or options.iterations
-            return unrolling.solve(state, count, z.dtype, callback, tolerance=tolerance, check_every=check_every)
+            count, stopping = iterations or options.iterations, {"tolerance": tolerance, "check_every": check_every}
 
+            def solved() -> Solution:
+                unrolling = unroll(options, inputs, operator, resuming=state is not None)
+                return unrolling.solve(state, count, z.dtype, callback, **stopping)
 
-def _check_data(z: Tensor, operator: LinearOperator | None) -> None:
-    if operator is None:
-        check_images("z", z)
-    elif not isinstance(operator, LinearOperator):
-        raise TypeError(f"operator must be a LinearOperator(forward, adjoint); got {type(operator).__name__}")
-    elif not isinstance(z, Tensor) or not z.is_floating_point():
-        raise TypeError(f"z must be a real floating-point tensor; got {getattr(z, 'dtype', type(z).__name__)}")
-    else:
-        check_finite("z", z)
+            return surviving_numba(self.backend, solved)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends import operations_for
+from .._backends import operations_for, surviving_numba
 from .._model.conditioning import rms_gain, spectral_flatness
 from .._model.data import FirstChannels
 from .._model.formulation import Degradation, Formulation, formulate
@@ -162,4 +162,7 @@ def unroll(
 def run(options: Options, inputs: Inputs, operator: LinearOperator | None = None) -> Tensor:
     in_batches = not operator and options.backend != "conv" and can_read(inputs.z) and not needs_grad(*inputs)
     batches = inputs.cache_sized_batches() if in_batches else [inputs]
-    return torch.cat([unroll(options, batch, operator).run(options.iterations) for batch in batches])
+    return surviving_numba(
+        options.backend,
+        lambda: torch.cat([unroll(options, batch, operator).run(options.iterations) for batch in batches]),
+    )

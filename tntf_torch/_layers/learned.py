@@ -10,12 +10,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from .._backends import Backend, operations_for
+from .._backends import Backend, operations_for, surviving_numba
 from .._backends.conv import Conv
-from .._checks import check_count, check_images, check_option, per_image, weight_map
+from .._checks import check_count, check_option, per_image, weight_map
 from .._estimation.noise_model import NoiseModel
 from .._model.formulation import Degradation, Formulation, formulate
 from .._model.grid import Boundary
+from .._model.operators import LinearOperator
 from .._model.smoothing import trusted_mean
 from .._model.terms import Regularizer
 from .._model.weights import LEAST_SIGMA
@@ -25,8 +26,9 @@ from .._tensors.modes import can_read, full_precision
 from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
 from .base import STATE_FORMAT, Layer, Solution
 from .joint_network import Briefing, joint_stages
-from .network import Plan, Planner, ThresholdNetwork, halved
+from .network import FAINTEST_TRAINED, Passage, Plan, Planner, ThresholdNetwork, halved
 from .noise_inputs import with_floor, with_noise
+from .operator_inputs import check_data, images_for
 from .stages import (
     JOINT_FACTS,
     CompactStages,
@@ -44,8 +46,6 @@ from .weights_file import read_weights, write_weights
 
 Design = Literal["compact", "joint"]
 SHIPPED_WEIGHTS = Path(__file__).with_name("pretrained.npz")
-# So few stages cannot wait for the data beyond the frame to settle, so each refines its guess again.
-_REFILLS = 2
 # Trust that varies more slowly than over this width, and is above this share of the greatest, counts as more noise.
 _TRUST_WIDTH, _LEAST_TRUST = 2.0, 1 / 64
 
@@ -192,9 +192,20 @@ class LearnedTNTF(Layer):
         write_weights(Path(path), self._shape, parameters)
 
     def _prepare(
-        self, z: Tensor, sigma: Any, *, kernel: Any, noise: Any, data_weights: Any, floor: Any
+        self,
+        z: Tensor,
+        sigma: Any,
+        *,
+        kernel: Any,
+        noise: Any,
+        data_weights: Any,
+        floor: Any,
+        operator: LinearOperator | None,
     ) -> tuple[Inputs, bool]:
         """The checked inputs, and whether they may be solved in luma and chroma."""
+        if operator is not None:
+            has_kernel, has_more = kernel is not None or self.kernel is not None, noise is not None or floor is not None
+            images_for(z, operator, sigma, has_kernel=has_kernel, has_noise_or_floor=has_more)
         inputs = Inputs(
             z,
             sigma=None if sigma is None else per_image("sigma", sigma, z),
@@ -206,10 +217,17 @@ class LearnedTNTF(Layer):
 
     def _plan(self, degradation: Degradation, formulation: Formulation) -> Plan:
         like, gain, luma_chroma = formulation.first_guess, formulation.gain, formulation.luma_chroma
-        facts = joint_facts(like, degradation, luma_chroma) if self._is_joint else plane_kinds(like, luma_chroma)
-        sigma = (degradation.sigma / gain).clamp_min(LEAST_SIGMA)
-        unit_kernel = gain if degradation.kernel is None else degradation.kernel / gain
-        plan: Plan = _in_dtype(self.planner, like.dtype)(sigma, unit_kernel, facts)
+        if formulation.eigenvalues is not None:
+            passage = Passage.of_operator(formulation.eigenvalues)
+        else:
+            passage = Passage.of_kernel(gain if degradation.kernel is None else degradation.kernel / gain)
+        facts = (
+            joint_facts(like, degradation, passage, luma_chroma) if self._is_joint else plane_kinds(like, luma_chroma)
+        )
+        # What a blur or an operator removes stays uncertain, however faint the noise is.
+        is_lossy = degradation.operator is not None or (self._is_joint and degradation.kernel is not None)
+        sigma = (degradation.sigma / gain).clamp_min(FAINTEST_TRAINED if is_lossy else LEAST_SIGMA)
+        plan: Plan = _in_dtype(self.planner, like.dtype)(sigma, passage, facts)
         return plan._replace(
             gamma=tuple(gamma / gain**2 for gamma in plan.gamma),
             delta=tuple(delta * gain**2 for delta in plan.delta),
@@ -227,17 +245,22 @@ class LearnedTNTF(Layer):
             deviation = None if deviation is None else halved(deviation)
             return CompactStages(operations, networks, plan, formulation.luma_chroma, deviation), None
         planes = 3 if formulation.luma_chroma else 1
+        trust = degradation.trust if degradation.operator is None else None  # An operator's is not a picture.
         around = surroundings(formulation, deviation, planes)
-        memory = _in_dtype(self.briefing, dtype)(gaps_of(formulation, degradation.trust, planes), around.deviation)
-        return JointStages(operations, networks, plan, planes, around, in_pairs=degradation.kernel is None), memory
+        memory = _in_dtype(self.briefing, dtype)(gaps_of(formulation, trust, planes), around.deviation)
+        return JointStages(operations, networks, plan, planes, around, in_pairs=degradation.is_only_noise), memory
 
-    def _unroll(self, inputs: Inputs, colour: bool, resuming: bool = False) -> Unrolling:
+    def _unroll(
+        self, inputs: Inputs, colour: bool, operator: LinearOperator | None, resuming: bool = False
+    ) -> Unrolling:
         """`resuming` says that a caller's state will be stepped, whose buffers must not be overwritten."""
         z, boundary = inputs.z, "circular" if self.boundary == "circular" else "unknown"
-        degradation, deviation = _in_local_units(inputs.degradation(boundary))
+        degradation, deviation = inputs.degradation(boundary, operator), None
+        if operator is None:
+            degradation, deviation = _in_local_units(degradation)
         # Weights that need gradients may not be among the parameters, as in DataParallel's replicas.
         operations = operations_for(self.backend, z, may_overwrite=not (resuming or torch.is_grad_enabled()))
-        formulation = formulate(z, degradation, operations, allow_luma_chroma=colour, refills=_REFILLS)
+        formulation = formulate(z, degradation, operations, allow_luma_chroma=colour, few_steps=True)
         start = formulation.first_guess
         if deviation is not None:
             deviation = formulation.grid.extend(deviation).expand_as(start)
@@ -255,17 +278,28 @@ class LearnedTNTF(Layer):
         noise: NoiseModel | None = None,
         data_weights: Tensor | None = None,
         floor: float | Tensor | None = None,
+        operator: LinearOperator | None = None,
     ) -> Tensor:
         """Restore (B, C, H, W) images on the scale [0, 1]. The arguments are as for `TNTF`."""
-        check_images("z", z)
+        check_data(z, operator)
         if len(z) == 0:
-            return z.clone()
+            return operator.adjoint(z) if operator else z.clone()
         with full_precision(z) as dtype:
             inputs, colour = self._prepare(
-                z.to(dtype), sigma, kernel=kernel, noise=noise, data_weights=data_weights, floor=floor
+                z.to(dtype),
+                sigma,
+                kernel=kernel,
+                noise=noise,
+                data_weights=data_weights,
+                floor=floor,
+                operator=operator,
             )
-            batches = [inputs] if self.training or not can_read(z) else inputs.cache_sized_batches()
-            return torch.cat([self._unroll(batch, colour).run(self.stages) for batch in batches]).to(z.dtype)
+            batches = [inputs] if self.training or operator or not can_read(z) else inputs.cache_sized_batches()
+
+            def restored() -> Tensor:
+                return torch.cat([self._unroll(batch, colour, operator).run(self.stages) for batch in batches])
+
+            return surviving_numba(self.backend, restored).to(z.dtype)
 
     def solve(
         self,
@@ -276,12 +310,13 @@ class LearnedTNTF(Layer):
         noise: NoiseModel | None = None,
         data_weights: Tensor | None = None,
         floor: float | Tensor | None = None,
+        operator: LinearOperator | None = None,
         state: State | None = None,
         iterations: int | None = None,
         callback: Callable[[int, Tensor], object] | None = None,
     ) -> Solution:
         """As `TNTF.solve`, over the stages that remain, or the next `iterations` of them."""
-        check_images("z", z)
+        check_data(z, operator)
         remaining = self.stages - getattr(state, "iteration", 0)
         iterations = remaining if iterations is None else iterations
         if not 1 <= iterations <= remaining:
@@ -290,10 +325,20 @@ class LearnedTNTF(Layer):
             return Solution._of_nothing(z)
         with full_precision(z) as dtype:
             inputs, colour = self._prepare(
-                z.to(dtype), sigma, kernel=kernel, noise=noise, data_weights=data_weights, floor=floor
+                z.to(dtype),
+                sigma,
+                kernel=kernel,
+                noise=noise,
+                data_weights=data_weights,
+                floor=floor,
+                operator=operator,
             )
-            unrolling = self._unroll(inputs, colour, resuming=state is not None)
-            return unrolling.solve(state, iterations, z.dtype, callback)
+
+            def solved() -> Solution:
+                unrolling = self._unroll(inputs, colour, operator, resuming=state is not None)
+                return unrolling.solve(state, iterations, z.dtype, callback)
+
+            return surviving_numba(self.backend, solved)
 
 
 def _in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:

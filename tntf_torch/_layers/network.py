@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._model.blur import power, spectrum
 from .._model.grid import STRIDE
+from .._model.operators import Eigenvalues
 from .._tensors.constants import constant
 from .._tensors.internals import is_tracing, is_transformed
 from .._tensors.modes import needs_grad
@@ -17,6 +18,7 @@ GROUPS = 10
 _SPECTRUM_LEVELS = (1e-1, 1e-2, 1e-3, 1e-4)
 # The planner reads log(σ / typical) and log ‖k‖₂, within the ranges that training covers.
 _TYPICAL_SIGMA, _NOISE_RANGE, _LEAST_LOG_NORM = 0.02, 2.6, -4
+FAINTEST_TRAINED = 0.0015
 # A threshold for a network's output of zero: about a noise level's worth in a subband.
 _UNIT_THRESHOLD = 0.15
 # Keeps a threshold finite, whatever an untrained network gives.
@@ -33,6 +35,27 @@ class Plan(NamedTuple):
     code: tuple[Tensor, ...]
 
 
+class Passage(NamedTuple):
+    """How much of an image a degradation of gain 1 lets through, as (B, C, n)."""
+
+    shares: Tensor
+    """Of the frequencies whose power is above each of a few levels."""
+    mean_power: Tensor
+
+    @staticmethod
+    def of_kernel(kernel: Tensor) -> "Passage":
+        shares = _above_levels(power(spectrum(kernel, (64, 64)))[..., None]).mean((2, 3))
+        return Passage(shares, kernel.square().sum((2, 3))[..., None])
+
+    @staticmethod
+    def of_operator(eigenvalues: Eigenvalues) -> "Passage":
+        return Passage(eigenvalues.mean_of(_above_levels), eigenvalues.mean_of(lambda x: x).clamp_min(1e-6))
+
+
+def _above_levels(passed: Tensor) -> Tensor:
+    return passed / (passed + constant(_SPECTRUM_LEVELS, passed))
+
+
 class Planner(nn.Module):
     """Step sizes for every stage, from σ, the kernel's spectrum and the kind of plane."""
 
@@ -46,12 +69,10 @@ class Planner(nn.Module):
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
-    def forward(self, sigma: Tensor, kernel: Tensor, facts: Tensor) -> Plan:
-        """`facts` is (B, C, facts): whether each plane is luma, whether it is chroma, and what else a design reads."""
-        passed = power(spectrum(kernel, (64, 64)))[..., None]
-        shares = (passed / (passed + constant(_SPECTRUM_LEVELS, passed))).mean((2, 3))
+    def forward(self, sigma: Tensor, passage: Passage, facts: Tensor) -> Plan:
+        """`facts` is (B, C, n): whether each plane is luma, whether it is chroma, and what else a design reads."""
+        shares, log_norm = passage.shares, (0.5 * passage.mean_power.log()).clamp(_LEAST_LOG_NORM, 0)
         noise = (sigma[..., 0] / _TYPICAL_SIGMA).log().clamp(-_NOISE_RANGE, _NOISE_RANGE)
-        log_norm = (0.5 * kernel.square().sum((2, 3))[..., None].log()).clamp(_LEAST_LOG_NORM, 0)
         # Each is shifted and scaled to lie about zero, with a spread of about one.
         summary = [noise / 1.5, log_norm + 1.5, 3 * shares - 1.5, facts]
         planned = self.head(self.body(torch.cat([part.expand(*facts.shape[:2], -1) for part in summary], 2)))
@@ -129,7 +150,6 @@ class ThresholdNetwork(nn.Module):
         with torch.no_grad():
             self.stem.weight *= 2
             self.head.weight *= 0.1
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(
         self, views: Tensor, code: Tensor, memory: Tensor | None, luma_chroma: bool, deviation: Tensor | None = None

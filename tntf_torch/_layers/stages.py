@@ -14,7 +14,7 @@ from .._model.noise import spectrum_summary
 from .._solver.pd3o import PD3O, State
 from .._tensors.constants import constant
 from .joint_network import Surroundings
-from .network import GROUPS, Plan, Proposal, halved, thresholds
+from .network import GROUPS, Passage, Plan, Proposal, halved, thresholds
 
 JOINT_FACTS = 12
 Step = tuple[Tensor, Tensor, Tensor, Tensor | None]
@@ -25,15 +25,16 @@ def plane_kinds(z: Tensor, luma_chroma: bool) -> Tensor:
     return constant(((1, 0), (0, 1), (0, 1)) if luma_chroma else ((0, 0),), z).expand(*z.shape[:2], 2)
 
 
-def joint_facts(z: Tensor, degradation: Degradation, luma_chroma: bool) -> Tensor:
+def joint_facts(z: Tensor, degradation: Degradation, passage: Passage, luma_chroma: bool) -> Tensor:
     """(B, C, JOINT_FACTS): also each plane's noise beside the luma's, its spectrum, and the share that is missing."""
     sigma, trust, zero = degradation.sigma[..., 0].clamp_min(1e-12), degradation.trust, z.new_zeros(1, 1, 1)
+    missing = zero if trust is None else 1 - trust.mean((2, 3))[..., None]
     parts = [
         plane_kinds(z, luma_chroma),
         (sigma / sigma[:, :1]).log().clamp(-3, 3) if luma_chroma else zero,
         zero.expand(1, 1, 7) if degradation.spectrum is None else spectrum_summary(degradation.spectrum),
-        zero if trust is None else 2 * (1 - trust.mean((2, 3))[..., None]),
-        zero + (degradation.kernel is None),
+        2 * (missing if degradation.operator is None else 1 - passage.shares[..., -1:]),
+        zero + degradation.is_only_noise,
     ]
     return torch.cat([part.expand(*z.shape[:2], -1) for part in parts], 2)
 

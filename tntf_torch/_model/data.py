@@ -54,12 +54,12 @@ class BoxConstrained:
         return torch.fft.irfft2(torch.addcmul(pull, keep, torch.fft.rfft2(u)), s=self.shape)
 
 
-class _Proximable:
+class Proximable:
     def gradient_step(self, u: Tensor, gamma: Tensor) -> Tensor:
         return u
 
 
-class Pointwise(_Proximable):
+class Pointwise(Proximable):
     """g = ½ Σ weight · (u − z)²: denoising and inpainting."""
 
     def __init__(self, z: Tensor, weight: Tensor) -> None:
@@ -69,7 +69,7 @@ class Pointwise(_Proximable):
         return torch.lerp(v, self.z, self.pull(gamma)), None
 
 
-class Fourier(_Proximable):
+class Fourier(Proximable):
     """g = ½ ‖K u − z‖² for a blur, solved exactly by FFT.
 
     On a padded grid the unobserved data is filled in with the blur of the last answer. That adds a
@@ -101,7 +101,7 @@ class Fourier(_Proximable):
         return torch.fft.irfft2(u, s=self.shape), carry
 
 
-class WeightedFourier(_Proximable):
+class WeightedFourier(Proximable):
     """g = ½ Σ weight · (K u − z)², by `Fourier`'s exact step on data that is refilled as far as it is not trusted.
 
     The data become z where the weight is greatest, the blur of the last answer where it is zero, and a mix between.
@@ -126,7 +126,7 @@ class WeightedFourier(_Proximable):
         return torch.fft.irfft2(u, s=self.shape), carry
 
 
-class Iterative(_Proximable):
+class Iterative(Proximable):
     """g = ½ ‖K u − z‖² for any K, given as u ↦ KᵀK u, Kᵀz and a bound on ‖K‖².
 
     A few Chebyshev steps from the last answer approximate the proximity operator. They are linear, so
@@ -154,7 +154,7 @@ class Iterative(_Proximable):
         return u, u
 
 
-class Floored(_Proximable):
+class Floored(Proximable):
     """Another data term, and the constraint u ≥ floor.
 
     The constraint's multiplier is a push upwards, which grows wherever the last answer was too low. Unlike

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from .._backends.conv import Conv
+from .._checks import kernel_for
 from .._tensors.padding import mirror
 from . import colour
 from .blur import Blur
 from .data import BoxConstrained, Floored, Fourier, Iterative, Pointwise, WeightedFourier
+from .decimated import Decimated
 from .first_guess import fill_gaps, smooth_solution
 from .grid import Grid, follow_slope
 from .noise import filtered, noise_amplitude
-from .operators import LinearOperator, eigenvalue_bound
+from .operators import Downsampling, Eigenvalues, LinearOperator, eigenvalue_bound, probed_eigenvalues
 from .smoothing import raised_to
 from .terms import DataTerm
 
@@ -24,6 +26,8 @@ _NARROW_KERNEL = 5
 _GREATEST_WEIGHT = 4
 # What is still below the floor at the end is a ring about some peak, at about this distance.
 _RING_WIDTH = 3.0
+# A few steps cannot wait for the data beyond the frame, or an operator's inner solve, to settle.
+_REFILLS, _INNER_STEPS = 2, 20
 
 
 class Degradation(NamedTuple):
@@ -49,6 +53,10 @@ class Degradation(NamedTuple):
     def has_gaps(self) -> bool:
         """Whether so much may be missing that the solver must take the slow way."""
         return self.operator is not None or (self.trust is not None and not self.refills_gaps)
+
+    @property
+    def is_only_noise(self) -> bool:
+        return self.kernel is None and self.operator is None
 
     def treats_channels_alike(self, z: Tensor) -> bool:
         """Whether the problem is the same in luma and chroma."""
@@ -76,6 +84,8 @@ class Formulation(NamedTuple):
     emphasis: Tensor | None = None
     """The filter by which the solver's variable differs from the picture."""
     floor: Tensor | None = None
+    eigenvalues: Eigenvalues | None = None
+    """An operator's, where the steps are few."""
 
     def picture(self, u: Tensor) -> Tensor:
         """The solver's variable without its margins and auxiliary fields, in the picture's own channels."""
@@ -92,19 +102,25 @@ def formulate(
     *,
     allow_luma_chroma: bool,
     paper: bool = False,
-    refills: int = 1,
+    few_steps: bool = False,
 ) -> Formulation:
     """For ½ Σ weight · (K u − z)², with the residual filtered so that its noise is white.
 
-    `paper` asks for the paper's split, and `refills` is as for `Fourier`.
+    `paper` asks for the paper's split, and `few_steps` for data steps that each go further.
     """
     if degradation.operator is not None:
-        return _for_operator(z, degradation, degradation.operator)
+        forward = degradation.operator.forward
+        if isinstance(forward, Downsampling) and degradation.trust is None:
+            boundary = "circular" if forward.boundary == degradation.boundary == "circular" else "unknown"
+            # The exact step takes a mirrored border for an unknown one, which only the learned layer is meant to do.
+            if few_steps or boundary == "circular":
+                return _for_downsampling(z, forward, boundary, allow_luma_chroma and few_steps)
+        return _for_operator(z, degradation, degradation.operator, few_steps)
     luma_chroma = allow_luma_chroma and degradation.treats_channels_alike(z)
     z = colour.to_luma_chroma(z) if luma_chroma else z
     if paper:
         return _for_paper(z, degradation.kernel, operations)
-    formulation = _for_blur(z, degradation, operations, refills)._replace(luma_chroma=luma_chroma)
+    formulation = _for_blur(z, degradation, operations, _REFILLS if few_steps else 1)._replace(luma_chroma=luma_chroma)
     return formulation if degradation.floor is None else _floored(formulation, degradation.floor)
 
 
@@ -167,7 +183,15 @@ def _floored(formulation: Formulation, floor: Tensor) -> Formulation:
     )
 
 
-def _for_operator(z: Tensor, degradation: Degradation, operator: LinearOperator) -> Formulation:
+def _for_downsampling(z: Tensor, downsampling: Downsampling, boundary: str, allow_luma_chroma: bool) -> Formulation:
+    luma_chroma = allow_luma_chroma and colour.applies(z, kernel_for(downsampling.kernel, z))
+    data = Decimated(colour.to_luma_chroma(z) if luma_chroma else z, downsampling, boundary)
+    return Formulation(
+        data, data.grid, data.interpolated(), data.z, data.gain, luma_chroma, eigenvalues=data.eigenvalues
+    )
+
+
+def _for_operator(z: Tensor, degradation: Degradation, operator: LinearOperator, few_steps: bool) -> Formulation:
     weight = 1 if degradation.trust is None else degradation.trust
     target = operator.adjoint(weight * z)
     grid = Grid.around(target.shape, None, degradation.boundary)
@@ -178,4 +202,9 @@ def _for_operator(z: Tensor, degradation: Degradation, operator: LinearOperator)
     lipschitz = eigenvalue_bound(normal, target)
     guess = grid.extend(smooth_solution(lambda u: normal(u) / lipschitz, target / lipschitz))
     data = Iterative(lambda u: grid.embed(normal(grid.crop(u))), grid.embed(target), lipschitz)
-    return Formulation(data, grid, guess, guess, lipschitz.sqrt())
+    if not few_steps:
+        return Formulation(data, grid, guess, guess, lipschitz.sqrt())
+    data.degree = _INNER_STEPS
+    return Formulation(
+        data, grid, guess, guess, lipschitz.sqrt(), eigenvalues=probed_eigenvalues(normal, target, lipschitz)
+    )

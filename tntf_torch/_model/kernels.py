@@ -6,6 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+LARGEST_SIDE = 1025
+
+
+def check_side(side: float) -> None:
+    if side > LARGEST_SIDE:
+        raise ValueError(f"it is {side:.0f} pixels across, and the limit is {LARGEST_SIDE}")
+
 
 def box(width: int, height: int | None = None) -> Tensor:
     height = width if height is None else height

@@ -1,6 +1,8 @@
 """Linear operators other than blur, for the data term."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +14,7 @@ from .blur import Blur
 from .grid import Grid
 from .kernels import box
 
-_POWER_STEPS = 20
+_POWER_STEPS, _MOMENT_STEPS = 20, 24
 # Power iteration approaches the norm from below.
 _MARGIN = 1.1
 
@@ -38,24 +40,53 @@ class LinearOperator(NamedTuple):
         check_count("factor", factor)
         check_option("boundary", boundary, ("reflect", "circular"))
         taps, first = (box(factor), (factor - 1) // 2) if kernel is None else (kernel, 0)
+        forward = Downsampling(factor, first, taps, boundary)
+        return LinearOperator(forward, forward.adjoint)
 
-        def blur_for(images: Tensor) -> Blur:
-            checked = kernel_for(taps, images)
-            return Blur(checked, Grid.around(images.shape, checked, boundary), reflect=boundary == "reflect")
 
-        def forward(images: Tensor) -> Tensor:
-            if images.shape[-2] % factor or images.shape[-1] % factor:
-                raise ValueError(f"images must have sides that are multiples of {factor}; got {tuple(images.shape)}")
-            blur = blur_for(images)
-            return blur.forward(blur.grid.embed(images))[..., first::factor, first::factor]
+@dataclass(frozen=True, eq=False)
+class Downsampling:
+    """The forward map of `LinearOperator.downsampling`, by which the solver knows that it has an exact step."""
 
-        def adjoint(z: Tensor) -> Tensor:
-            spread = F.pad(z[..., None, :, None], (first, factor - 1 - first, 0, 0, first, factor - 1 - first))
-            images = spread.flatten(-2).flatten(2, 3)
-            blur = blur_for(images)
-            return blur.grid.crop(blur.adjoint(images))
+    factor: int
+    first: int
+    """The first row and column that are kept."""
+    kernel: Any
+    boundary: str
 
-        return LinearOperator(forward, adjoint)
+    def _blur(self, images: Tensor) -> Blur:
+        kernel = kernel_for(self.kernel, images)
+        return Blur(kernel, Grid.around(images.shape, kernel, self.boundary), reflect=self.boundary == "reflect")
+
+    def __call__(self, images: Tensor) -> Tensor:
+        factor, first = self.factor, self.first
+        if images.shape[-2] % factor or images.shape[-1] % factor:
+            raise ValueError(f"images must have sides that are multiples of {factor}; got {tuple(images.shape)}")
+        blur = self._blur(images)
+        return blur.forward(blur.grid.embed(images))[..., first::factor, first::factor]
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        images = spread_out(z, self.factor, (self.first, self.first))
+        blur = self._blur(images)
+        return blur.grid.crop(blur.adjoint(images))
+
+
+def spread_out(z: Tensor, factor: int, first: tuple[int, int]) -> Tensor:
+    """The adjoint of keeping every `factor`-th row and column, from `first` on."""
+    top, left = first
+    spread = F.pad(z[..., None, :, None], (left, factor - 1 - left, 0, 0, top, factor - 1 - top))
+    return spread.flatten(-2).flatten(2, 3)
+
+
+class Eigenvalues(NamedTuple):
+    """Those of KᵀK over the greatest, and the share of the image's dimensions that each has. Both are (B, C, n)."""
+
+    values: Tensor
+    shares: Tensor
+
+    def mean_of(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """(B, C, m), for a function that adds an axis of m results and gives 0 for 0."""
+        return (function(self.values[..., None]) * self.shares[..., None]).sum(2)
 
 
 def image_mean(x: Tensor) -> Tensor:
@@ -83,3 +114,24 @@ def eigenvalue_bound(normal: Callable[[Tensor], Tensor], like: Tensor) -> Tensor
     for _ in range(_POWER_STEPS):
         x = normal(x * image_mean(x * x).clamp_min(1e-30).rsqrt())
     return _MARGIN * image_mean(x * x).clamp_min(1e-30).sqrt()
+
+
+def probed_eigenvalues(normal: Callable[[Tensor], Tensor], like: Tensor, bound: Tensor) -> Eigenvalues:
+    """A quadrature at Chebyshev points, from the moments of one probe. It is exact for the null space."""
+
+    def centred(x: Tensor) -> Tensor:
+        return 2 * normal(x) / bound - x
+
+    before = _probe(like)
+    latest = centred(before)
+    first = image_mean(before * latest)
+    moments = [torch.ones_like(first), first]
+    for _ in range(_MOMENT_STEPS - 1):
+        before, latest = latest, 2 * centred(latest) - before
+        moments += [2 * image_mean(before * before) - 1, 2 * image_mean(before * latest) - first]
+    degree = len(moments) - 1
+    index = torch.arange(degree + 1, dtype=like.dtype, device=like.device)
+    ends_halved = 1 - (index % degree == 0).to(like.dtype) / 2
+    transform = torch.cos(math.pi / degree * index[:, None] * index) * ends_halved[:, None] * ends_halved * 2 / degree
+    values = (1 + torch.cos(math.pi / degree * index)) / 2
+    return Eigenvalues(values[None, None], torch.cat(moments, 3)[:, :, 0] @ transform)

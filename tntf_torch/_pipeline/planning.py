@@ -10,6 +10,7 @@ from .._estimation import points
 from .._estimation.noise_algebra import amplified, at_least, rescaled, typical_sigma
 from .._estimation.noise_model import NoiseModel
 from .._estimation.scale import Scale, limits, shows_white, trusted_range
+from .._layers.network import FAINTEST_TRAINED
 from .._model.weights import LEAST_SIGMA
 from .jobs import Findings, Job
 from .measuring import check_fit, model_error, screen_and_measure
@@ -18,8 +19,6 @@ from .settings import Noise, Settings
 
 # Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
 _WIDE_VARIANCE, _STRONG_NOISE = 64, 7
-# The network was not trained on fainter noise than this, and with no blur to undo it would only do harm.
-_FAINTEST_LEARNED = 0.0015
 # Points of light take a round of iterations for every 10 in √(peak / σ). Whole rounds let pictures share a batch.
 _ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 40, 2, 6
 
@@ -45,7 +44,8 @@ def _iterations_for_points(sigma: float) -> int:
 def _method(settings: Settings, kernel: Tensor | None, sigma: float, has_points: bool) -> str:
     if settings.method != "auto":
         return settings.method
-    is_classical = has_points or prefers_classical(kernel, sigma) or (kernel is None and sigma < _FAINTEST_LEARNED)
+    # On fainter noise than it knows, and with no blur to undo, the network would only do harm.
+    is_classical = has_points or prefers_classical(kernel, sigma) or (kernel is None and sigma < FAINTEST_TRAINED)
     return "tntf" if is_classical and not settings.own_weights else "learned"
 
 
@@ -57,13 +57,14 @@ def plan(
     kernel: Tensor | None,
     noise: Noise,
     nominal: float,
-    is_sigma_given: bool,
+    sigma: float | None,
 ) -> Job:
-    """A given σ is used as it is. Any other noise gets an allowance for the model's errors."""
+    """A given σ is used as it is. Zero, and any other noise, gets an allowance for the model's errors."""
+    is_sigma_given = bool(sigma)
     model = screen_and_measure(screening, kernel, noise, nominal, findings)
     pixels, trusted, sample = screening.pixels, screening.trusted, screening.sample()
     scale, (lowest, peak) = Scale.of(sample, nominal), trusted_range(pixels, trusted)
-    if isinstance(noise, NoiseModel) and not is_sigma_given:
+    if isinstance(noise, NoiseModel) and sigma is None:
         check_fit(screening, noise, scale, findings)
 
     is_sparse, has_points = len(pixels) == 1 and points.is_sparse(sample, peak, typical_sigma(model)), False

@@ -14,6 +14,7 @@ from .settings import Noise, Settings
 
 # A photograph loses a whole pixel where one channel has a gap. It is taken apart rather than lose this share so.
 _MOST_WASTED = 0.01
+_ROUNDING_ERROR = 12**-0.5
 
 
 def _is_grey(pixels: np.ndarray, kernel: Tensor | None, mask: np.ndarray | None) -> bool:
@@ -63,7 +64,9 @@ def prepare(
         raise ValueError(f"mask must have the picture's height and width {pixels.shape[1:]}; got {mask.shape[1:]}")
     whole = Screening.of(pixels[:1] if _is_grey(pixels, kernel, mask) else pixels, mask)
     nominal = settings.data_range or nominal or whole.nominal_range()
-    noise = noise if sigma is None else white(sigma * nominal)
+    if sigma is not None:
+        # No picture has less noise than its rounding.
+        noise = white(max(sigma * nominal, _ROUNDING_ERROR if pixels.dtype.kind in "iu" else 0))
 
     parts = [(slice(0, len(pixels)), whole)]
     if not _is_one_job(whole, kernel, noise):
@@ -82,7 +85,7 @@ def prepare(
                 kernel=kernel if kernel is None or kernel.shape[1] == 1 else kernel[:, channel],
                 noise=_noise_of(noise, channel.start, len(screening.pixels)),
                 nominal=nominal,
-                is_sigma_given=sigma is not None,
+                sigma=sigma,
             )
             prepared.jobs.append((channel, job))
         else:

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_kernel, check_count, check_option
+from .._backends import BACKENDS, choose_backend
+from .._checks import check_count, check_option
 from .._estimation.noise_algebra import joined, typical_variance
 from .._estimation.points import sky_floor
 from .._layers.classical import TNTF
@@ -28,21 +29,13 @@ _SPILL_ROUNDS = 40
 
 
 @cache
-def _layer(method: str, iterations: int | None, boundary: Any, device: torch.device) -> torch.nn.Module:
+def _layer(method: str, iterations: int | None, boundary: Any, backend: Any, device: torch.device) -> torch.nn.Module:
     with torch.inference_mode(False):
         if method == "learned":
-            return LearnedTNTF.pretrained(boundary=boundary).to(device)
-        return TNTF.paper(None) if method == "paper" else TNTF(boundary=boundary, iterations=iterations)
-
-
-def normalised(kernel: Any) -> Tensor:
-    """As (B or 1, C or 1, h, w), each with sum 1."""
-    kernel = as_kernel(kernel).detach().cpu().double()
-    kernel = kernel[None, None] if kernel.ndim == 2 else kernel
-    total = kernel.sum((2, 3), keepdim=True)
-    if (total.abs() <= 1e-6 * kernel.abs().sum((2, 3), keepdim=True)).any():
-        raise ValueError("kernel must have a non-zero sum, since it is normalised to 1; got one that sums to 0")
-    return kernel / total
+            return LearnedTNTF.pretrained(boundary=boundary, backend=backend).to(device)
+        if method == "paper":
+            return TNTF.paper(None, backend=backend)
+        return TNTF(boundary=boundary, iterations=iterations, backend=backend)
 
 
 class Restorer:
@@ -59,20 +52,25 @@ class Restorer:
         tile: int | None = None,
         clip: bool | None = None,
         weights: Any = None,
+        backend: Any = "auto",
     ) -> None:
         self.settings = Settings(method, strength, data_range, clip, own_weights=weights is not None)
         check_option("boundary", boundary, BOUNDARIES)
+        check_option("backend", backend, BACKENDS)
+        choose_backend(backend, torch.empty(0, device=device))  # One that cannot run there is refused at once.
         if tile is not None:
             check_count("tile", tile, minimum=16)
         if weights is not None and method not in ("auto", "learned"):
             raise ValueError(f"weights are for method 'learned'; got method {method!r}")
         self.device, self.tile, self.boundary = device, tile, "circular" if method == "paper" else boundary
-        self.capacity = devices.capacity(device)
+        self.capacity, self.backend = devices.capacity(device), backend
         self.advance: Callable[[int], object] = lambda values: None
         self._own_layers: dict[str, torch.nn.Module] = {}
         if weights is not None:
             boundaries: Any = {self.boundary, "unknown"}
-            self._own_layers = {b: LearnedTNTF.pretrained(boundary=b, weights=weights).to(device) for b in boundaries}
+            self._own_layers = {
+                b: LearnedTNTF.pretrained(boundary=b, weights=weights, backend=backend).to(device) for b in boundaries
+            }
 
     def _solve(self, jobs: Sequence[Job], window: tuple[Any, ...], boundary: str) -> np.ndarray:
         """`window` indexes the last two axes of each job's pixels."""
@@ -83,7 +81,9 @@ class Restorer:
         first = jobs[0]
         kernels = [job.kernel for job in jobs if job.kernel is not None]
         kernel = None if not kernels else kernels[0] if all(k is kernels[0] for k in kernels) else torch.cat(kernels)
-        layer = self._own_layers.get(boundary) or _layer(first.method, first.iterations, boundary, self.device)
+        layer = self._own_layers.get(boundary) or _layer(
+            first.method, first.iterations, boundary, self.backend, self.device
+        )
         with torch.inference_mode():
             z, trust = uploaded([job.scale.working(job.pixels[:, *window]) for job in jobs]), None
             trusted = [

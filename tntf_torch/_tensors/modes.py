@@ -1,5 +1,6 @@
 """What may be done with a tensor in the mode that torch is in."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,11 @@ from .internals import is_tracing, is_transformed
 def can_read(tensor: Tensor) -> bool:
     """Whether the values can be looked at without waiting for a device or breaking a trace."""
     return not is_tracing() and not is_transformed() and tensor.device.type == "cpu"
+
+
+def is_exporting_to_onnx() -> bool:
+    """ONNX has none of this project's operators. `torch.onnx` is slow to import, and is not at work unless it is."""
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 def needs_grad(*tensors: Tensor | None) -> bool:

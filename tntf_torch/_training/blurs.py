@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from .._model import kernels
+from .._model.operators import LinearOperator
 from .sensors import log_uniform
 
 
@@ -62,3 +63,28 @@ def mismeasured(random: Generator, kernel: Tensor) -> Tensor:
     taps = taps * np.exp(error * random.random() * unevenness / unevenness.std())
     taps = (taps - 0.1 * error * random.random() * taps.max()).clip(0)
     return torch.from_numpy(taps / taps.sum()).float()
+
+
+def random_downsampling(random: Generator, factor: int, boundary: str) -> LinearOperator:
+    width = factor * random.uniform(0.25, 0.8)
+    return LinearOperator.downsampling(factor, None if random.random() < 0.6 else kernels.gaussian(width), boundary)
+
+
+def random_projection(random: Generator, size: int) -> LinearOperator:
+    """Measures some frequencies only: whole lines of them as in MRI, spokes as in tomography, or scattered ones."""
+    down, across = np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size)
+    radius, share, draw = np.hypot(down, across), log_uniform(random, 0.12, 0.5), random.random()
+    if draw < 0.45:
+        gains = (random.random(len(across)) < 0.7 * share) | (across <= 0.16 * share) | (radius < 0)
+    elif draw < 0.8:
+        spacing = math.pi / round(share * size)
+        off_spoke = (np.arctan2(down, across) + random.uniform(0, spacing)) % spacing - spacing / 2
+        gains = (abs(off_spoke) * radius < 0.5 / size) * (1 + size * radius) ** -random.choice([0, 0.5])
+    else:
+        gains = random.random(radius.shape) < share * 0.3 / (radius + 0.02)
+    transfer = torch.from_numpy(gains.astype(np.float32))
+
+    def filtered(x: Tensor) -> Tensor:
+        return torch.fft.irfft2(torch.fft.rfft2(x) * transfer.to(x), s=(size, size))
+
+    return LinearOperator(filtered, filtered)

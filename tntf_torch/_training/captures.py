@@ -67,7 +67,7 @@ def with_measured_noise(
         for each in (capture.picture, noiseless, truth)
     )
     kernel = None if told is None else told[None, None].double()
-    job = plan(Screening(picture), Settings(), Findings(), kernel=kernel, noise="auto", nominal=1, is_sigma_given=False)
+    job = plan(Screening(picture), Settings(), Findings(), kernel=kernel, noise="auto", nominal=1, sigma=None)
     noise = rescaled(job.noise, -job.scale.offset / job.scale.unit, 1 / job.scale.unit)
     return Pair(torch.from_numpy(truth), torch.from_numpy(picture), noise, float(np.std(picture - noiseless)))
 

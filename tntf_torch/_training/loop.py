@@ -44,9 +44,8 @@ class Schedule(NamedTuple):
 def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device) -> Tensor:
     layer.boundary = batch.boundary
     trust = None if batch.trust is None else batch.trust.to(device)
-    restored = layer(
-        batch.degraded.to(device), kernel=batch.kernel, noise=batch.noise, data_weights=trust, floor=batch.floor
-    )
+    given = {"kernel": batch.kernel, "noise": batch.noise, "floor": batch.floor, "operator": batch.operator}
+    restored = layer(batch.degraded.to(device), None if batch.noise else batch.sigma, data_weights=trust, **given)
     return (restored - batch.clean.to(device)).square().mean((1, 2, 3))
 
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._estimation.noise_algebra import joined
 from .._estimation.noise_model import NoiseModel
+from .._model.operators import LinearOperator
 from . import DENOISING_SHARE, sensors
-from .blurs import mismeasured, random_kernel, stacked
+from .blurs import mismeasured, random_downsampling, random_kernel, random_projection, stacked
 from .captures import Pair, Sensor, high_iso_camera, random_trust, with_known_noise, with_measured_noise
 from .scenes import Scene, Scenes
 from .sensors import log_uniform
@@ -20,17 +21,20 @@ class Task(NamedTuple):
     """What all the crops of a batch have in common."""
 
     noise: str
-    """With "known" it is white noise of a given σ. The others are sensors, whose noise is measured."""
+    """With "known" or an operator it is white noise of a given σ. The others are sensors, whose noise is measured."""
     channels: int
 
 
 # Each task's share of the batches without a blur, and of those with one.
 TASKS = {
-    Task("known", 1): (0.29, 0.58),
-    Task("known", 3): (0.27, 0.19),
+    Task("known", 1): (0.29, 0.53),
+    Task("known", 3): (0.27, 0.17),
     Task("camera", 3): (0.27, 0.08),
-    Task("camera", 1): (0.04, 0.09),
+    Task("camera", 1): (0.04, 0.08),
     Task("microscope", 1): (0.13, 0.06),
+    Task("downsampling", 1): (0, 0.04),
+    Task("downsampling", 3): (0, 0.015),
+    Task("projection", 1): (0, 0.025),
 }
 _CAMERAS: dict[Sensor, float] = {
     sensors.camera: 0.42,
@@ -53,10 +57,12 @@ class Batch(NamedTuple):
     sigma: Tensor
     """The true noise of each crop, which the layer may not be told."""
     boundary: str
-    noise: NoiseModel
-    trust: Tensor | None
-    floor: float | None
     is_drawn: Tensor
+    noise: NoiseModel | None = None
+    """What it is told, if not `sigma`."""
+    trust: Tensor | None = None
+    floor: float | None = None
+    operator: LinearOperator | None = None
 
 
 class Samples:
@@ -107,11 +113,30 @@ class Samples:
             scene = scene.expand(3, -1, -1) if sensor in (sensors.camera, high_iso_camera) else scene
         return with_measured_noise(random, scene, sensor, kernel, told, task.channels), told
 
+    def _through_operator(self, random: Generator, task: Task) -> Batch:
+        factor = int(random.choice([2, 2, 2, 3, 4]))
+        size, boundary = self.patch // factor * factor, str(random.choice(["circular", "reflect"]))
+        scenes = [self.scenes.any_kind(random, size, task.channels) for _ in range(self.batch_size)]
+        is_projection = task.noise == "projection"
+        operator = random_projection(random, size) if is_projection else random_downsampling(random, factor, boundary)
+        clean, sigma = (
+            torch.stack([scene.planes for scene in scenes]),
+            torch.tensor([log_uniform(random, 0.0005, 0.03) for _ in scenes]),
+        )
+        z = operator.forward(clean)
+        z = z + sigma[:, None, None, None] * torch.from_numpy(random.standard_normal(z.shape, np.float32))
+        is_drawn = torch.tensor([scene.is_drawn for scene in scenes])
+        return Batch(
+            clean, z, None, sigma, "circular" if boundary == "circular" else "unknown", is_drawn, operator=operator
+        )
+
     def batch(self, step: int, rank: int = 0, task: Task | None = None) -> Batch:
         # All ranks draw the same kind of batch, so that none waits for another.
         kind, random = np.random.default_rng([self.seed, step]), np.random.default_rng([self.seed, step, rank + 1])
         has_blur = kind.random() > self.denoising_share
         task = task or self._task(kind, has_blur)
+        if task.noise in ("downsampling", "projection"):
+            return self._through_operator(random, task)
         is_wide = has_blur and kind.random() < _WIDE_SHARE
         is_cropped = kind.random() < _CROPPED_SHARE or (has_blur and task.noise != "known")
         # Some crops are larger, so that the network also learns what to do far from any edge.

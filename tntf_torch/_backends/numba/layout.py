@@ -5,6 +5,8 @@ Each kernel streams over its share of all the rows of all the planes. Images are
 own scratch space, whose rows have two vectors to spare.
 """
 
+import hashlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,8 +23,14 @@ _INLINE: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 inlined = njit(**_INLINE, **_OPTIONS)
 
 
+# Numba's cache watches only a kernel's own file, but its helpers and the taps are compiled in too.
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), *Path(__file__).parents[2].glob("_framelets.py")]
+_FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+
 def serial(function: Any) -> Any:
     """Compile on first use, and keep the result on disk if anywhere can be written to."""
+    function.__qualname__ += f"_{_FINGERPRINT}"
     try:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -19,6 +19,7 @@ from llvmlite import ir
 from numba import types
 
 from ..._tensors.internals import torch_library_path
+from ..failures import blaming_numba
 from .internals import VOID_POINTER, emit_call, field_address, stack_record
 from .layout import serial
 from .vectors import intrinsic
@@ -94,7 +95,7 @@ def _in_team(starter: int, threads: int, scratch: Any, *arguments: Any) -> None:
 @cache
 def _threaded(kernel: Any) -> Callable[..., None]:
     """`_in_team` for one kernel. Numba's disk cache cannot key a closure over a kernel, but it can a global."""
-    # Filed under the kernel's source, so that editing the kernel also outdates this copy.
+    # Filed under the kernel's source, where the disk cache keeps the kernel too.
     source = kernel.py_func.__code__
     code = _in_team.__code__.replace(co_filename=source.co_filename, co_firstlineno=source.co_firstlineno)
     function = FunctionType(code, {**globals(), "team_call": _team_call(kernel)})
@@ -118,6 +119,7 @@ def thread_count(pixels: int) -> int:
     return 1 if _forked else max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
 
 
+@blaming_numba()
 def run(kernel: Callable[..., None], scratch: Any, *arguments: Any) -> None:
     """Call `kernel(part, parts, scratch[part], *arguments)` for every part of `scratch`."""
     parts = len(scratch)

@@ -11,17 +11,19 @@ from rich.console import Console
 from rich.progress import Progress
 from torch import Tensor
 
-from .._axes import ChannelAxis
-from .._checks import as_device, check_broadcast, per_image
-from .._containers import unpack
-from .._estimation.kernel_faults import mended
-from .._estimation.noise_algebra import selected
-from .._estimation.noise_model import NoiseModel
-from .._model.grid import Boundary
-from .preparation import prepare
-from .restorer import Restorer, normalised
-from .screening import Screening
-from .settings import Method, Noise, check_noise
+from ._axes import ChannelAxis
+from ._backends import Backend
+from ._checks import as_device, check_broadcast, normalised, per_image
+from ._containers import unpack
+from ._estimation.kernel_faults import mended
+from ._estimation.noise_algebra import selected
+from ._estimation.noise_model import NoiseModel
+from ._files.kernels import load_kernel
+from ._model.grid import Boundary
+from ._pipeline.preparation import prepare
+from ._pipeline.restorer import Restorer
+from ._pipeline.screening import Screening
+from ._pipeline.settings import Method, Noise, check_noise
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 
@@ -61,6 +63,7 @@ def restore(
     progress: bool = False,
     clip: bool | None = None,
     weights: str | os.PathLike[str] | None = None,
+    backend: Backend = "auto",
 ) -> Picture:
     """Deblur and denoise a picture, and return the same kind, dtype and scale. No gradients are kept.
 
@@ -68,7 +71,7 @@ def restore(
 
     Args:
         image: a tensor or a NumPy array (one picture, a stack or a batch), or a PIL image; integer or float.
-        kernel: (h, w) or (B or 1, C or 1, h, w), normalised to sum 1; see `load_kernel`. None denoises.
+        kernel: (h, w) or (B or 1, C or 1, h, w), or a name or a file for `load_kernel`. None denoises.
         sigma: white noise of this level, as a fraction of the data range; one number or one per image.
         noise: with no `sigma`, "auto" measures the noise, "white" measures only a level, and a `NoiseModel` gives it.
         mask: true where a pixel is not to be believed. Such pixels come back as they were, as do NaN and infinity.
@@ -82,6 +85,7 @@ def restore(
         progress: show a progress bar.
         clip: keep the result within 0..data_range. None does so only if the input lies within it.
         weights: a file from `tntf train`, in place of the shipped network.
+        backend: as for the layers.
 
     >>> noisy = np.random.default_rng(0).normal(128, 10, (64, 64, 3)).astype(np.uint8)
     >>> restored = restore(noisy)
@@ -99,12 +103,13 @@ def restore(
         tile=tile,
         clip=clip,
         weights=weights,
+        backend=backend,
     )
     count = len(pictures)
     kernels: list[Any] = [None] * count
     sigmas: list[Any] = [None] * count
     if kernel is not None and pictures:
-        kernel, faults = mended(normalised(kernel))
+        kernel, faults = mended(normalised(load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel))
         for fault in faults:
             warnings.warn(f"the kernel: {fault}", stacklevel=2)
         check_broadcast("kernel", kernel, (count, len(pictures[0])))

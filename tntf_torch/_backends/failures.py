@@ -1,0 +1,30 @@
+"""What happens when Numba cannot do its job: one warning, and plain torch from then on."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+has_failed = False
+
+
+class NumbaError(RuntimeError):
+    pass
+
+
+@contextmanager
+def blaming_numba() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, NumbaError):
+        raise
+    except Exception as error:  # Its compiler, its cache and its private interfaces fail in many ways.
+        cause = (str(error).strip().splitlines() or [""])[0]
+        raise NumbaError(f"Numba failed ({type(error).__name__}: {cause})") from error
+
+
+def give_up_numba(error: NumbaError) -> None:
+    global has_failed
+    if not has_failed:
+        advice = "If its cache is damaged, delete that, or set NUMBA_CACHE_DIR to a new folder"
+        warnings.warn(f"{error}, so the slower 'conv' back end is used. {advice}", stacklevel=2)
+    has_failed = True
