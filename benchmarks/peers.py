@@ -1,5 +1,7 @@
 """Other libraries' methods, as functions of (z, kernel, σ, setting) on (B, 1, H, W) tensors."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,27 @@ def bm3d(z: Tensor, kernel: Tensor | None, sigma: float, factor: float = 1.0) ->
     if kernel is None:
         return _each(lambda image: package.bm3d(image, factor * sigma), z)
     return _each(lambda image: package.bm3d_deblurring(image[..., None], factor * sigma, _odd(kernel)), z)
+
+
+def ffdnet(weights: Path) -> Callable[[Tensor, float], Tensor]:
+    """FFDNet (Zhang, Zuo and Zhang, 2018) from its published weights, for grey or for colour pictures."""
+    with np.load(weights) as stored:
+        layers = [
+            (torch.from_numpy(stored[f"weight{index}"]).float(), torch.from_numpy(stored[f"bias{index}"]).float())
+            for index in range(len(stored) // 2)
+        ]
+    layers = [(weight.contiguous(memory_format=torch.channels_last), bias) for weight, bias in layers]
+
+    @torch.inference_mode()
+    def denoised(z: Tensor, sigma: float) -> Tensor:
+        height, width = z.shape[2:]
+        x = F.pixel_unshuffle(F.pad(z, (0, width % 2, 0, height % 2), "replicate"), 2)
+        x = torch.cat([x, torch.full_like(x[:, :1], sigma)], 1).contiguous(memory_format=torch.channels_last)
+        for index, (weight, bias) in enumerate(layers):
+            x = F.conv2d(x.relu_() if index else x, weight, bias, padding=1)
+        return F.pixel_shuffle(x, 2)[..., :height, :width]
+
+    return denoised
 
 
 def wiener(z: Tensor, kernel: Tensor | None, sigma: float, balance: float) -> Tensor:

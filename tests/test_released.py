@@ -1,4 +1,4 @@
-"""What was written against a release, or stored with it, keeps working. `stored/` was made by release 0.1.0."""
+"""What was written against a release, or stored with it, keeps working. `stored/` has a file of each format."""
 
 import inspect
 import json
@@ -13,7 +13,7 @@ import tntf_torch
 from tntf_torch import TNTF, LearnedTNTF
 from tntf_torch._cli.main import app
 
-from helpers import python
+from helpers import BOX, python
 
 STORED = Path(__file__).with_name("stored")
 INTERFACE = json.loads((STORED / "interface-1.json").read_text())
@@ -54,6 +54,30 @@ def test_state_dicts_and_weights_files():
         torch.testing.assert_close(layer(z, 0.05), expected, atol=1e-4, rtol=0)
     layer = LearnedTNTF.pretrained(weights=STORED / "weights-1.npz")
     torch.testing.assert_close(layer(z, 0.05), from_file, atol=1e-4, rtol=0)
+
+
+def test_the_joint_designs_state_dict_and_weights_file():
+    z, *expected = torch.load(STORED / "results-2.pt", weights_only=True)
+    loaded = LearnedTNTF(stages=2, width=4, design="joint")
+    loaded.load_state_dict(torch.load(STORED / "learned-state-2.pt", weights_only=True))
+    for layer in (loaded, LearnedTNTF.pretrained(weights=STORED / "weights-2.npz")):
+        torch.testing.assert_close([layer(z, 0.05), layer(z, 0.05, kernel=BOX)], expected, **NEAR)
+
+
+def test_the_first_shipped_network_loads_into_todays():
+    z, expected = torch.load(STORED / "shipped-results-1.pt", weights_only=True)
+    first = LearnedTNTF.pretrained(BOX, weights=STORED / "shipped-weights-1.npz")
+    state = {f"0.{name}": value for name, value in first.state_dict().items()} | {"0.format_version": torch.tensor(1)}
+    (model := torch.nn.Sequential(LearnedTNTF.pretrained())).load_state_dict(state)
+    torch.testing.assert_close(model[0](z, 0.02), expected, **NEAR)
+    assert not any(parameter.requires_grad for parameter in model.parameters())
+
+
+def test_todays_shipped_state_loads_into_a_plain_layer():
+    z, shipped, layer = torch.rand(1, 3, 9, 9), LearnedTNTF.pretrained(), LearnedTNTF()
+    with pytest.warns(UserWarning, match="make its optimiser after loading"):
+        layer.load_state_dict(shipped.state_dict())
+    torch.testing.assert_close(layer(z, 0.05), shipped(z, 0.05), **NEAR)
 
 
 def test_layers_and_solutions_pickled_whole():

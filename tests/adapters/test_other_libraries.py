@@ -11,6 +11,7 @@ from tntf_torch import (
     DeepinvDenoiser,
     DeepinvPrior,
     DeepinvReconstructor,
+    LearnedTNTF,
     RestoreTransform,
     restore,
 )
@@ -38,9 +39,10 @@ def test_kernels_mean_what_they_mean_in_deepinv():
         (lambda: deepinv.physics.CompressedSensing(1100, (1, 48, 48)), 26),
     ],
 )
-def test_reconstructor(make, decibels):
+@pytest.mark.parametrize("layer", [None, LearnedTNTF.pretrained()], ids=["classical", "learned"])
+def test_reconstructor(make, decibels, layer):
     physics, clean = make(), photo(48)
-    assert psnr(DeepinvReconstructor()(physics(clean), physics), clean) > decibels
+    assert psnr(DeepinvReconstructor(layer)(physics(clean), physics), clean) > decibels
 
 
 @pytest.mark.parametrize("make", [lambda: deepinv.optim.PnP(DeepinvDenoiser()), DeepinvPrior])
@@ -71,3 +73,11 @@ def test_torchvision_transform_touches_only_pictures():
     assert np.array_equal(out["pil"], restore(pixels[0], BOX, method="tntf"))
     assert out["mask"] is mask
     assert out["label"] == 3
+
+
+def test_torchvision_transform_restores_an_array_unless_it_is_a_label():
+    pixels, transform = degrade(photo(24), None, 0.05)[0, 0].numpy(), RestoreTransform(method="tntf")
+    assert np.array_equal(transform(pixels), restore(pixels, method="tntf"))
+    label = np.array([1, 2])
+    assert np.array_equal(transform(label, pixels)[1], transform(pixels))
+    assert transform(torch.from_numpy(pixels), pixels)[1] is pixels

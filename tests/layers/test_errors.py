@@ -56,7 +56,7 @@ def test_layers_name_the_cause(make, call, message):
         (lambda: TNTF()(Z, operator=abs), "operator must be a LinearOperator"),
         (lambda: FrameletPrior("tgv"), "regularizer must be one of"),
         (lambda: restore([1, 2]), "image must be a tensor, a NumPy array or a PIL image; got list"),
-        (lambda: restore(np.zeros((2, 2, 2, 2))), r"image must have shape \(H, W\) or \(H, W, C\)"),
+        (lambda: restore(np.zeros((1, 2, 2, 2, 2))), r"image must have shape \(H, W\), with channels or a batch"),
         (lambda: restore(Z, noise=0.1), "noise must be 'auto', 'white' or a NoiseModel, and a level goes in sigma"),
         (lambda: restore(Z, noise=WHITE, sigma=0.1), "sigma must be None"),
         (lambda: restore(Z[:, :2], noise=NoiseModel([0], [[1], [1], [1]])), r"noise must have leading sizes \(2, 2\)"),

@@ -20,8 +20,8 @@ def test_the_shipped_network_beats_the_classical_layer(kernel, sigma, colour, de
 
 
 def test_the_shipped_file_is_small_and_plain():
-    assert SHIPPED_WEIGHTS.stat().st_size < 1_000_000
-    assert dict(np.load(SHIPPED_WEIGHTS, allow_pickle=False))["format"] == 1
+    assert SHIPPED_WEIGHTS.stat().st_size < 4_000_000
+    assert dict(np.load(SHIPPED_WEIGHTS, allow_pickle=False))["format"] == 2
 
 
 def test_back_ends_and_ways_of_differentiating_agree():
@@ -46,15 +46,24 @@ def test_gradients_reach_weights_that_are_not_parameters():
     torch.testing.assert_close(*grads)
 
 
-def test_stages_can_be_resumed():
-    layer, z = LearnedTNTF.pretrained(BOX), torch.rand(2, 1, 12, 12)
-    finished = layer.solve(z, 0.05, state=layer.solve(z, 0.05, iterations=2).state)
+@pytest.mark.parametrize("first", [2, 3])
+@pytest.mark.parametrize("kernel", [BOX, None])
+def test_stages_can_be_resumed(kernel, first):
+    layer, z = LearnedTNTF.pretrained(kernel), torch.rand(2, 1, 12, 12)
+    finished = layer.solve(z, 0.05, state=layer.solve(z, 0.05, iterations=first).state)
     torch.testing.assert_close(finished.image, layer(z, 0.05))
     with pytest.raises(ValueError, match="0 stages that remain"):
         layer.solve(z, 0.05, state=finished.state)
 
 
-@pytest.mark.parametrize("options", [{"width": 4, "shared": False, "depth": 2}, {"network": nn.Conv2d(12, 10, 1)}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"width": 4, "shared": False, "depth": 2},
+        {"width": 6, "depth": 2, "design": "joint"},
+        {"network": nn.Conv2d(12, 10, 1)},
+    ],
+)
 def test_other_networks_learn(options):
     layer, clean = LearnedTNTF(BOX, stages=2, **options), photo(24)
     z, optimiser, losses = degrade(clean, BOX, 0.03), Soap(layer.parameters(), 0.01), []
@@ -70,6 +79,6 @@ def test_saved_weights_load_and_later_formats_are_refused(tmp_path):
     layer, z = LearnedTNTF(stages=2, width=4, shared=False).half().float(), torch.rand(1, 1, 9, 9)
     layer.save(path := tmp_path / "mine.npz")
     torch.testing.assert_close(LearnedTNTF.pretrained(weights=path)(z), layer(z))
-    np.savez(path, **dict(np.load(path)) | {"format": 2})
-    with pytest.raises(ValueError, match="format 2"):
+    np.savez(path, **dict(np.load(path)) | {"format": 3})
+    with pytest.raises(ValueError, match="format 3"):
         LearnedTNTF.pretrained(weights=path)

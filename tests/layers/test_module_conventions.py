@@ -42,8 +42,8 @@ def test_state_dict_pickle_and_deepcopy(make, z):
 
 
 def test_a_later_state_format_is_refused(make):
-    with pytest.raises(ValueError, match="format 2"):
-        make(BOX).load_state_dict(make(BOX).state_dict() | {"format_version": torch.tensor(2)})
+    with pytest.raises(ValueError, match="format 3"):
+        make(BOX).load_state_dict(make(BOX).state_dict() | {"format_version": torch.tensor(3)})
 
 
 def test_double_then_float_equals_a_fresh_module(make):
@@ -150,8 +150,9 @@ def test_export_does_not_grow_with_the_iterations():
     torch.testing.assert_close(long.module()(z), models[1](z), **NEAR)
 
 
-def test_the_learned_layer_compiles_whole_and_exports():
-    layer, z = LearnedTNTF(BOX, stages=2, width=4), torch.rand(1, 3, 12, 12)
+@pytest.mark.parametrize("design", ["compact", "joint"])
+def test_the_learned_layer_compiles_whole_and_exports(design):
+    layer, z = LearnedTNTF(BOX, stages=2, width=4, design=design), torch.rand(1, 3, 12, 12)
     torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(z), layer(z), **NEAR)
     torch.testing.assert_close(torch.export.export(layer, (z,)).module()(z), layer(z), **NEAR)
 

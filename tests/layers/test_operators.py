@@ -55,10 +55,10 @@ def test_super_resolution_beats_bicubic(colour):
 
 def test_measurements_that_are_not_images():
     clean, kept = photo(48), torch.from_numpy(np.random.default_rng(0).random((48, 48)) < 0.6)
-    operator = LinearOperator(
-        lambda x: x[:, 0, kept], lambda y: y.new_zeros(len(y), 1, 48, 48).masked_scatter(kept, y)
+    operator = LinearOperator(lambda x: x[:, 0, kept], lambda y: y.new_zeros(len(y), 1, 48, 48).masked_scatter(kept, y))
+    learned, classical = (
+        layer(operator.forward(clean), 0.005, operator=operator) for layer in (LearnedTNTF.pretrained(), TNTF())
     )
-    learned, classical = (layer(operator.forward(clean), 0.005, operator=operator) for layer in (LearnedTNTF.pretrained(), TNTF()))
     assert psnr(learned, clean) > psnr(classical, clean)
     with pytest.raises(ValueError, match="sigma must be given"):
         LearnedTNTF.pretrained()(operator.forward(clean), operator=operator)

@@ -102,6 +102,12 @@ def test_auto_falls_back_for_a_wide_blur_in_strong_noise(sigma, method):
     assert torch.equal(restore(z, kernel, sigma=sigma), restore(z, kernel, sigma=sigma, method=method))
 
 
+def test_a_sigma_of_zero_keeps_the_noise_floor():
+    clean = photo(96)
+    pixels = (degrade(clean, BOX, 0, "mirror") * 255).round().byte()
+    assert psnr(restore(pixels, BOX, sigma=0) / 255, clean) > psnr(restore(pixels, BOX) / 255, clean) - 0.3
+
+
 def test_strength_smooths():
     roughness = [restore(NOISY, BOX, strength=strength).diff().abs().mean() for strength in (0.5, 1, 2)]
     assert roughness[0] > roughness[1] > roughness[2]

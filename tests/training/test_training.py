@@ -1,14 +1,15 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
 
 from tntf_torch import LearnedTNTF, restore
-from tntf_torch._training.samples import Samples
+from tntf_torch._training.samples import TASKS, Samples
 
-from helpers import degrade, photo, python, tntf, two_ranks
+from helpers import degrade, photo, psnr, python, tntf, two_ranks
 
 SMALL = "--stages", 2, "--width", 4, "--patch", 16, "--batch-size", 2, "--save-every", 3
 
@@ -20,7 +21,7 @@ def test_samples_are_seeded_and_match_their_kernel_and_noise():
         assert torch.equal(batch.degraded, samples.batch(step).degraded)
         assert not torch.equal(batch.clean, samples.batch(step, rank=1).clean)
         boundaries.add(batch.boundary)
-        if batch.kernel is not None and batch.boundary == "circular":
+        if batch.kernel is not None and batch.boundary == "circular" and batch.trust is None:
             residual = batch.degraded[:1] - degrade(batch.clean[:1], batch.kernel[0, 0], 0)
             assert float(residual.std()) == pytest.approx(float(batch.sigma[0]), rel=0.35)
     assert boundaries == {"circular", "unknown"}
@@ -47,15 +48,37 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, tmp_path):
 
 
 def test_training_on_two_ranks(folder, tmp_path):
-    result = python(*two_ranks(), "-m", "tntf_torch", "train", folder, "-o", tmp_path, "--steps", 3, *SMALL)
+    options = folder, "-o", tmp_path, "--design", "joint", *SMALL
+    result = python(*two_ranks(), "-m", "tntf_torch", "train", *options, "--steps", 3)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("step 3 of 3") == 1
     assert LearnedTNTF.pretrained(weights=tmp_path / "weights.npz").stages == 2
+    assert "step 4 of 4" in tntf("train", *options, "--steps", 4).output
 
 
-def test_a_format_1_checkpoint_still_resumes(folder, tmp_path):
+@pytest.mark.parametrize(("version", "design"), [(1, "compact"), (2, "joint")])
+def test_a_stored_checkpoint_still_resumes(folder, tmp_path, version, design):
     stored = Path(__file__).parents[1] / "stored"
-    shutil.copy(stored / "checkpoint-1.pt", tmp_path / "checkpoint.pt")
-    output = tntf("train", folder, "-o", tmp_path, "--steps", 4, *SMALL).output
+    shutil.copy(stored / f"checkpoint-{version}.pt", tmp_path / "checkpoint.pt")
+    output = tntf("train", folder, "-o", tmp_path, "--steps", 4, "--design", design, *SMALL).output
     assert "step 4 of 4" in output
     assert "step 3 of 4" not in output
+
+
+@pytest.mark.parametrize("task", [task for task in TASKS if task.noise in ("camera", "microscope")], ids=str)
+def test_a_sensors_noise_is_measured_about_right(task):
+    samples, ratios = Samples([photo(200, colour=True)[0]], seed=0, batch_size=2, patch=48, denoising_share=1), []
+    for batch in (samples.batch(step, task=task) for step in range(5)):
+        told = batch.noise.variance(batch.clean.mean(1, keepdim=True)).mean((1, 2, 3)).sqrt()
+        ratios += (told / batch.sigma)[batch.sigma > 0.01].tolist()
+    assert 0.6 < np.median(ratios) < 1.6
+
+
+def test_fine_tuning_starts_from_the_given_weights(folder, tmp_path):
+    quick = "--steps", 2, "--patch", 16, "--batch-size", 1
+    assert tntf("train", folder, "-o", tmp_path / "tuned", "--from", "shipped", *quick).exit_code == 0
+    z = degrade(photo(32), None, 0.1)
+    tuned, shipped = (LearnedTNTF.pretrained(weights=path)(z) for path in (tmp_path / "tuned" / "weights.npz", None))
+    assert 45 < psnr(tuned, shipped) < 200
+    assert "width=48, which cannot" in tntf("train", folder, "-o", tmp_path, "--from", "shipped", "--width", 8).output
+    assert "does not exist" in tntf("train", folder, "-o", tmp_path, "--from", "none.npz").output

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._atomic import replacing
 from .._model import kernels
 from .._model.blur import blur
-from .._pipeline.restore import restore
+from .._restore import restore
 from .console import refusing_bad_input, say
 
 _SIDE, _MARGIN, _ZOOM = 320, 16, 4

@@ -115,8 +115,7 @@ class JointStage(nn.Module):
 
     def _propose(self, x: Tensor, deviation: Tensor | None, size: tuple[int, ...]) -> Proposal:
         planes, height, width = size
-        outputs = _rows_for(planes)
-        weight, bias = self.head.weight[outputs], self.head.bias[outputs, None]
+        weight, bias = _for_planes(self.head.weight, planes), _for_planes(self.head.bias, planes)[:, None]
         # A product for each row of the picture gives the thresholds in the order that the fused kernels read them.
         rows = x.permute(0, 2, 3, 1).flatten(0, 1).mT
         by_row = torch.baddbmm(bias, weight.expand(len(rows), -1, -1), rows)
@@ -132,10 +131,12 @@ class JointStage(nn.Module):
         return Proposal(logarithms.flatten(0, 1).transpose(1, 2), correction, x)
 
 
-def _rows_for(planes: int) -> list[int]:
-    """The head's outputs for each plane: its thresholds, which the two chromas share, and then its correction."""
-    every, luma = list(range(_OUTPUTS)), GROUPS + _SUBPIXELS
-    return every[:luma] if planes == 1 else every[:-_SUBPIXELS] + every[luma : luma + GROUPS] + every[-_SUBPIXELS:]
+def _for_planes(rows: Tensor, planes: int) -> Tensor:
+    """The head's rows for each plane: its thresholds, which the two chromas share, and then its correction."""
+    luma = GROUPS + _SUBPIXELS
+    return (
+        rows[:luma] if planes == 1 else torch.cat([rows[:-_SUBPIXELS], rows[luma : luma + GROUPS], rows[-_SUBPIXELS:]])
+    )
 
 
 def _to_even(x: Tensor, lead: tuple[int, int]) -> Tensor:

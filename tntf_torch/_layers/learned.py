@@ -10,60 +10,29 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from .._backends import Backend, operations_for, surviving_numba
-from .._backends.conv import Conv
+from .._backends import Backend, surviving_numba
 from .._checks import check_count, check_option, per_image, weight_map
 from .._estimation.noise_model import NoiseModel
-from .._model.formulation import Degradation, Formulation, formulate
 from .._model.grid import Boundary
 from .._model.operators import LinearOperator
-from .._model.smoothing import trusted_mean
-from .._model.terms import Regularizer
-from .._model.weights import LEAST_SIGMA
-from .._solver.differentiation import checkpointed
-from .._solver.pd3o import PD3O, State
+from .._solver.pd3o import State
 from .._tensors.modes import can_read, full_precision
 from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
 from .base import STATE_FORMAT, Layer, Solution
 from .joint_network import Briefing, joint_stages
-from .network import FAINTEST_TRAINED, Passage, Plan, Planner, ThresholdNetwork, halved
+from .learned_unrolling import Parts
+from .network import Planner, ThresholdNetwork
 from .noise_inputs import with_floor, with_noise
 from .operator_inputs import check_data, images_for
 from .stages import (
     JOINT_FACTS,
-    CompactStages,
-    JointStages,
-    OwnStages,
-    RestingPD3O,
-    gaps_of,
-    joint_facts,
-    plane_kinds,
-    surroundings,
 )
 from .stored_shapes import stored_shape
-from .unrolling import Inputs, Unrolling
+from .unrolling import Inputs
 from .weights_file import read_weights, write_weights
 
 Design = Literal["compact", "joint"]
 SHIPPED_WEIGHTS = Path(__file__).with_name("pretrained.npz")
-# Trust that varies more slowly than over this width, and is above this share of the greatest, counts as more noise.
-_TRUST_WIDTH, _LEAST_TRUST = 2.0, 1 / 64
-
-
-def _in_local_units(degradation: Degradation) -> tuple[Degradation, Tensor | None]:
-    """The degradation without its changes in the noise's level, and those changes as a deviation over σ.
-
-    The network works in units of the local noise. Its data step grows with the local variance as the data's weight
-    falls with it, so the two cancel, and only the gaps are left in the data term.
-    """
-    sigma, trust, deviation = degradation.sigma, degradation.trust, degradation.deviation
-    if trust is not None:
-        greatest = trust.amax((1, 2, 3), keepdim=True)
-        greatest = torch.where(greatest > 0, greatest, 1)
-        sigma, trust = sigma / greatest.sqrt(), trust / greatest
-        usual = trusted_mean(trust, trust, _TRUST_WIDTH).clamp_min(_LEAST_TRUST)
-        trust, deviation = (trust / usual).clamp_max(1), usual.rsqrt() * (1 if deviation is None else deviation)
-    return degradation._replace(sigma=sigma, trust=trust, deviation=None, refills_gaps=True), deviation
 
 
 class LearnedTNTF(Layer):
@@ -143,10 +112,10 @@ class LearnedTNTF(Layer):
         return nn.ModuleDict(dict(self.named_children()))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         shape = None if self._shape is None else stored_shape(state_dict, prefix)
         if shape is not None and (shape["design"] == "joint") != self._is_joint:
             self._rebuild(shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _rebuild(self, shape: dict[str, Any]) -> None:
         """Take another design, on the same device and as trainable as before."""
@@ -215,59 +184,16 @@ class LearnedTNTF(Layer):
         inputs = with_floor(inputs, floor)
         return (inputs, self.colour) if noise is None else with_noise(inputs, noise)
 
-    def _plan(self, degradation: Degradation, formulation: Formulation) -> Plan:
-        like, gain, luma_chroma = formulation.first_guess, formulation.gain, formulation.luma_chroma
-        if formulation.eigenvalues is not None:
-            passage = Passage.of_operator(formulation.eigenvalues)
-        else:
-            passage = Passage.of_kernel(gain if degradation.kernel is None else degradation.kernel / gain)
-        facts = (
-            joint_facts(like, degradation, passage, luma_chroma) if self._is_joint else plane_kinds(like, luma_chroma)
+    def _parts(self) -> Parts:
+        return Parts(
+            self.planner,
+            list(self.networks) * (self.stages // len(self.networks)),
+            self.briefing if self._is_joint else None,
+            self._shape is not None,
+            self.boundary,
+            self.backend,
+            self.differentiation,
         )
-        # What a blur or an operator removes stays uncertain, however faint the noise is.
-        is_lossy = degradation.operator is not None or (self._is_joint and degradation.kernel is not None)
-        sigma = (degradation.sigma / gain).clamp_min(FAINTEST_TRAINED if is_lossy else LEAST_SIGMA)
-        plan: Plan = _in_dtype(self.planner, like.dtype)(sigma, passage, facts)
-        return plan._replace(
-            gamma=tuple(gamma / gain**2 for gamma in plan.gamma),
-            delta=tuple(delta * gain**2 for delta in plan.delta),
-        )
-
-    def _regularizer(
-        self, operations: Conv, degradation: Degradation, formulation: Formulation, deviation: Tensor | None
-    ) -> tuple[Regularizer, Tensor | None]:
-        """The stages, and the memory that the first of them starts with."""
-        dtype, plan = formulation.first_guess.dtype, self._plan(degradation, formulation)
-        networks = [_in_dtype(network, dtype) for network in self.networks] * (self.stages // len(self.networks))
-        if self._shape is None:
-            return OwnStages(operations, networks, plan, deviation), None
-        if not self._is_joint:
-            deviation = None if deviation is None else halved(deviation)
-            return CompactStages(operations, networks, plan, formulation.luma_chroma, deviation), None
-        planes = 3 if formulation.luma_chroma else 1
-        trust = degradation.trust if degradation.operator is None else None  # An operator's is not a picture.
-        around = surroundings(formulation, deviation, planes)
-        memory = _in_dtype(self.briefing, dtype)(gaps_of(formulation, trust, planes), around.deviation)
-        return JointStages(operations, networks, plan, planes, around, in_pairs=degradation.is_only_noise), memory
-
-    def _unroll(
-        self, inputs: Inputs, colour: bool, operator: LinearOperator | None, resuming: bool = False
-    ) -> Unrolling:
-        """`resuming` says that a caller's state will be stepped, whose buffers must not be overwritten."""
-        z, boundary = inputs.z, "circular" if self.boundary == "circular" else "unknown"
-        degradation, deviation = inputs.degradation(boundary, operator), None
-        if operator is None:
-            degradation, deviation = _in_local_units(degradation)
-        # Weights that need gradients may not be among the parameters, as in DataParallel's replicas.
-        operations = operations_for(self.backend, z, may_overwrite=not (resuming or torch.is_grad_enabled()))
-        formulation = formulate(z, degradation, operations, allow_luma_chroma=colour, few_steps=True)
-        start = formulation.first_guess
-        if deviation is not None:
-            deviation = formulation.grid.extend(deviation).expand_as(start)
-        stages, memory = self._regularizer(operations, degradation, formulation, deviation)
-        state = State(v=start, w=start, s=operations.zeros(start, 12), carry=formulation.carry, weights=memory)
-        advance = checkpointed if self.differentiation == "checkpointed" and torch.is_grad_enabled() else PD3O.run
-        return Unrolling(formulation, RestingPD3O(formulation.data, stages), state, advance)
 
     def forward(
         self,
@@ -297,7 +223,7 @@ class LearnedTNTF(Layer):
             batches = [inputs] if self.training or operator or not can_read(z) else inputs.cache_sized_batches()
 
             def restored() -> Tensor:
-                return torch.cat([self._unroll(batch, colour, operator).run(self.stages) for batch in batches])
+                return torch.cat([self._parts().unroll(batch, colour, operator).run(self.stages) for batch in batches])
 
             return surviving_numba(self.backend, restored).to(z.dtype)
 
@@ -335,13 +261,7 @@ class LearnedTNTF(Layer):
             )
 
             def solved() -> Solution:
-                unrolling = self._unroll(inputs, colour, operator, resuming=state is not None)
+                unrolling = self._parts().unroll(inputs, colour, operator, resuming=state is not None)
                 return unrolling.solve(state, iterations, z.dtype, callback)
 
             return surviving_numba(self.backend, solved)
-
-
-def _in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
-    """The module, computing in `dtype` whatever its parameters are stored in."""
-    cast = {name: value.to(dtype) for name, value in module.named_parameters() if value.dtype != dtype}
-    return (lambda *inputs: torch.func.functional_call(module, cast, inputs)) if cast else module

@@ -1,6 +1,7 @@
 """How hard a degradation is to undo, in the two figures that the classical layer is tuned by."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .blur import power
@@ -25,5 +26,5 @@ def spectral_flatness(kernel: Tensor | None, gain: Tensor) -> Tensor:
     if kernel is None:
         return torch.ones_like(gain)
     # On a grid of the kernel's own, so that tiles of any size get the same setting.
-    passed = power(torch.fft.fft2(kernel / gain, s=(kernel.shape[-2] + 32, kernel.shape[-1] + 32))) + 1e-6
+    passed = power(torch.fft.fft2(F.pad(kernel / gain, (0, 32, 0, 32)))) + 1e-6
     return passed.sqrt().mean((-2, -1), keepdim=True) / passed.mean((-2, -1), keepdim=True).sqrt()

@@ -51,7 +51,7 @@ class Tuning(NamedTuple):
 
 def tuning(table: tuple[tuple[float, ...], ...], sigma: Tensor, rms_gain: Tensor, flatness: Tensor) -> Tuning:
     """The default setting for an operator of gain 1. Beyond the range of the fit, it stays that of the nearest case."""
-    a, b, c = (sigma / 0.02).log().clamp(-3.5, 3), rms_gain.log().clamp_min(-4), flatness.log().clamp_min(-2.5)
+    a, b, c = (sigma / 0.02).log().clamp(-3.5, 3.0), rms_gain.log().clamp_min(-4), flatness.log().clamp_min(-2.5)
     parts = [torch.ones_like(a), a, b, a * b, b * b, c, a * c, b * c][: len(table[0])]
     terms = torch.stack(torch.broadcast_tensors(*parts), -1)
     gamma, lam, dct_gain, dhf, dct = (terms[..., None, :] * constant(table, sigma)).sum(-1).exp().unbind(-1)

@@ -24,6 +24,8 @@ from .jobs import Job, Prepared
 from .settings import Settings
 
 _SMALLEST_TILE = 64
+# The network's features do not grow with the colours, so such tiles may be larger, and overlap less.
+_ROOM_FOR_JOINT_COLOUR = 1.5
 # Enough to spread a peak of twenty times white.
 _SPILL_ROUNDS = 40
 
@@ -108,10 +110,11 @@ class Restorer:
     def _tile_side(self, job: Job) -> int | None:
         """None if the picture is solved whole."""
         channels, height, width = job.pixels.shape
-        if self.tile is None and job.pixels.size <= self.capacity:
+        capacity = round(self.capacity * (_ROOM_FOR_JOINT_COLOUR if (job.method, channels) == ("learned", 3) else 1))
+        if self.tile is None and job.pixels.size <= capacity:
             return None
         margin = tiles.overlap(1 if job.kernel is None else max(job.kernel.shape[2:]), self.tile)
-        side = self.tile or max(math.isqrt(self.capacity // channels) - 2 * margin, 2 * margin, _SMALLEST_TILE)
+        side = self.tile or max(math.isqrt(capacity // channels) - 2 * margin, 2 * margin, _SMALLEST_TILE)
         return side if side < max(height, width) else None
 
     def _tiled(self, job: Job, side: int) -> np.ndarray:
@@ -124,7 +127,7 @@ class Restorer:
         total = np.zeros(job.pixels.shape, np.float32)
         for down in rows:
             for across in columns:
-                solved = self._solve([job], (down.context[:, None], across.context), "unknown")[0]
+                solved = self._solve([job], tiles.window(down, across), "unknown")[0]
                 weights = down.weights[:, None] * across.weights
                 total[:, down.kept, across.kept] += solved[:, down.inner, across.inner] * weights
                 self.advance(len(total) * round(float(weights.sum())))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,13 @@ class Span(NamedTuple):
     inner: slice
     kept: slice
     weights: np.ndarray
+
+
+def window(down: Span, across: Span) -> tuple[Any, ...]:
+    """The index of a tile with its context. Slices are far quicker, and serve unless it wraps round."""
+    if all(span.context[-1] - span.context[0] == len(span.context) - 1 for span in (down, across)):
+        return tuple(slice(span.context[0], span.context[-1] + 1) for span in (down, across))
+    return down.context[:, None], across.context
 
 
 def overlap(kernel_size: int, tile: int | None) -> int:
