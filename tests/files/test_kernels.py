@@ -122,7 +122,9 @@ def test_bad_shapes_are_refused(text):
         load_kernel(text)
 
 
-@pytest.mark.parametrize("text", ["1,,3\n4,,6\n7,,9", "1,2,\n4,5,\n7,8,", ";2;3\n;5;6\n;8;9", "1\t2\t\t4\t5"])
+@pytest.mark.parametrize(
+    "text", ["1,,3\n4,,6\n7,,9", "1,2,\n4,5,\n7,8,", ";2;3\n;5;6\n;8;9", "1\t2\t\t4\t5", "1,2,3,2,"]
+)
 def test_an_emptied_column_is_an_error(tmp_path, text):
     (path := tmp_path / "k.csv").write_text(text)
     with pytest.raises(ValueError, match="is empty on every line"):

@@ -87,7 +87,8 @@ def _check_empty_columns(rows: list[_Row], is_filled: list[bool], labels: int) -
     is_square, steps = len(filled) == len(rows), set(np.diff(filled))
     inner = [index for index in range(filled[0], filled[-1]) if not is_filled[index]]
     suspects = inner if not is_square and (len(steps) > 1 or len(filled) < 3) else []
-    if len(filled) + 1 == len(rows) > 2:
+    # Nearly all kernels are square, or have odd sides. At the edge, only that tells a lost column from a margin.
+    if len(filled) + 1 == len(rows) > 2 or (len(filled) % 2 == 0 and len(rows) % 2 == 1):
         suspects = suspects or [index for index in (filled[0] - 1, filled[-1] + 1) if labels <= index < len(is_filled)]
     if suspects:
         raise ValueError(f"column {suspects[0] + 1} is empty on every line; fill it with zeros, or remove it")
