@@ -5,6 +5,7 @@ import sys
 from functools import cache
 
 import numpy as np
+import pytest
 import skimage.data
 import torch
 from PIL import Image
@@ -15,6 +16,13 @@ from tntf_torch._cli.main import app
 
 BOX = torch.ones(5, 5) / 25
 LOPSIDED = torch.tensor([[0.0, 1, 0, 0], [3, 5, 2, 0], [0, 1, 4, 2]]) / 18
+
+
+def needs_torch(version, reason):
+    return pytest.mark.skipif(torch.__version__ < version, reason=f"before torch {version}, {reason}")
+
+
+needs_whole_graphs = needs_torch("2.7", "the layers do not compile as one graph")
 
 
 @cache

@@ -13,7 +13,7 @@ import tntf_torch
 from tntf_torch import TNTF, LearnedTNTF
 from tntf_torch._cli.main import app
 
-from helpers import BOX, python
+from helpers import BOX, needs_torch, python
 
 STORED = Path(__file__).with_name("stored")
 INTERFACE = json.loads((STORED / "interface-1.json").read_text())
@@ -91,6 +91,7 @@ def test_layers_and_solutions_pickled_whole():
 
 
 @pytest.mark.parametrize("name", ["classical", "learned", "operators"])
+@needs_torch("2.14", "the stored programs may be of too new a format")
 def test_exported_programs_give_their_values_and_gradients(name):
     stored = torch.load(STORED / "exported-results-1.pt", weights_only=True)
     z = stored["z"].requires_grad_()

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ._adapters.deepinv import DeepinvPrior as DeepinvPrior
     from ._adapters.deepinv import DeepinvReconstructor as DeepinvReconstructor
     from ._adapters.torchvision import RestoreTransform
+    from ._estimate_kernel import estimate_kernel
     from ._estimation.noise_model import NoiseModel
     from ._estimation.white_noise import estimate_noise
     from ._files.kernels import load_kernel
@@ -34,6 +35,7 @@ __all__ = [
     "RestoreTransform",
     "Solution",
     "blur",
+    "estimate_kernel",
     "estimate_noise",
     "load_kernel",
     "restore",
@@ -43,6 +45,7 @@ __all__ = [
 _MODULES = {
     "_adapters.deepinv": ("DeepinvDenoiser", "DeepinvPrior", "DeepinvReconstructor"),
     "_adapters.torchvision": ("RestoreTransform",),
+    "_estimate_kernel": ("estimate_kernel",),
     "_files.kernels": ("load_kernel",),
     "_framelets": ("FrameletCoefficients", "FrameletTransform"),
     "_layers.base": ("Solution",),

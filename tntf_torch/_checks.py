@@ -98,7 +98,9 @@ def kernel_for(kernel: Any, images: Tensor) -> Tensor:
 
 def check_broadcast(name: str, tensor: Tensor, leading: Iterable[int]) -> None:
     leading = tuple(leading)
-    if tensor.ndim < len(leading) or any(n not in (1, m) for n, m in zip(tensor.shape, leading, strict=False)):
+    if tensor.ndim < len(leading) or any(
+        n not in (1, m) for n, m in zip(tensor.shape[: len(leading)], leading, strict=True)
+    ):
         raise ValueError(f"{name} must have leading sizes {leading}, or 1 in their place; got {tuple(tensor.shape)}")
 
 

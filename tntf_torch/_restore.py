@@ -20,10 +20,11 @@ from ._estimation.noise_algebra import selected
 from ._estimation.noise_model import NoiseModel
 from ._files.kernels import load_kernel
 from ._model.grid import Boundary
+from ._model.tone import Gamma
 from ._pipeline.preparation import prepare
 from ._pipeline.restorer import Restorer
 from ._pipeline.screening import Screening
-from ._pipeline.settings import Method, Noise, check_noise
+from ._pipeline.settings import Method, Noise, check_noise, check_refinement, is_auto
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 
@@ -54,6 +55,8 @@ def restore(
     noise: Noise = "auto",
     mask: Any = None,
     channel_axis: ChannelAxis = "auto",
+    refine_kernel: bool = False,
+    gamma: Gamma | None = None,
     method: Method = "auto",
     boundary: Boundary = "unknown",
     strength: float = 1.0,
@@ -71,11 +74,15 @@ def restore(
 
     Args:
         image: a tensor or a NumPy array (one picture, a stack or a batch), or a PIL image; integer or float.
-        kernel: (h, w) or (B or 1, C or 1, h, w), or a name or a file for `load_kernel`. None denoises.
+        kernel: (h, w) or (B or 1, C or 1, h, w), or a name or a file for `load_kernel`. "auto" finds each picture's
+            own, as `estimate_kernel` does. None denoises.
         sigma: white noise of this level, as a fraction of the data range; one number or one per image.
         noise: with no `sigma`, "auto" measures the noise, "white" measures only a level, and a `NoiseModel` gives it.
         mask: true where a pixel is not to be believed. Such pixels come back as they were, as do NaN and infinity.
         channel_axis: the axis of the channels, or None if every plane is a grey picture. "auto" reads the shape.
+        refine_kernel: take `kernel` as a rough guess, and improve it on each picture.
+        gamma: "srgb" or a power, such as 2.2, that turns the values into light, where the blur is then undone. None
+            is 1, except that with the kernel "auto" the picture decides.
         method: "auto" (the best for the case), "learned", "tntf" or "paper" (which is always periodic).
         boundary: "unknown" (the scene goes on beyond the frame), "circular" or "reflect".
         strength: multiplies σ. Above 1 is smoother, below 1 is sharper and noisier.
@@ -104,11 +111,16 @@ def restore(
         clip=clip,
         weights=weights,
         backend=backend,
+        refine_kernel=refine_kernel,
+        gamma=gamma,
     )
+    check_refinement(restorer.settings, kernel)
     count = len(pictures)
     kernels: list[Any] = [None] * count
     sigmas: list[Any] = [None] * count
-    if kernel is not None and pictures:
+    if is_auto(kernel):
+        kernels = ["auto"] * count
+    elif kernel is not None and pictures:
         kernel, faults = mended(normalised(load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel))
         for fault in faults:
             warnings.warn(f"the kernel: {fault}", stacklevel=2)

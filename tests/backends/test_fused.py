@@ -81,7 +81,8 @@ def test_opcheck_of_the_backward_and_whole_operators(engine, fused_device):
     x, step, rule = (torch.rand(1, 1, *shape, device=fused_device) for shape in ((4, 5), (1, 1), (10, 3)))
     torch.library.opcheck(operators.dual_backward, (x, t, step, weights, step, t, x, engine))
     torch.library.opcheck(operators.adaptive_backward, (x, t, step, rule, step, weights, t, x, weights, False, engine))
-    torch.library.opcheck(spectra.transform, (x.requires_grad_(),))
+    if torch.__version__ >= "2.7":  # Before that, torch cannot fake an inverse FFT of symbolic size.
+        torch.library.opcheck(spectra.transform, (x.requires_grad_(),))
     z = torch.rand(1, 1, 8, 8, device=fused_device)
     rest = [True] + [False] * 7, "tntf unknown auto unrolled", [0, 0, 0, 2]
     torch.library.opcheck(opaque.solve_backward, (z.clone(), [z], *rest))

@@ -13,7 +13,7 @@ from tntf_torch._backends.numba import launch as numba_launch
 from helpers import BOX, python
 from operations import OPERATIONS, fused, make_inputs
 
-triton = pytest.importorskip("triton")
+triton = pytest.importorskip("triton", minversion="3.3")
 
 
 def test_kernels_equal_conv_in_the_interpreter():

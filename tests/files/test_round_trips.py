@@ -180,6 +180,7 @@ def test_lossless_avif(tmp_path, stack, bits):
     stack = (smooth(stack) if stack.shape[3] == 1 else stack) >> (16 - bits if deep else 0)
     (source := tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(flat(stack[0]), 100, speed=10, **deep))
     found = imagecodecs.avif_decode(passed_through(source)[0].read_bytes())
+    found = found[..., 0] if found.ndim > flat(stack[0]).ndim else found  # Older imagecodecs gives grey as RGB.
     # Nothing marks a grey file as lossless.
     assert psnr(found, flat(stack[0]), float(stack.max())) > (40 if stack.shape[3] == 1 else 200)
     assert found.dtype == stack.dtype

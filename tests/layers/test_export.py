@@ -8,7 +8,7 @@ from torch.nn.utils import parameters_to_vector
 
 from tntf_torch import TNTF, LearnedTNTF
 
-from helpers import LOPSIDED, python
+from helpers import LOPSIDED, needs_torch, python
 
 MAKERS = {
     "classical": lambda: TNTF(LOPSIDED, iterations=2),
@@ -44,6 +44,7 @@ def test_jit_trace_says_what_to_use(make):
 
 
 @pytest.mark.parametrize("name", ["classical", "joint"])
+@needs_torch("2.7", "the exporter cannot read the layers")
 def test_onnx_runs_in_onnxruntime(name, tmp_path):
     layer = MAKERS[name]().eval()
     torch.onnx.export(layer, (Z, torch.tensor([0.05])), tmp_path / "layer.onnx", dynamo=True, verbose=False)

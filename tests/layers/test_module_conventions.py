@@ -10,7 +10,7 @@ from torch import nn
 
 from tntf_torch import TNTF, LearnedTNTF
 
-from helpers import BOX, LOPSIDED, python, two_ranks
+from helpers import BOX, LOPSIDED, needs_whole_graphs, python, two_ranks
 
 MAKERS = {
     "classical": lambda kernel: TNTF(kernel, iterations=5),
@@ -134,6 +134,7 @@ def network(iterations):
     return nn.Sequential(nn.Conv2d(1, 1, 1), TNTF(BOX, lam=nn.Parameter(torch.tensor(1e-3)), iterations=iterations))
 
 
+@needs_whole_graphs
 def test_compile_gives_the_same_values_and_gradients(device):
     model, z = network(200).to(device), torch.rand(2, 1, 16, 16, device=device)
     results = [
@@ -143,6 +144,7 @@ def test_compile_gives_the_same_values_and_gradients(device):
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
 
 
+@needs_whole_graphs
 def test_export_does_not_grow_with_the_iterations():
     z, models = torch.rand(2, 1, 16, 16), [network(3), network(300)]
     short, long = (torch.export.export(model, (z,)) for model in models)
@@ -151,6 +153,7 @@ def test_export_does_not_grow_with_the_iterations():
 
 
 @pytest.mark.parametrize("design", ["compact", "joint"])
+@needs_whole_graphs
 def test_the_learned_layer_compiles_whole_and_exports(design):
     layer, z = LearnedTNTF(BOX, stages=2, width=4, design=design), torch.rand(1, 3, 12, 12)
     torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(z), layer(z), **NEAR)

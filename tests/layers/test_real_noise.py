@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from tntf_torch import TNTF, LearnedTNTF, NoiseModel
 
-from helpers import BOX, LOPSIDED, degrade, photo, psnr
+from helpers import BOX, LOPSIDED, degrade, needs_whole_graphs, photo, psnr
 
 LAYERS = {"classical": TNTF, "learned": LearnedTNTF.pretrained}
 FREQUENCIES = torch.tensor([0, 0.047, 0.109, 0.188, 0.297, 0.422])
@@ -104,6 +104,7 @@ def test_gradients_reach_the_model_the_weights_and_the_floor(layer):
     assert torch.autograd.gradcheck(restored, leaves, eps=1e-8, atol=1e-4, fast_mode=True)
 
 
+@needs_whole_graphs
 def test_compiling_gives_the_same():
     z, layer = degrade(photo(16), BOX, 0.03), TNTF(BOX, iterations=4)
     compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)

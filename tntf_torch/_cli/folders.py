@@ -24,6 +24,7 @@ from .._pipeline.degrade import degraded
 from .._pipeline.devices import capacity
 from .._ranks import Ranks, joined
 from .console import progress_bar, refusing_bad_input, say
+from .saved_kernels import check_destination
 from .summary import say_summary
 
 _INTERRUPTED = 130
@@ -38,6 +39,7 @@ class Run(NamedTuple):
     data_range: float | None
     helpers: Sequence[Path] = ()
     """Other files that the command reads, which must not be overwritten."""
+    saved_kernels: Path | None = None
 
     def loaded_kernel(self) -> Tensor | None:
         return None if self.kernel is None else normalised(load_kernel(self.kernel))
@@ -64,7 +66,10 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable
     configure_readers()
     began = time.perf_counter()
     kernel_files = [Path(run.kernel)] if run.kernel and os.path.isfile(run.kernel) else []
-    listing = list_tasks(run.inputs, run.output, [*kernel_files, *run.helpers])
+    protected = [*kernel_files, *run.helpers]
+    listing = list_tasks(run.inputs, run.output, protected)
+    if run.saved_kernels is not None:
+        check_destination(run.saved_kernels, listing.tasks, protected)
     # Rank 0's view decides, before any rank has written a file.
     waiting = ranks.gather([task for task in listing.tasks if run.overwrite or not task.target.is_file()])[0]
     mine, skipped, outcomes = waiting[ranks.rank :: ranks.size], len(listing.tasks) - len(waiting), list[Outcome]()

@@ -31,9 +31,16 @@ def _fraction(text: str | float) -> float:
     return value
 
 
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.lower()
+
+
 Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="Pictures, or folders of them.")]
 Output = Annotated[Path, Option("--output", "-o", help="A folder, or a file name for one picture.")]
-Kernel = Annotated[str | None, Option(help="box:5, gaussian:1.6, disk:3, motion:15,30, or a file. Default: no blur.")]
+_KERNELS = "box:5, gaussian:1.6, disk:3, motion:15,30, or a file. Default: no blur."
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1 and so on. Default: the GPU if there is one.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist, instead of skipping them.")]
 DataRange = Annotated[float | None, Option(help="The value of white. Default: from the type and the values.")]
@@ -44,7 +51,15 @@ MostPixels = Annotated[int, Option(min=1, help="Refuse a file with more pixels t
 def restore(
     inputs: Inputs,
     output: Output,
-    kernel: Kernel = None,
+    kernel: Annotated[str | None, Option(help=f"auto finds each picture's own. Or {_KERNELS}")] = None,
+    refine_kernel: Annotated[bool, Option("--refine-kernel", help="Take --kernel as a rough guess.")] = False,
+    save_kernel: Annotated[
+        Path | None, Option(help="A folder for the kernels found, or a .png, .npy, .txt or .csv file for one.")
+    ] = None,
+    gamma: Annotated[
+        str | None,
+        Option(metavar="srgb|NUMBER", help="Undo the blur in linear light. Default: 1, or found with --kernel auto."),
+    ] = None,
     sigma: Annotated[
         float | None, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255. Default: measured.")
     ] = None,
@@ -84,9 +99,11 @@ def restore(
         "clip": clip,
         "weights": weights,
         "backend": backend,
+        "refine_kernel": refine_kernel,
+        "gamma": None if gamma is None else _number_or_name(gamma),
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
-    run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers)
+    run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers, save_kernel)
     restore_files(run, Knowledge(sigma, noise, mask, channel_axis), device, options, verbose)
 
 
@@ -94,7 +111,7 @@ def restore(
 def degrade(
     inputs: Inputs,
     output: Output,
-    kernel: Kernel = None,
+    kernel: Annotated[str | None, Option(help=_KERNELS)] = None,
     sigma: Annotated[float, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255.")] = 0.0,
     seed: Annotated[int, Option(min=0, help="With each file's name, it fixes the noise.")] = 0,
     boundary: Annotated[Literal["reflect", "circular"], Option(help="What lies past the frame.")] = "reflect",

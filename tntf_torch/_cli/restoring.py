@@ -5,21 +5,25 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from .._axes import doubt_about
 from .._estimation.kernel_faults import mended
 from .._estimation.noise_model import NoiseModel
 from .._files.batch import Loaded, Work, cause
 from .._files.formats import read_picture
+from .._files.kernel_saving import kernel_path
 from .._files.npy import take_channels_from
 from .._files.picture import Page, Picture
+from .._files.tasks import Task
 from .._pipeline.jobs import Findings
 from .._pipeline.preparation import prepare
 from .._pipeline.restorer import Restorer
-from .._pipeline.settings import Noise, check_noise
+from .._pipeline.settings import Noise, Settings, check_noise, check_refinement, is_auto
 from .._ranks import joined
 from .console import refusing_bad_input, say
 from .folders import Run, configure_readers, pages_of, share_files
+from .saved_kernels import save_kernel
 
 
 class Knowledge(NamedTuple):
@@ -73,25 +77,42 @@ def _tell(name: str, findings: Findings, verbose: bool) -> None:
         say(f"warning: {name}: {doubt}", error=True)
 
 
+def _report(run: Run, task: Task, page: int | None, findings: Findings, verbose: bool) -> None:
+    if run.saved_kernels is not None:
+        save_kernel(kernel_path(run.saved_kernels, task.name, page), findings, run.overwrite)
+    _tell(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
+
+
+def _kernel(run: Run, settings: Settings, speaks: bool) -> Tensor | str | None:
+    check_refinement(settings, run.kernel)
+    if is_auto(run.kernel):
+        return "auto"
+    if run.saved_kernels is not None and not settings.refine_kernel:
+        raise ValueError("--save-kernel writes a kernel that was found, so it needs --kernel auto or --refine-kernel")
+    if (given := run.loaded_kernel()) is None:
+        return None
+    kernel, faults = mended(given)
+    _tell(f"kernel {run.kernel}", Findings(doubts=faults if speaks else []), verbose=False)
+    return kernel
+
+
 def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: dict[str, Any], verbose: bool) -> None:
     configure_readers()
     with refusing_bad_input(), joined(device) as ranks:
-        kernel, restorer = run.loaded_kernel(), Restorer(ranks.device, data_range=run.data_range, **options)
+        restorer = Restorer(ranks.device, data_range=run.data_range, **options)
+        kernel = _kernel(run, restorer.settings, speaks=ranks.rank == 0)
         noise, mask = _noise(knowledge, run.max_pixels), None
         if knowledge.mask is not None:
             mask = np.logical_or.reduce(_first_page("--mask", knowledge.mask, run.max_pixels).planes())[None]
-        if kernel is not None:
-            kernel, faults = mended(kernel)
-            _tell(f"kernel {run.kernel}", Findings(doubts=faults if ranks.rank == 0 else []), verbose)
         known: dict[str, Any] = {"kernel": kernel, "sigma": knowledge.sigma, "noise": noise}
 
         def make_work(advance: Callable[[float], None]) -> Work:
             def work(group: Sequence[Loaded]) -> None:
-                names, pages, prepared = [], [], []
+                places, pages, prepared = [], [], []
                 for task, picture in group:
                     _settle_axes(str(task.source), picture, knowledge.channel_axis)
                     for number, (page, nominal) in enumerate(pages_of(picture), 1):
-                        names.append(f"{task.source}" + f", page {number}" * (len(picture.subjects()) > 1))
+                        places.append((task, number if len(picture.subjects()) > 1 else None))
                         pages.append(page)
                         prepared.append(
                             prepare(
@@ -100,9 +121,9 @@ def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: d
                         )
                 total = sum(each.size for each in prepared)
                 restorer.advance = lambda values: advance(len(group) * values / total)
-                for name, page, each, result in zip(names, pages, prepared, restorer.run(prepared), strict=True):
+                for place, page, each, result in zip(places, pages, prepared, restorer.run(prepared), strict=True):
                     page.store(result)
-                    _tell(name, each.findings, verbose)
+                    _report(run, *place, each.findings, verbose)
 
             return work
 

@@ -15,6 +15,7 @@ FEATURES = BANDS**2 + 6
 
 # Blocks that overlap by more than half add little, but the network was fitted on no fewer than this.
 _FEWEST_BLOCKS, _MOST_BLOCKS = 144, 1200
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 _CLOSEST_STRIDE = 5
 _FIRST_FINE_BAND = 4
 _CALM_FRACTION = 0.2
@@ -63,7 +64,9 @@ def cut_blocks(images: Tensor, count: int) -> Tensor:
         torch.linspace(0, free, number, device=images.device).round().long()[:, None] + within
         for free, number in zip(room, (down, across), strict=True)
     )
-    return images[:, :, rows[:, None, :, None], columns[None, :, None, :]].flatten(2, 3)
+    # Older torch cannot index wide unsigned types, so their bits pass as signed ones.
+    bits = images.view(_SIGNED.get(images.dtype, images.dtype))
+    return bits[:, :, rows[:, None, :, None], columns[None, :, None, :]].flatten(2, 3).view(images.dtype)
 
 
 class Sample(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_images
-from .._tensors.modes import full_precision
+from .._tensors.modes import full_precision, working_dtype
 from .blocks import cosines
 
 _BLOCK = 8
@@ -35,7 +35,8 @@ def estimate_noise(z: Tensor) -> Tensor:
     [0.05, 0.05]
     """
     check_images("z", z)
-    with full_precision(z) as dtype:
+    dtype = working_dtype(z)
+    with full_precision(z):
         height, width = (min(size, _BLOCK) for size in z.shape[-2:])
         if height * width == 1 or len(z) == 0:
             return z.new_zeros(len(z), dtype=dtype)

@@ -1,9 +1,9 @@
 """BMP, WebP and GIF, through Pillow."""
 
+import struct
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 
@@ -21,11 +21,21 @@ def read_bmp(path: Path, limit: int) -> Picture:
     return picture
 
 
+def _bmp_with_alpha(pixels: np.ndarray, pixels_a_metre: int) -> bytes:
+    """With a version 4 header. Pillow would not mark the fourth channel as alpha, and older imagecodecs refuses it."""
+    height, width = pixels.shape[:2]
+    rows, masks = pixels[::-1, :, [2, 1, 0, 3]].tobytes(), (0xFF0000, 0xFF00, 0xFF, 0xFF000000)
+    header = struct.pack(
+        "<IiiHHIIii8x4I4s48x", 108, width, height, 1, 32, 3, len(rows), pixels_a_metre, pixels_a_metre, *masks, b"BGRs"
+    )
+    start = 14 + len(header)
+    return struct.pack("<2sI4xI", b"BM", start + len(rows), start) + header + rows
+
+
 def write_bmp(file: BinaryIO, picture: Picture) -> None:
     page = picture.pages[0]
-    if page.alphas:  # Pillow would not mark the fourth channel as alpha.
-        resolution = round((picture.dpi or (96,))[0] / _METRES_PER_INCH)
-        file.write(imagecodecs.bmp_encode(np.ascontiguousarray(page.pixels), ppm=resolution))
+    if page.alphas:
+        file.write(_bmp_with_alpha(page.pixels, round((picture.dpi or (96,))[0] / _METRES_PER_INCH)))
     else:
         pillow.image_of(page).save(file, "BMP", **pillow.metadata_of(picture))
 

@@ -50,6 +50,8 @@ def load_kernel(source: str | os.PathLike[str]) -> Tensor:
     """
     text = os.fspath(source)
     name, _, arguments = text.strip().lower().partition(":")
+    if name == "auto" and not Path(text).is_file():
+        raise ValueError("the kernel 'auto' is found from a blurred picture, so it is only for restoring one")
     try:
         is_shape = name in _SHAPES and not Path(text).is_file()
         kernel = normalised(_from_shape(name, arguments) if is_shape else _from_file(Path(text))).float()

@@ -43,7 +43,7 @@ def read(path: Path, limit: int) -> Picture:
     with pillow.opened(path, "PNG") as image:
         stored, hides_first = path.read_bytes(), bool(image.info.get("default_image"))
         depth = stored[_DEPTH_AT]
-        if stored[_COLOUR_TYPE_AT] == 0 and depth in (2, 4) and image.info.get("transparency", 255) < 2**depth:
+        if stored[_COLOUR_TYPE_AT] == 0 and depth < 8 and image.info.get("transparency", 255) < 2**depth:
             # Pillow widens the values to 8 bits, but not the one that is transparent.
             image.info["transparency"] *= 255 // (2**depth - 1)
         picture = pillow.picture_of(image, "PNG", limit)

@@ -58,7 +58,7 @@ def _identity(path: Path) -> object:
     return name.casefold() if sys.platform in ("darwin", "win32") else name
 
 
-def _check_targets(tasks: Sequence[Task], protected: Sequence[Path]) -> None:
+def check_targets(tasks: Sequence[Task], protected: Sequence[Path]) -> None:
     inputs = {_identity(path) for path in (*protected, *(task.source for task in tasks))}
     taken: dict[object, Task] = {}
     for task in tasks:
@@ -133,5 +133,5 @@ def list_tasks(inputs: Sequence[Path], output: Path, protected: Sequence[Path] =
     if not listing.tasks:
         seen = "".join(f"; {names[0]}: {kind.refusal}" for kind, names in listing.foreign.items())
         raise ValueError(f"no picture to work on was found in {', '.join(map(str, inputs))}{seen}")
-    _check_targets(listing.tasks, protected)
+    check_targets(listing.tasks, protected)
     return listing

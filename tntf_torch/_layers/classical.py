@@ -14,7 +14,7 @@ from .._model.operators import LinearOperator
 from .._model.regularizers import FAMILIES, RegularizerName
 from .._solver.differentiation import DIFFERENTIATIONS, Differentiation
 from .._solver.pd3o import State
-from .._tensors.modes import full_precision, is_exporting_to_onnx
+from .._tensors.modes import full_precision, is_exporting_to_onnx, working_dtype
 from .base import Layer, Solution
 from .classical_unrolling import Options, default_iterations, run, unroll
 from .noise_inputs import with_floor, with_noise
@@ -203,7 +203,8 @@ class TNTF(Layer):
             floor: what the scene cannot be darker than: a number, or a tensor that broadcasts to `z`.
         """
         check_data(z, operator)
-        with full_precision(z) as dtype:
+        dtype = working_dtype(z)
+        with full_precision(z):
             options, inputs = self._prepare(
                 z.to(dtype),
                 sigma,
@@ -256,7 +257,8 @@ class TNTF(Layer):
             check_sign("tolerance", tolerance)
         if len(z) == 0:
             return Solution._of_nothing(z)
-        with full_precision(z) as dtype:
+        dtype = working_dtype(z)
+        with full_precision(z):
             options, inputs = self._prepare(
                 z.to(dtype),
                 sigma,

@@ -16,7 +16,7 @@ from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
 from .._model.operators import LinearOperator
 from .._solver.pd3o import State
-from .._tensors.modes import can_read, full_precision
+from .._tensors.modes import can_read, full_precision, working_dtype
 from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
 from .base import STATE_FORMAT, Layer, Solution
 from .joint_network import Briefing, joint_stages
@@ -210,7 +210,8 @@ class LearnedTNTF(Layer):
         check_data(z, operator)
         if len(z) == 0:
             return operator.adjoint(z) if operator else z.clone()
-        with full_precision(z) as dtype:
+        dtype = working_dtype(z)
+        with full_precision(z):
             inputs, colour = self._prepare(
                 z.to(dtype),
                 sigma,
@@ -249,7 +250,8 @@ class LearnedTNTF(Layer):
             raise ValueError(f"iterations must be from 1 to the {remaining} stages that remain; got {iterations}")
         if len(z) == 0:
             return Solution._of_nothing(z)
-        with full_precision(z) as dtype:
+        dtype = working_dtype(z)
+        with full_precision(z):
             inputs, colour = self._prepare(
                 z.to(dtype),
                 sigma,

@@ -9,6 +9,9 @@ from .._tensors.internals import recording_gradients
 from .classical_unrolling import Options, run
 from .unrolling import Inputs
 
+# Written out, since torch 2.6 cannot read it from `list[...]` annotations.
+_ARGUMENTS = "Tensor[] tensors, bool[] present, str words, SymInt[] numbers"
+
 
 def _unpack(tensors: list[Tensor], present: list[bool], words: str, numbers: list[int]) -> tuple[Options, Inputs]:
     regularizer, boundary, backend, differentiation = words.split()
@@ -20,13 +23,13 @@ def _unpack(tensors: list[Tensor], present: list[bool], words: str, numbers: lis
     return options, Inputs(*[next(remaining) if there else None for there in present])  # type: ignore[arg-type]
 
 
-@torch.library.custom_op("tntf::solve", mutates_args=())
+@torch.library.custom_op("tntf::solve", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
 def solve(tensors: list[Tensor], present: list[bool], words: str, numbers: list[int]) -> Tensor:
     with torch.no_grad():
         return run(*_unpack(tensors, present, words, numbers))
 
 
-@torch.library.custom_op("tntf::solve_backward", mutates_args=())
+@torch.library.custom_op("tntf::solve_backward", mutates_args=(), schema=f"(Tensor grad, {_ARGUMENTS}) -> Tensor[]")
 def solve_backward(
     grad: Tensor, tensors: list[Tensor], present: list[bool], words: str, numbers: list[int]
 ) -> list[Tensor]:

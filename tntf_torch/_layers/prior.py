@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from .._backends import Backend
 from .._checks import check_images, check_option, per_image, weight_map
 from .._model.regularizers import FAMILIES, RegularizerName
-from .._tensors.modes import full_precision
+from .._tensors.modes import full_precision, working_dtype
 from .classical import TNTF
 
 
@@ -38,7 +38,8 @@ class FrameletPrior(nn.Module):
         """R(x) for each image of (B, C, H, W): shape (B,), in at least float32."""
         check_images("x", x)
         operations = FAMILIES[self._solver.regularizer].operations
-        with full_precision(x) as dtype:
+        dtype = working_dtype(x)
+        with full_precision(x):
             x = x.to(dtype)
             terms = operations.magnitudes(operations.analyse(x))
             if weights is not None:

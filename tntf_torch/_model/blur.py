@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._checks import check_images, check_option, kernel_for
-from .._tensors.modes import full_precision
+from .._tensors.modes import full_precision, working_dtype
 from .._tensors.padding import mirror, unmirror, unwrap
 from .grid import Grid
 
@@ -55,7 +55,8 @@ class Blur:
     def periodic(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Convolve on the whole grid."""
         transfer = self.transfer.conj() if transposed else self.transfer
-        return torch.fft.irfft2(torch.fft.rfft2(x) * transfer, s=self.grid.shape)
+        # Older builds of MKL refuse an expanded tensor.
+        return torch.fft.irfft2(torch.fft.rfft2(x.contiguous()) * transfer, s=self.grid.shape)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.reflect:
@@ -86,7 +87,8 @@ def blur(images: Tensor, kernel: Any, boundary: str = "reflect") -> Tensor:
     check_option("boundary", boundary, ("reflect", "circular"))
     if len(images) == 0:
         return images.clone()
-    with full_precision(images) as dtype:
+    dtype = working_dtype(images)
+    with full_precision(images):
         x = images.to(dtype)
         kernel = kernel_for(kernel, x)
         grid = Grid.around(x.shape, kernel, boundary)

@@ -108,6 +108,7 @@ def formulate(
 
     `paper` asks for the paper's split, and `few_steps` for data steps that each go further.
     """
+    z = z.contiguous()  # Older builds of MKL cannot transform an expanded tensor.
     if degradation.operator is not None:
         forward = degradation.operator.forward
         if isinstance(forward, Downsampling) and degradation.trust is None:

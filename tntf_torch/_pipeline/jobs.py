@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._estimation.noise_model import NoiseModel
 from .._estimation.scale import Scale
+from .._model.tone import ToneCurve
 
 _STRIP = 256
 # A result whose range is between these many integers is neither flat nor finely stored.
@@ -22,6 +23,8 @@ class Findings:
     """What was found and done."""
     doubts: list[str] = field(default_factory=list)
     """Why the result may be poor."""
+    kernel: Tensor | None = None
+    """(h, w): the kernel, if it was searched for."""
 
 
 class Job(NamedTuple):
@@ -44,24 +47,35 @@ class Job(NamedTuple):
     """(H, W), or None for all."""
     kept: np.ndarray | None
     """(C or 1, H, W): the values that come back as they were."""
+    curve: ToneCurve | None = None
+    """If there is one, the working scale is of light, and not of the stored values."""
 
     @property
     def kind(self) -> tuple[Any, ...]:
         """Jobs of one kind can share a batch, and get what they would alone."""
         is_pointwise = self.kernel is None and self.noise.spectrum is None
-        return self.pixels.shape, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None
+        shapes = self.pixels.shape, None if self.kernel is None else self.kernel.shape
+        return shapes, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None
 
     @property
     def ceiling(self) -> float:
         """The upper limit on the working scale."""
-        return (self.limits[1] - self.scale.offset) / self.scale.unit
+        highest = self.limits[1] if self.curve is None else float(self.curve.light(float(self.limits[1])))
+        return (highest - self.scale.offset) / self.scale.unit
+
+    def working(self, pixels: np.ndarray) -> np.ndarray:
+        return self.scale.working(pixels if self.curve is None else self.curve.light(pixels))
+
+    def _stored(self, working: np.ndarray) -> np.ndarray:
+        values = working * self.scale.unit + self.scale.offset
+        return values if self.curve is None else self.curve.stored(values)
 
     def finish(self, working: np.ndarray, result: np.ndarray) -> list[str]:
         """Write the result in the picture's own type and scale. Returns the doubts that this raises."""
         precise = np.result_type(result.dtype, np.float32)
         for top in range(0, working.shape[1], _STRIP):  # In strips, to spare memory.
             rows = np.s_[:, top : top + _STRIP]
-            values = (working[rows].astype(precise) * self.scale.unit + self.scale.offset).clip(*self.limits)
+            values = self._stored(working[rows].astype(precise)).clip(*self.limits)
             result[rows] = values if result.dtype.kind == "f" else values.round()
         if self.kept is not None:
             np.copyto(result, self.pixels, where=self.kept)
@@ -69,7 +83,8 @@ class Job(NamedTuple):
         doubts, (lowest, highest) = [], (float(working.min()), float(working.max()))
         if self.has_sky and highest >= 0.999 * self.ceiling:
             doubts.append(f"its sharpened peaks do not fit below {self.limits[1]:g}, so they are left wider")
-        if result.dtype.kind in "iu" and _LEAST_STEPS[0] < (highest - lowest) * self.scale.unit < _LEAST_STEPS[1]:
+        steps = np.ptp(self._stored(np.array([lowest, highest])))
+        if result.dtype.kind in "iu" and _LEAST_STEPS[0] < steps < _LEAST_STEPS[1]:
             doubts.append("its values are so few that rounding them to integers loses much of the result")
         return [f"{doubt}; give it as floats" for doubt in doubts]
 

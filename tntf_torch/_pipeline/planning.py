@@ -58,9 +58,14 @@ def plan(
     noise: Noise,
     nominal: float,
     sigma: float | None,
+    kernel_error: float = 0.0,
 ) -> Job:
-    """A given σ is used as it is. Zero, and any other noise, gets an allowance for the model's errors."""
-    is_sigma_given = bool(sigma)
+    """A given σ is used as it is. Zero, and any other noise, gets an allowance for the model's errors.
+
+    So does any noise with a kernel that was searched for. `kernel_error` is the σ that covers its error, in the
+    picture's units.
+    """
+    is_sigma_given = bool(sigma) and not kernel_error
     model = screen_and_measure(screening, kernel, noise, nominal, findings)
     pixels, trusted, sample = screening.pixels, screening.trusted, screening.sample()
     scale, (lowest, peak) = Scale.of(sample, nominal), trusted_range(pixels, trusted)
@@ -78,6 +83,7 @@ def plan(
     # The error of a kernel lies at the points alone, and an allowance for it would flatten the faint ones.
     is_exact = has_points or (is_sigma_given and kernel is None)
     least = torch.zeros(1) if is_exact else model_error(screening, scale, kernel, model, findings)
+    least = least.clamp_min(kernel_error / scale.unit)
     model = model if is_sigma_given else at_least(model, least.clamp_min(LEAST_SIGMA) ** 2)
     model = amplified(model, settings.strength)
     method = _method(settings, kernel, typical_sigma(model), has_points)

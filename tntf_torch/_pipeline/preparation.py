@@ -1,5 +1,7 @@
 """From a picture, to the jobs that restore it: one for a photograph, and otherwise one for each channel."""
 
+from typing import Literal
+
 import numpy as np
 from torch import Tensor
 
@@ -7,7 +9,10 @@ from .._checks import check_broadcast
 from .._estimation.noise_algebra import by_channel, selected, white
 from .._estimation.noise_model import NoiseModel
 from .._estimation.photographs import is_photograph
+from .._model.tone import ToneCurve
+from .finding import Blur, find_blur
 from .jobs import Findings, Prepared
+from .linear_light import in_linear_light
 from .planning import plan
 from .screening import Screening
 from .settings import Noise, Settings
@@ -49,13 +54,15 @@ def prepare(
     pixels: np.ndarray,
     settings: Settings,
     *,
-    kernel: Tensor | None = None,
+    kernel: Tensor | Literal["auto"] | None = None,
     sigma: float | None = None,
     noise: Noise = "auto",
     mask: np.ndarray | None = None,
     nominal: float | None = None,
 ) -> Prepared:
     """`kernel` is normalised and for this picture alone; `nominal` is the range that its file or stack implies."""
+    is_searched = isinstance(kernel, str) or settings.refine_kernel
+    kernel = None if isinstance(kernel, str) else kernel
     if kernel is not None:
         check_broadcast("kernel", kernel, (1, len(pixels)))
     if isinstance(noise, NoiseModel):
@@ -68,13 +75,20 @@ def prepare(
         # No picture has less noise than its rounding.
         noise = white(max(sigma * nominal, _ROUNDING_ERROR if pixels.dtype.kind in "iu" else 0))
 
+    prepared, blur = Prepared(pixels, [], Findings()), Blur(kernel)
+    if is_searched:
+        blur = find_blur(whole, nominal, prepared.findings, start=kernel, device=settings.device)
+    kernel, gamma = blur.kernel, settings.gamma or ("srgb" if blur.is_in_linear_light else 1)
+    curve = None if kernel is None or gamma == 1 else ToneCurve(gamma, nominal)
+    if curve is not None:
+        prepared.findings.notes.append(f"blur undone in linear light, with gamma {gamma}")
+
     parts = [(slice(0, len(pixels)), whole)]
     if not _is_one_job(whole, kernel, noise):
         channels = [slice(index, index + 1) for index in range(len(pixels))]
         parts = [
             (one, Screening.of(pixels[one], mask if mask is None or len(mask) == 1 else mask[one])) for one in channels
         ]
-    prepared = Prepared(pixels, [], Findings())
     for channel, screening in parts:
         findings = Findings()
         if screening.trusted is None or screening.trusted.any():
@@ -86,8 +100,9 @@ def prepare(
                 noise=_noise_of(noise, channel.start, len(screening.pixels)),
                 nominal=nominal,
                 sigma=sigma,
+                kernel_error=blur.error,
             )
-            prepared.jobs.append((channel, job))
+            prepared.jobs.append((channel, job if curve is None else in_linear_light(job, curve)))
         else:
             findings.doubts.append("it has no pixel that can be believed, and is left as it was")
         label = f"channel {channel.start}: " if len(parts) > 1 else ""

@@ -19,6 +19,7 @@ from .._layers.learned import LearnedTNTF
 from .._model.first_guess import fill_gaps
 from .._model.grid import BOUNDARIES
 from .._model.smoothing import spilled_at
+from .._model.tone import Gamma
 from . import devices, tiles
 from .jobs import Job, Prepared
 from .settings import Settings
@@ -55,8 +56,10 @@ class Restorer:
         clip: bool | None = None,
         weights: Any = None,
         backend: Any = "auto",
+        refine_kernel: bool = False,
+        gamma: Gamma | None = None,
     ) -> None:
-        self.settings = Settings(method, strength, data_range, clip, own_weights=weights is not None)
+        self.settings = Settings(method, strength, data_range, clip, weights is not None, refine_kernel, gamma, device)
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)
         choose_backend(backend, torch.empty(0, device=device))  # One that cannot run there is refused at once.
@@ -87,7 +90,7 @@ class Restorer:
             first.method, first.iterations, boundary, self.backend, self.device
         )
         with torch.inference_mode():
-            z, trust = uploaded([job.scale.working(job.pixels[:, *window]) for job in jobs]), None
+            z, trust = uploaded([job.working(job.pixels[:, *window]) for job in jobs]), None
             trusted = [
                 np.ones((1, *z.shape[2:]), bool) if job.trusted is None else job.trusted[None, *window] for job in jobs
             ]

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
+
 from .._checks import check_option, check_sign
 from .._estimation.noise_model import NoiseModel
+from .._model.tone import Gamma, check_gamma
 
 Method = Literal["auto", "learned", "tntf", "paper"]
 METHODS = ("auto", "learned", "tntf", "paper")
@@ -18,12 +21,28 @@ class Settings:
     data_range: float | None = None
     clip: bool | None = None
     own_weights: bool = False
+    refine_kernel: bool = False
+    gamma: Gamma | None = None
+    device: torch.device | None = None
+    """Where a kernel is searched for. None is the CPU."""
 
     def __post_init__(self) -> None:
         check_option("method", self.method, METHODS)
         check_sign("strength", self.strength, allow_zero=False)
         if self.data_range is not None:
             check_sign("data_range", self.data_range, allow_zero=False)
+        if self.gamma is not None:
+            check_gamma(self.gamma)
+
+
+def is_auto(kernel: object) -> bool:
+    """Whether a `kernel` argument asks for a search. A file of that name is given as ./auto."""
+    return isinstance(kernel, str) and kernel.strip().lower() == "auto"
+
+
+def check_refinement(settings: Settings, kernel: object) -> None:
+    if settings.refine_kernel and kernel is None:
+        raise ValueError("there is no kernel to refine; give a rough one, or 'auto' to find one from nothing")
 
 
 def check_noise(noise: object, sigma: object) -> None:

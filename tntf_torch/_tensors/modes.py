@@ -1,8 +1,8 @@
 """What may be done with a tensor in the mode that torch is in."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,12 +24,10 @@ def needs_grad(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
-@contextmanager
-def full_precision(like: Tensor) -> Iterator[torch.dtype]:
-    """Switch autocast off, and give the dtype to compute in: float32, or float64 for float64 input."""
-    dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
-    if like.device.type == "meta":
-        yield dtype
-    else:
-        with torch.autocast(like.device.type, enabled=False):
-            yield dtype
+def working_dtype(like: Tensor) -> torch.dtype:
+    return torch.float64 if like.dtype == torch.float64 else torch.float32
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """Switches autocast off. It is not a generator, since torch 2.6 cannot compile those."""
+    return nullcontext() if like.device.type == "meta" else torch.autocast(like.device.type, enabled=False)

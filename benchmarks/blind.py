@@ -1,0 +1,111 @@
+"""`restore(picture, "auto")`: real shaken captures, synthetic blur, sharp pictures, times, and pictures to look at."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import skimage.data
+import torch
+import torch.nn.functional as F
+from numpy.random import Generator
+from PIL import Image
+from real import decibels, pixels, restored, shifted_decibels
+from scipy import ndimage
+from torch import Tensor
+
+from tntf_torch import estimate_kernel, load_kernel, restore
+from tntf_torch._model import kernels
+
+from common import arguments, degrade, read, read_folder, seconds, table
+
+Rows = Iterator[list[Any]]
+_SIDE, _SIGMA = 216, 0.01
+
+
+def shake(random: Generator, size: float) -> Tensor:
+    """A smooth random path, `size` pixels across, softened a little."""
+    path = ndimage.gaussian_filter(random.normal(size=(300, 2)), (random.uniform(8, 40), 0)).cumsum(0)
+    path = (path - path.mean(0)) * (size - 3) / np.ptp(path, axis=0).max()
+    return torch.from_numpy(ndimage.gaussian_filter(np.pad(kernels.trace(path).numpy(), 1), 0.4)).float()
+
+
+def captures(data: Path) -> Rows:
+    found, known = [], []
+    for path in sorted((data / "levin").glob("*.npz")):
+        picture, truth, kernel = (np.load(path)[key].astype(np.float32) for key in ("blurred", "truth", "kernel"))
+        found.append(shifted_decibels(restore(picture, "auto"), truth))
+        known.append(shifted_decibels(restore(picture, kernel), truth))
+    ratios = 10 ** (np.subtract(known, found) / 10)
+    yield [np.mean(found), min(found), np.mean(known), int((ratios < 2).sum()), int((ratios < 3).sum())]
+
+
+def scores(data: Path, draw: Callable[[Generator], Tensor], **options: Any) -> np.ndarray:
+    """For each of 15 crops: the input, the result with `options`, and the result with the true kernel."""
+    random, rows = np.random.default_rng(0), []
+    for seed, scene in enumerate(read_folder(data / "set12") + read_folder(data / "set3c", "RGB")):
+        kernel, start = draw(random), (scene.shape[1] - _SIDE) // 2
+        crop = np.s_[:, start : start + _SIDE, start : start + _SIDE]
+        picture = degrade(scene[None], kernel, _SIGMA, seed, "reflect")[0][crop]
+        results = picture, restore(picture, **options), restore(picture, kernel)
+        planes = [zip(each.clamp(0, 1).numpy(), scene[crop].numpy(), strict=True) for each in results]
+        rows.append([np.mean([shifted_decibels(*pair) for pair in each]) for each in planes])
+    return np.array(rows)
+
+
+def synthetic(data: Path) -> Rows:
+    auto, rough = {"kernel": "auto"}, {"kernel": "motion:17,35", "refine_kernel": True}
+    for name, draw, options in (
+        ("shake of 15 to 41 pixels", lambda random: shake(random, random.integers(15, 42)), auto),
+        ("defocus, radius 2 to 7", lambda random: kernels.disk(random.uniform(2, 7)).float(), auto),
+        ("Gaussian, 1 to 3", lambda random: kernels.gaussian(random.uniform(1, 3)).float(), auto),
+        ("`motion:15,30`, refined from `motion:17,35`", lambda _: load_kernel("motion:15,30"), rough),
+    ):
+        given, found, known = scores(data, draw, **options).T
+        yield [name, given.mean(), found.mean(), known.mean(), f"{(found - given).min():+.2f}"]
+
+
+def sharp(data: Path) -> Rows:
+    for name in ("set12", "set3c"):
+        pictures = [pixels(path) for path in sorted((data / name).iterdir())]
+        results = [decibels(restore(picture, "auto"), picture) for picture in pictures]
+        yield [name, min(results), sum(result < 35 for result in results)]
+
+
+def times(data: Path) -> Rows:
+    random = np.random.default_rng(0)
+    scenes = [read(path, "RGB") for path in sorted((data / "cc15" / "truth").glob("*.png"))]
+    mosaic = torch.cat([torch.cat([scenes[index] for index in random.permutation(15)[:8]], 2) for _ in range(6)], 1)
+    for name, scene, size in (
+        ("255×255, grey", read(data / "paper" / "cameraman.png")[:, 1:, 1:], 25),
+        ("4000×3000, colour", F.pad(mosaic, (0, -96, 0, -72)), 60),
+    ):
+        picture = (255 * degrade(scene[None], shake(random, size), _SIGMA, 0, "reflect")).clamp(0, 255).byte()
+        yield [name, seconds(estimate_kernel, picture, repeats=2)]
+
+
+def photographs(data: Path, output: Path) -> None:
+    (folder := output / "shaken").mkdir(parents=True, exist_ok=True)
+    Image.fromarray(skimage.data.clock()).save(clock := folder / "clock.png")
+    for path in [*sorted((data / "shaken").iterdir()), clock]:
+        restored(pixels(path), "auto", folder / f"{path.stem}.png")
+
+
+def main() -> None:
+    options = arguments(__doc__, parts="levin,synthetic,sharp,times,photographs")
+    warnings.simplefilter("ignore")
+    if "levin" in options.parts:
+        table(("mean", "least", "kernel given", "under 2× its error", "under 3×"), captures(options.data))
+    if "synthetic" in options.parts:
+        table(("", "input", "kernel found", "kernel given", "least gain"), synthetic(options.data))
+    if "sharp" in options.parts:
+        table(("sharp", "least", "below 35"), sharp(options.data))
+    if "times" in options.parts:
+        table(("estimate_kernel", "seconds"), times(options.data))
+    if "photographs" in options.parts:
+        photographs(options.data, options.output)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""What the picture's edges say of a kernel: whether it holds everywhere, and whether it acted on light."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from .._model.smoothing import smoothed
+from .alternation import cartoon
+from .fourier import gradient, transfer
+from .views import Level, view_of
+
+_CELL, _SPAN = 32, 10
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+# A cell counts if it has a step of this share of the picture's range, and of this many times the noise.
+_CONTRAST, _OVER_NOISE = 0.2, 10
+# An edge is sharp if this share of its rise is in one pixel, and blurred below this share.
+_SHARP, _BLURRED = 0.5, 0.17
+# An edge is at odds with a kernel if it is this much steeper than the kernel leaves one.
+_TOO_STEEP = 2.0
+_ROUGH_GAMMA, _DARKEST = 2.2, 0.02
+
+
+def _differences(x: Tensor, down: int, across: int) -> Tensor:
+    """Over (..., H − 2·span, W − 2·span), whatever the lag."""
+    height, width = x.shape[-2] - 2 * _SPAN, x.shape[-1] - 2 * _SPAN
+    first, second = (
+        x[..., _SPAN + row : _SPAN + row + height, _SPAN + column : _SPAN + column + width]
+        for row, column in ((-(down // 2), -(across // 2)), (down - down // 2, across - across // 2))
+    )
+    return (second - first).abs()
+
+
+def _steepness(plane: Tensor, usable: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
+    """(4, cells), twice: in each direction, the greatest short step over the greatest long one, and that long one."""
+    usable = usable[..., _SPAN:-_SPAN, _SPAN:-_SPAN]
+    near, far = (
+        torch.stack(
+            [F.max_pool2d(usable * _differences(plane, lag * a, lag * b), _CELL).flatten() for a, b in _DIRECTIONS]
+        )
+        for lag in (1, _SPAN)
+    )
+    return (near - 3 * sigma).relu() / (far + 1e-6), far
+
+
+def _steepest_allowed(kernel: Tensor) -> Tensor:
+    """(4, 1): what `_steepness` gives for a straight edge across each direction, blurred by the kernel."""
+    rows, columns = torch.meshgrid(*[torch.arange(len(kernel), device=kernel.device)] * 2, indexing="ij")
+    shares = []
+    for down, across in _DIRECTIONS:
+        places, stride = down * rows + across * columns + len(kernel), abs(down) + abs(across)
+        rise = kernel.new_zeros(3 * len(kernel) + 4 * _SPAN).index_add(0, places.flatten(), kernel.flatten()).cumsum(0)
+        near, far = ((rise[lag * stride :] - rise[: -lag * stride]).max() for lag in (1, _SPAN))
+        shares.append(near / far)
+    return torch.stack(shares)[:, None]
+
+
+def uneven_shares(picture: Level, kernel: Tensor) -> tuple[float, float]:
+    """Of the cells with strong edges, the share that is too sharp for the kernel, and the share that is blurred."""
+    if min(picture.planes.shape[1:]) < _CELL + 2 * _SPAN:
+        return 0.0, 0.0
+    usable = (smoothed(picture.trust * (1 - picture.clipped), 1.0) > 0.95).to(kernel.dtype)
+    steepness, contrast = _steepness(picture.planes, usable, picture.sigma)
+    is_strong = contrast > max(_CONTRAST, _OVER_NOISE * picture.sigma)
+    cells = max(int(is_strong.any(0).sum()), 8)
+    is_too_sharp = is_strong & (steepness > (_TOO_STEEP * _steepest_allowed(kernel)).clamp_min(_SHARP))
+    is_blurred = is_strong & (steepness < _BLURRED)
+    return int(is_too_sharp.any(0).sum()) / cells, int(is_blurred.any(0).sum()) / cells
+
+
+def linear_light_share(patches: Level, kernel: Tensor, black: float) -> float:
+    """About 1 if the blur was made in linear light under a camera's tone curve, and 0 if in the stored values.
+
+    In light, a bright side spreads further than a dark one. The share is how much of that the residual shows.
+    """
+    view = view_of(patches, len(kernel))
+    blur, weight = transfer(kernel, view.grid), (view.weight * (1 - view.clipped))[:, None]
+
+    def blurred(x: Tensor) -> Tensor:
+        return irfft2(blur * rfft2(x), s=view.grid)
+
+    scene, filled = cartoon(view, kernel)
+    lift = (patches.planes.mean((1, 2), keepdim=True) - black) / view.contrast
+    scene = (scene + lift).clamp_min(_DARKEST / view.contrast)
+    plain = blurred(scene)
+    difference = weight * gradient(blurred(scene**_ROUGH_GAMMA).relu() ** (1 / _ROUGH_GAMMA) - plain)
+    return float((difference * weight * gradient(filled - plain)).sum() / (difference.square().sum() + 1e-12))

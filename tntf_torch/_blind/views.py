@@ -1,0 +1,94 @@
+"""A picture at one scale, on the periodic grid that the steps work on."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._model.grid import fast_size
+from .._model.smoothing import smoothed
+
+# Differences this far apart give a picture's contrast, since blur changes them little.
+_CONTRAST_LAG = 8
+_LEAST_NOISE = 0.01
+
+
+class Level(NamedTuple):
+    """(P, H, W): a grey picture, or some patches of one."""
+
+    planes: Tensor
+    """With plausible values in the gaps."""
+    trust: Tensor
+    """From 0 to 1."""
+    clipped: Tensor
+    """From 0 to 1: the share of a pixel that was brighter than its value says."""
+    sigma: float
+    factor: int = 1
+    """The side of a pixel, in those of the picture."""
+
+
+def _halved(planes: Tensor) -> Tensor:
+    even = planes[..., : planes.shape[-2] // 2 * 2, : planes.shape[-1] // 2 * 2]
+    return F.interpolate(even[None], scale_factor=0.5, mode="bicubic", antialias=True)[0]
+
+
+def coarser(level: Level, sigma: float) -> Level:
+    trust, clipped = (F.avg_pool2d(share, 2) for share in (level.trust, level.clipped))
+    return Level(_halved(level.planes), trust, clipped, sigma, 2 * level.factor)
+
+
+class View(NamedTuple):
+    """A level in units of its contrast, padded beyond the reach of its kernel."""
+
+    picture: Tensor
+    known: Tensor
+    clipped: Tensor
+    weight: Tensor
+    """How far the gradients count."""
+    noise: float
+    contrast: float
+    area: float
+    """The sum of the weights."""
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.picture.shape[-2], self.picture.shape[-1]
+
+
+def padded_to(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return F.pad(x, (0, shape[1] - x.shape[-1], 0, shape[0] - x.shape[-2]))
+
+
+def _bridged(x: Tensor, dim: int, size: int) -> Tensor:
+    """Padded with a straight line from the last value to the first."""
+    ramp = torch.linspace(0, 1, size - x.shape[dim] + 2, dtype=x.dtype, device=x.device)[1:-1]
+    ends = x.narrow(dim, -1, 1), x.narrow(dim, 0, 1)
+    return torch.cat([x, torch.lerp(*ends, ramp[:, None] if dim == -2 else ramp)], dim)
+
+
+def fading(size: int, width: float, like: Tensor) -> Tensor:
+    places = torch.arange(size, dtype=like.dtype, device=like.device)
+    return (torch.minimum(places + 1, size - 1 - places) / width).clamp_max(1)
+
+
+def view_of(level: Level, window: int) -> View:
+    """`window` is the side of the kernel."""
+    planes, (height, width) = level.planes, level.planes.shape[-2:]
+    lag = min(_CONTRAST_LAG, height // 2, width // 2)
+    steps = planes[..., lag:, lag:] - planes[..., :-lag, lag:], planes[..., lag:, lag:] - planes[..., lag:, :-lag]
+    contrast = (float(torch.cat(steps).square().mean()) + level.sigma**2 + 1e-12) ** 0.5
+
+    grid = fast_size(height + window), fast_size(width + window)
+    picture = (planes - planes.mean((1, 2), keepdim=True)) / contrast
+    weight = fading(height, window / 4, planes)[:, None] * fading(width, window / 4, planes)
+    weight = weight * smoothed(level.trust, 1.5) ** 2
+    return View(
+        picture=_bridged(_bridged(picture, -2, grid[0]), -1, grid[1]),
+        known=padded_to(level.trust > 0.5, grid),
+        clipped=padded_to(level.clipped, grid),
+        weight=padded_to(weight, grid),
+        noise=max(level.sigma / contrast, _LEAST_NOISE),
+        contrast=contrast,
+        area=float(weight.sum()),
+    )

@@ -1,0 +1,73 @@
+"""Centring, resizing and trimming kernels. In the search, each lies in a square window with an odd side."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_LEAST_WINDOW = 11
+# A kernel reaches as far as all but this share of its mass, and its window this much further.
+_TAIL, _MARGIN = 0.01, 4
+
+
+def _offsets(side: int, like: Tensor) -> Tensor:
+    return torch.arange(side, device=like.device, dtype=like.dtype) - side // 2
+
+
+def squared(kernel: Tensor) -> Tensor:
+    """Any (h, w) kernel, in the smallest window about the same centre."""
+    half = max(kernel.shape) // 2
+    return F.pad(kernel, [pad for side in kernel.shape[::-1] for pad in (half - side // 2, half - (side - 1) // 2)])
+
+
+def _profiles(kernel: Tensor) -> Tensor:
+    return torch.stack([kernel.sum(1), kernel.sum(0)])
+
+
+def centroid(kernel: Tensor) -> Tensor:
+    """Down and across, from the window's centre."""
+    return _profiles(kernel) @ _offsets(len(kernel), kernel)
+
+
+def covariance(kernel: Tensor) -> Tensor:
+    offsets = _offsets(len(kernel), kernel)
+    places = torch.cartesian_prod(offsets, offsets).reshape(-1, 2) - centroid(kernel)
+    return places.T @ (places * kernel.reshape(-1, 1))
+
+
+def reach(kernel: Tensor) -> float:
+    """How far it goes from its centroid."""
+    distances, order = (_offsets(len(kernel), kernel) - centroid(kernel)[:, None]).abs().sort(descending=True)
+    return float((distances * (_profiles(kernel).gather(1, order).cumsum(1) > _TAIL)).max())
+
+
+def resampled(kernel: Tensor, zoom: float, window: int, centre: Tensor) -> Tensor:
+    """By cubic interpolation, about the place `centre`."""
+    places = _offsets(window, kernel) / zoom + centre[:, None]
+    gaps = (places[..., None] - _offsets(len(kernel), kernel)).abs() * min(zoom, 1)
+    near, far = (1.5 * gaps - 2.5) * gaps**2 + 1, ((2.5 - 0.5 * gaps) * gaps - 4) * gaps + 2
+    down, across = torch.where(gaps < 1, near, far * (gaps < 2))
+    taps = (down @ kernel @ across.T).clamp_min(1e-12)
+    return taps / taps.sum()
+
+
+def reframed(kernel: Tensor, zoom: float, largest: int) -> Tensor:
+    """Centred, in a window with room to grow. At its own size it moves by whole pixels, which keeps it sharp."""
+    window = min(max(2 * math.ceil(zoom * reach(kernel) + _MARGIN) + 1, _LEAST_WINDOW), (largest - 1) | 1)
+    return resampled(kernel, zoom, window, centroid(kernel).round() if zoom == 1 else centroid(kernel))
+
+
+def trimmed(kernel: Tensor) -> Tensor:
+    """Without its empty rows and columns, about the same centre."""
+    used = _profiles(kernel) > 1e-6
+    down, across = (int(each) for each in (used * _offsets(len(kernel), kernel).abs()).amax(1))
+    middle = len(kernel) // 2
+    kept = kernel[middle - down : middle + down + 1, middle - across : middle + across + 1]
+    return kept / kept.sum()
+
+
+def first_guess(window: int, like: Tensor) -> Tensor:
+    """A slight blur, which favours no direction."""
+    bell = (-(_offsets(window, like) ** 2)).exp()
+    return torch.outer(bell, bell) / bell.sum() ** 2
