@@ -16,7 +16,7 @@ from tntf_torch import TNTF, DeepinvReconstructor, LearnedTNTF, LinearOperator
 from common import arguments, degrade, psnr, read_folder, search, seven_pictures, table, timed
 
 Rows = Iterator[list[Any]]
-_TV_STEPS = (25, 50, 100, 200)
+_TV_STEPS = (25, 50, 100)
 
 
 def missing_and_enlarged(data: Path) -> Rows:

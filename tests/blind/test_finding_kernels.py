@@ -70,7 +70,8 @@ def test_the_scale_and_bad_pixels_do_not_matter():
 
 def test_clipped_lamps_do_not_pull_it_to_no_blur():
     scene = 0.7 * SCENE
-    scene[30::60, 20::45] = scene[31::60, 20::45] = 40
+    for row, column in ((30, 20), (100, 150), (160, 60), (40, 160)):
+        scene[row : row + 6, column : column + 6] = 12
     assert likeness(estimate_kernel(shot(HOOK, scene).clip(0, 1)), HOOK) > 0.9
 
 

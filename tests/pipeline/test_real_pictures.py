@@ -13,7 +13,7 @@ from scipy import ndimage
 from tntf_torch import NoiseModel, load_kernel, restore
 from tntf_torch._model.smoothing import spilled_at
 
-from helpers import photo, psnr
+from helpers import degrade, photo, psnr
 
 SCENE = photo(128)[0, 0].double().numpy()
 BELL, DISK, STREAK = (load_kernel(name).numpy() for name in ("gaussian:1.4", "disk:3.5", "motion:13,25"))
@@ -266,3 +266,11 @@ def test_spilling_a_peak_does_not_depend_on_the_batch():
     together = spilled_at(peaks, torch.ones(2, 1, 1, 1), 40)
     assert torch.equal(together[:1], spilled_at(peaks[:1], torch.ones(1, 1, 1, 1), 40))
     assert (float(together.max()), float(together[1].sum())) == pytest.approx((1, 9), abs=0.02)
+
+
+@pytest.mark.parametrize("distance", [1, 2, 3, 5])
+def test_a_hot_pixel_beside_a_gap_is_found(distance):
+    picture = degrade(photo(96), None, 0.01)[0, 0].numpy()
+    expected = float(picture[44, 49 + distance])
+    picture[40:50, 30:50], picture[44, 49 + distance] = np.nan, 20
+    assert restore(picture)[44, 49 + distance] == pytest.approx(expected, abs=0.15)

@@ -14,7 +14,7 @@ from .views import Level, View, view_of
 
 # A Wiener filter's penalty, per unit of the noise's variance and of the kernel's energy.
 _PENALTY_OF_NOISE, _PENALTY_OF_ENERGY = 12, 0.5
-_FIRST_FILLS, _CARTOON_PRICE = 5, 0.1
+_FIRST_FILLS = 5
 # What a unit of the noise's variance adds to the price of an edge. Every other turn, the price is so much higher.
 _PRICE_OF_NOISE, _DEARER = 10, 2.5
 # The ridge of the fit, which past this many pixels grows with them.
@@ -62,13 +62,6 @@ def _first_fill(view: View, kernel: Tensor) -> Tensor:
     for _ in range(_FIRST_FILLS):
         filled = _refilled(view, irfft2(kept * rfft2(filled), s=view.grid))
     return filled
-
-
-def cartoon(view: View, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """The scene as its strongest edges alone, and the filled picture that it was found from."""
-    blur, data = transfer(kernel, view.grid), rfft2(filled := _first_fill(view, kernel))
-    steps = gradient(irfft2(data * _wiener(view, kernel, blur), s=view.grid))
-    return sparse_edges(data, blur, steps, _CARTOON_PRICE + _PRICE_OF_NOISE * view.noise**2)[1], filled
 
 
 def alternated(level: Level, kernel: Tensor, turns: int, temper: Temper) -> Tensor:

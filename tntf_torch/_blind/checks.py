@@ -1,14 +1,14 @@
-"""What the picture's edges say of a kernel: whether it holds everywhere, and whether it acted on light."""
+"""What a picture says of a kernel: whether it holds everywhere, and whether it acted on light."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.fft import irfft2, rfft2
 
 from .._model.smoothing import smoothed
-from .alternation import cartoon
-from .fourier import gradient, transfer
-from .views import Level, view_of
+from .likelihood import Likelihood
+from .patches import informative
+from .search import FINE_PIXELS
+from .views import Level
 
 _CELL, _SPAN = 32, 10
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -18,7 +18,7 @@ _CONTRAST, _OVER_NOISE = 0.2, 10
 _SHARP, _BLURRED = 0.5, 0.17
 # An edge is at odds with a kernel if it is this much steeper than the kernel leaves one.
 _TOO_STEEP = 2.0
-_ROUGH_GAMMA, _DARKEST = 2.2, 0.02
+_ROUGH_GAMMA = 2.2
 
 
 def _differences(x: Tensor, down: int, across: int) -> Tensor:
@@ -68,20 +68,9 @@ def uneven_shares(picture: Level, kernel: Tensor) -> tuple[float, float]:
     return int(is_too_sharp.any(0).sum()) / cells, int(is_blurred.any(0).sum()) / cells
 
 
-def linear_light_share(patches: Level, kernel: Tensor, black: float) -> float:
-    """About 1 if the blur was made in linear light under a camera's tone curve, and 0 if in the stored values.
-
-    In light, a bright side spreads further than a dark one. The share is how much of that the residual shows.
-    """
-    view = view_of(patches, len(kernel))
-    blur, weight = transfer(kernel, view.grid), (view.weight * (1 - view.clipped))[:, None]
-
-    def blurred(x: Tensor) -> Tensor:
-        return irfft2(blur * rfft2(x), s=view.grid)
-
-    scene, filled = cartoon(view, kernel)
-    lift = (patches.planes.mean((1, 2), keepdim=True) - black) / view.contrast
-    scene = (scene + lift).clamp_min(_DARKEST / view.contrast)
-    plain = blurred(scene)
-    difference = weight * gradient(blurred(scene**_ROUGH_GAMMA).relu() ** (1 / _ROUGH_GAMMA) - plain)
-    return float((difference * weight * gradient(filled - plain)).sum() / (difference.square().sum() + 1e-12))
+def doubt_in_light(picture: Level, kernel: Tensor, black: float) -> float:
+    """The kernel's doubt once a camera's tone curve is undone. A curve after the blur fills the kernel's notches."""
+    patches = informative(picture, len(kernel), FINE_PIXELS)
+    light = (patches.planes - black).relu() ** _ROUGH_GAMMA
+    stretch = float(light.std() / (patches.planes.std() + 1e-12))
+    return Likelihood(patches._replace(planes=light / (stretch + 1e-12)), len(kernel)).doubt(kernel)

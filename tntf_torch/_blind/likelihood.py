@@ -14,7 +14,7 @@ from .._model.blur import power
 from .._model.smoothing import smoothed
 from .fitting import non_negative_fit
 from .fourier import central_taps, frequencies, gradient, roughness, transfer
-from .views import Level, fading
+from .views import Level, believed, fading
 from .windows import covariance
 
 _LEAST_TILE, _WINDOWS_A_TILE = 128, 4
@@ -29,7 +29,8 @@ _PRIOR_WEIGHT, _SCORING_ROUNDS = 0.003, 4
 # A regular pattern is a spike in the spectrum. Past this many times the expected power, it counts for less.
 _SPIKE = 9
 # No kernel's notches are exact, so this share of its power is smoothed.
-_USUAL_VAGUENESS = 0.02
+_USUAL_VAGUENESS, _GREAT_VAGUENESS = 0.02, 0.25
+# What each tap costs in a picture of one pixel, and the damping of a polishing step.
 _PRICE_OF_TAP, _DAMPING = 2000, 2
 
 
@@ -55,8 +56,7 @@ class Likelihood:
 
     def __init__(self, level: Level, window: int) -> None:
         like, self._pixels = level.planes, level.planes.numel()
-        believed = smoothed(level.trust * (1 - level.clipped), 1.5)[:, None] ** 2
-        steps = (gradient(like) * believed)[..., :-1, :-1]
+        steps = (gradient(like) * believed(level)[:, None])[..., :-1, :-1]
         height, width = (min(max(_LEAST_TILE, _WINDOWS_A_TILE * window), size) for size in steps.shape[-2:])
         down, across = ((math.pi / 2 * fading(side, side / 6, like)).sin() ** 2 for side in (height, width))
         taper, self.grid = down[:, None] * across, (-(-height // 16) * 16, -(-width // 16) * 16)
@@ -110,6 +110,10 @@ class Likelihood:
         ratio = self._observed / expected
         misfit = torch.where(ratio > _SPIKE, _SPIKE * (1 + (ratio / _SPIKE).log()), ratio)
         return 100 * float(self._weights @ (expected.log() + misfit) + charge)
+
+    def doubt(self, kernel: Tensor) -> float:
+        """How much better the spectrum is explained with the notches partly filled. A true kernel has less than 0."""
+        return self.cost(kernel) - self.cost(kernel, _GREAT_VAGUENESS)
 
     def charged_cost(self, kernel: Tensor) -> float:
         """For a kernel of free form, whose many taps can also fit the scene's own pattern."""

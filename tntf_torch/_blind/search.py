@@ -1,5 +1,6 @@
 """From coarse to fine, with a few candidates at each scale, of which the likeliest go on."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,19 +10,20 @@ from . import windows
 from .alternation import Temper, alternated
 from .likelihood import Likelihood
 from .patches import informative
-from .shapes import round_shapes, streaks
+from .shapes import narrowed, round_shapes, streaks
 from .views import Level, coarser
 
 SMALLEST_SIDE, LARGEST_WINDOW = 48, 255
 # Without a size, the coarsest pixels are at most this wide, so that the first window spans 120 of the picture's.
 _FIRST_WINDOW, _USUAL_FACTOR, _USUAL_WINDOW = 15, 8, 129
 # The pixels that are looked at, at the picture's own scale and at each coarser one.
-_FINE_PIXELS, _COARSE_PIXELS = 512**2, 370**2
+FINE_PIXELS, _COARSE_PIXELS = 512**2, 370**2
 _COARSE_TEMPERS = (Temper(0.04, 0.04), Temper(0.08, 0.08), Temper(0.012, 0.07))
 _FINE_TEMPERS = (Temper(0.025, 0.04), Temper(0.008, 0.06))
 _COARSE_TURNS, _FINE_TURNS, _SURVIVORS = 7, 4, 2
 _POLISHES = 2
-_VAGUE = 0.25
+# A kernel of free form with less variance than this, in px², only mimics the texture of a sharp scene.
+_LEAST_FREE_VARIANCE = 6
 
 
 class Found(NamedTuple):
@@ -29,7 +31,7 @@ class Found(NamedTuple):
     advantage: float
     """How much better it explains the spectrum than no blur does, in the units of `Likelihood.cost`."""
     doubt: float
-    """How much better the spectrum is explained with its notches partly filled. A true kernel has less than zero."""
+    """As `Likelihood.doubt` gives it."""
     is_exact_shape: bool
 
 
@@ -60,7 +62,7 @@ def _coarse_survivors(level: Level, starts: list[Tensor]) -> list[Tensor]:
 
 def _finest(level: Level, starts: list[Tensor], largest: int) -> Found:
     window = max(len(start) for start in starts)
-    level = informative(level, window, _FINE_PIXELS)
+    level = informative(level, window, FINE_PIXELS)
     likelihood = Likelihood(level, window)
     best = min(
         (alternated(level, start, _FINE_TURNS, _FINE_TEMPERS[0]) for start in starts), key=likelihood.charged_cost
@@ -70,12 +72,15 @@ def _finest(level: Level, starts: list[Tensor], largest: int) -> Found:
     for _ in range(_POLISHES):
         best = likelihood.polished(best)
 
-    shapes = round_shapes(Likelihood(level, 1), largest, best) + streaks(likelihood, best, largest)
+    disk, gaussian = round_shapes(Likelihood(level, 1), largest, best)
+    shapes = [disk, gaussian, *streaks(likelihood, best, largest)]
     costs = [likelihood.charged_cost(best), *map(likelihood.cost, shapes)]
-    winner = costs.index(min(costs))
-    best = [best, *shapes][winner]
-    cost = likelihood.cost(best)
-    return Found(best, likelihood.cost(best.new_ones(1, 1)) - cost, cost - likelihood.cost(best, _VAGUE), winner > 0)
+    if windows.covariance(best).trace() < _LEAST_FREE_VARIANCE:
+        costs[0] = math.inf
+    winner = [best, *shapes][costs.index(min(costs))]
+    advantage = likelihood.cost(best.new_ones(1, 1)) - likelihood.cost(winner)
+    kernel = narrowed(winner) if winner is gaussian else winner
+    return Found(kernel, advantage, likelihood.doubt(winner), is_exact_shape=winner is not best)
 
 
 def search(picture: Level, sigma_at: Callable[[int], float], size: int | None, start: Tensor | None) -> Found:

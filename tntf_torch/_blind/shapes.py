@@ -16,6 +16,8 @@ from .windows import covariance, squared
 _RADII, _DEVIATIONS = (1.2, 12, 1.1), (0.6, 4, 1.3)
 # A kernel is tried as a streak if its variance is this many times greater one way than the other.
 _ELONGATED, _SHORTEST_STREAK = 5, 4
+# A variance, in px².
+_OWN_SOFTNESS = 0.3
 
 
 def _best_size(
@@ -46,6 +48,13 @@ def round_shapes(likelihood: Likelihood, largest: int, like: Tensor) -> list[Ten
         ),
         _best_size(likelihood, gaussian, _DEVIATIONS[0], min(_DEVIATIONS[1], largest / 5), _DEVIATIONS[2]),
     ]
+
+
+def narrowed(gaussian: Tensor) -> Tensor:
+    """Some softness is the scene's own, and too wide a Gaussian does more harm than one too narrow."""
+    variance = float(covariance(gaussian)[0, 0])
+    taps = gaussian ** (variance / max(variance - _OWN_SOFTNESS, variance / 2))
+    return taps / taps.sum()
 
 
 def streaks(likelihood: Likelihood, kernel: Tensor, largest: int) -> list[Tensor]:

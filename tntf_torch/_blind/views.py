@@ -12,6 +12,8 @@ from .._model.smoothing import smoothed
 # Differences this far apart give a picture's contrast, since blur changes them little.
 _CONTRAST_LAG = 8
 _LEAST_NOISE = 0.01
+# Clipped parts are avoided by up to two cells of this side, if that leaves this share of the picture.
+_CLEARANCE_CELL, _LEAST_CLEAR = 4, 0.25
 
 
 class Level(NamedTuple):
@@ -22,7 +24,7 @@ class Level(NamedTuple):
     trust: Tensor
     """From 0 to 1."""
     clipped: Tensor
-    """From 0 to 1: the share of a pixel that was brighter than its value says."""
+    """From 0 to 1: the share of the channels that may be brighter than they say."""
     sigma: float
     factor: int = 1
     """The side of a pixel, in those of the picture."""
@@ -34,7 +36,7 @@ def _halved(planes: Tensor) -> Tensor:
 
 
 def coarser(level: Level, sigma: float) -> Level:
-    trust, clipped = (F.avg_pool2d(share, 2) for share in (level.trust, level.clipped))
+    trust, clipped = F.avg_pool2d(level.trust, 2), F.max_pool2d(level.clipped, 2)
     return Level(_halved(level.planes), trust, clipped, sigma, 2 * level.factor)
 
 
@@ -47,7 +49,6 @@ class View(NamedTuple):
     weight: Tensor
     """How far the gradients count."""
     noise: float
-    contrast: float
     area: float
     """The sum of the weights."""
 
@@ -72,6 +73,20 @@ def fading(size: int, width: float, like: Tensor) -> Tensor:
     return (torch.minimum(places + 1, size - 1 - places) / width).clamp_max(1)
 
 
+def believed(level: Level) -> Tensor:
+    """A lamp's rim outshines the rest and looks sharp, so the weight keeps well clear of it. White paper stays in."""
+    weight = smoothed(level.trust, 1.5) ** 2
+    if not level.clipped.any():
+        return weight
+    marked = F.max_pool2d(level.clipped, max(_CLEARANCE_CELL // level.factor, 1), ceil_mode=True)
+    for cells in (5, 3, 1):
+        near = smoothed(F.max_pool2d(marked, cells, 1, cells // 2), cells / 5)
+        clear = F.interpolate(1 - near[None], weight.shape[1:], mode="bilinear")[0] ** 2
+        if clear.mean() > _LEAST_CLEAR:
+            return weight * clear
+    return weight
+
+
 def view_of(level: Level, window: int) -> View:
     """`window` is the side of the kernel."""
     planes, (height, width) = level.planes, level.planes.shape[-2:]
@@ -82,13 +97,12 @@ def view_of(level: Level, window: int) -> View:
     grid = fast_size(height + window), fast_size(width + window)
     picture = (planes - planes.mean((1, 2), keepdim=True)) / contrast
     weight = fading(height, window / 4, planes)[:, None] * fading(width, window / 4, planes)
-    weight = weight * smoothed(level.trust, 1.5) ** 2
+    weight = weight * believed(level)
     return View(
         picture=_bridged(_bridged(picture, -2, grid[0]), -1, grid[1]),
         known=padded_to(level.trust > 0.5, grid),
         clipped=padded_to(level.clipped, grid),
         weight=padded_to(weight, grid),
         noise=max(level.sigma / contrast, _LEAST_NOISE),
-        contrast=contrast,
         area=float(weight.sum()),
     )

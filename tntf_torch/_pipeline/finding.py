@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._blind import checks, windows
-from .._blind.patches import informative
 from .._blind.search import LARGEST_WINDOW, SMALLEST_SIDE, Found, search
 from .._blind.views import Level
 from .._containers import as_tensor
@@ -21,8 +20,8 @@ from .jobs import Findings
 from .measuring import screen_and_measure
 from .screening import Screening
 
-# Values within this share of the range from the peak may be clipped.
-_NEAR_PEAK = 0.01
+# Values within this share of the range from the peak count as clipped, if this many are at it.
+_NEAR_PEAK, _LEAST_CLIPPED = 0.01, 10
 # Reducing a picture also smooths it, which leaves this much less noise than a plain mean.
 _SMOOTHED_NOISE = 0.82
 # A blur must explain the spectrum this much better than none. Past this doubt, it is not believed.
@@ -31,9 +30,10 @@ _LEAST_ADVANTAGE, _MOST_DOUBT = 5.0, 0.3
 _MOST_DOUBT_OF_SHAPE = 1.0
 # The shares of a picture that may be sharper than its kernel, and that may be blurred in a sharp one.
 _MOST_TOO_SHARP, _MOST_BLURRED = 0.22, 0.28
-_LINEAR_FROM, _CHECKED_PIXELS = 0.18, 512**2
-# The σ that covers a found kernel's error, over the picture's deviation: if it is sure, and at a doubt of zero.
-_SURE_ERROR, _DOUBTFUL_ERROR, _SURE_DOUBT = 0.025, 0.08, -1.5
+# The σ that covers a found kernel's error, over the picture's deviation, at each of these doubts.
+_DOUBTS, _ERRORS = (-1.5, 0, 1), (0.025, 0.08, 0.2)
+# Values further above white than this are not those of a camera's tone curve.
+_MOST_OVERSHOOT = 1.05
 _ONLY_DENOISED = "so no blur was undone"
 
 
@@ -63,9 +63,16 @@ def _sigma_at(noise: NoiseModel, factor: int) -> float:
     return math.sqrt(variance) * (1 if factor == 1 else _SMOOTHED_NOISE / factor)
 
 
+def _clipped_share(pixels: np.ndarray, trusted: np.ndarray | None) -> np.ndarray:
+    """(1, H, W): of the channels."""
+    (lowest, peak), counts = trusted_range(pixels, trusted), True if trusted is None else trusted
+    if np.count_nonzero((pixels == peak) & counts) < _LEAST_CLIPPED:
+        return np.zeros((1, *pixels.shape[1:]), np.float32)
+    return ((pixels >= peak - _NEAR_PEAK * (peak - lowest)) & counts).mean(0, np.float32, keepdims=True)
+
+
 def _level(whole: Screening, grey: Screening, sigma: float, device: torch.device | None) -> Level:
-    lowest, peak = trusted_range(whole.pixels, whole.trusted)
-    clipped = as_tensor((whole.pixels >= peak - _NEAR_PEAK * (peak - lowest)).mean(0, np.float32, keepdims=True))
+    clipped = as_tensor(_clipped_share(whole.pixels, grey.trusted))
     planes = as_tensor(grey.pixels).to(device)
     if grey.trusted is None:
         return Level(planes, torch.ones_like(planes), clipped.to(device), sigma)
@@ -121,6 +128,11 @@ def find_blur(
         noise = rescaled(screen_and_measure(grey, None, "auto", 1, Findings()), 0, 1)
         picture = _level(whole, grey, _sigma_at(noise, 1), device)
         found = search(picture, lambda factor: _sigma_at(noise, factor), size, rough)
+        may_be_toned = start is None and scale.offset >= 0 and scale.offset + scale.unit <= _MOST_OVERSHOOT * nominal
+        in_light = (
+            checks.doubt_in_light(picture, found.kernel, -scale.offset / scale.unit) if may_be_toned else math.inf
+        )
+        is_in_light, found = in_light < found.doubt, found._replace(doubt=min(found.doubt, in_light))
         if (objection := _objection(found, picture)) is not None:
             if start is None:
                 findings.doubts.extend([objection] if objection else [])
@@ -128,13 +140,8 @@ def find_blur(
             else:
                 findings.doubts.append("it does not bear out the given kernel or any like it, so that one stands")
             return Blur(start)
-        patches = informative(picture, len(found.kernel), _CHECKED_PIXELS)
-        light = checks.linear_light_share(patches, found.kernel, -scale.offset / scale.unit)
         kernel = findings.kernel = _about(found.kernel, rough).cpu().double()
 
-    error = float(np.interp(found.doubt, (_SURE_DOUBT, 0), (_SURE_ERROR, _DOUBTFUL_ERROR))) * float(
-        whole.sample().std()
-    )
+    error = float(np.interp(found.doubt, _DOUBTS, _ERRORS)) * float(whole.sample().std())
     findings.notes.append(f"kernel: found, {kernel.shape[1]}×{kernel.shape[0]} pixels")
-    is_picture_of_light = start is None and scale.offset >= 0 and scale.offset + scale.unit <= 1.05 * nominal
-    return Blur(kernel[None, None], error, is_picture_of_light and light > _LINEAR_FROM)
+    return Blur(kernel[None, None], error, is_in_light)

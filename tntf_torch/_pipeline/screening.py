@@ -11,15 +11,23 @@ from .._estimation.highlights import SPILL, clipped_highlights, grown
 from .._estimation.noise_algebra import by_channel, rescaled, typical_sigma
 from .._estimation.noise_model import NoiseModel
 from .._estimation.scale import Scale, nominal_range, sparse_sample
+from .._model.smoothing import trusted_mean
 from .jobs import Findings
 
 _FAULTS, _HIGHLIGHTS = "hot, dead or struck by rays", "at clipped highlights"
 # Rows are searched in strips of about this many values, which stay in the cache.
 _STRIP_VALUES = 2**19
+_BRIDGE_WIDTH = 1.5
 # Past this share, faults are the picture itself, such as a halftone, or one that is sharper than its kernel says.
 _MOST_FAULTS = 0.1
 # Past these shares there is a warning.
 _MANY_FAULTS, _MANY_HIGHLIGHTS = 0.02, 0.1
+
+
+def _bridged(planes: Tensor, gaps: Tensor) -> Tensor:
+    """With local means in the gaps, where NaN would hide the faults beside them."""
+    known = planes.masked_fill(gaps, 0)
+    return known.where(~gaps, trusted_mean(known, (~gaps).to(known), _BRIDGE_WIDTH))
 
 
 @dataclass
@@ -82,10 +90,10 @@ class Screening:
         for top in range(0, height, step):
             first = max(top - margin, 0)
             rows = slice(first, top + step + margin)
-            planes = scale.working(self.pixels[:, rows])
-            if self.kept is not None:
-                planes = np.where(self.kept[:, rows], np.float32(np.nan), planes)
-            found = outliers.find_outliers(as_tensor(planes), model, thresholds)
+            planes = as_tensor(scale.working(self.pixels[:, rows]))
+            if self.kept is not None and self.kept[:, rows].any():
+                planes = _bridged(planes, as_tensor(self.kept[:, rows]))
+            found = outliers.find_outliers(planes, model, thresholds)
             faults[top : top + step] = found.numpy()[:, top - first :][:, :step].any(0)
         return self._leave_out(faults[None], _FAULTS, keep=False) if faults.mean() <= _MOST_FAULTS else 0.0
 
