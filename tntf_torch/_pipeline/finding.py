@@ -96,10 +96,11 @@ def _objection(found: Found, picture: Level) -> str | None:
     return None
 
 
-def _about(kernel: Tensor, start: Tensor | None) -> Tensor:
+def _about(kernel: Tensor, start: Tensor | None, size: int | None) -> Tensor:
     """With its centroid, to the nearest pixel, at the centre or where that of `start` is."""
     shift = (windows.centroid(kernel) - (0 if start is None else windows.centroid(start))).round()
-    return windows.trimmed(windows.resampled(kernel, 1, len(kernel) + 2 * int(shift.abs().max()), shift))
+    window = len(kernel) + 2 * int(shift.abs().max())
+    return windows.trimmed(windows.resampled(kernel, 1, min(window, ((size or window) - 1) | 1), shift))
 
 
 @torch.no_grad()
@@ -140,7 +141,7 @@ def find_blur(
             else:
                 findings.doubts.append("it does not bear out the given kernel or any like it, so that one stands")
             return Blur(start)
-        kernel = findings.kernel = _about(found.kernel, rough).cpu().double()
+        kernel = findings.kernel = _about(found.kernel, rough, size).cpu().double()
 
     error = float(np.interp(found.doubt, _DOUBTS, _ERRORS)) * float(whole.sample().std())
     findings.notes.append(f"kernel: found, {kernel.shape[1]}×{kernel.shape[0]} pixels")
