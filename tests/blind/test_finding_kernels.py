@@ -91,6 +91,12 @@ def test_a_picture_that_is_blurred_in_places_is_only_denoised():
     assert np.array_equal(result, restore(picture))
 
 
+def test_a_shape_that_fits_only_roughly_gives_a_warning():
+    with pytest.warns(UserWarning, match="only roughly"):
+        height, width = estimate_kernel(skimage.data.clock()).shape
+    assert width > 25 > 4 * height  # The camera moved sideways.
+
+
 def test_a_rough_kernel_is_refined():
     picture = shot(load_kernel("motion:15,30"), sigma=0.01)
     refined = restore(picture, "motion:17,35", refine_kernel=True)

@@ -144,5 +144,9 @@ def find_blur(
         kernel = findings.kernel = _about(found.kernel, rough, size).cpu().double()
 
     error = float(np.interp(found.doubt, _DOUBTS, _ERRORS)) * float(whole.sample().std())
+    if found.doubt > _MOST_DOUBT:
+        findings.doubts.append(
+            "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
+        )
     findings.notes.append(f"kernel: found, {kernel.shape[1]}×{kernel.shape[0]} pixels")
     return Blur(kernel[None, None], error, is_in_light)
