@@ -144,7 +144,7 @@ def find_blur(
         kernel = findings.kernel = _about(found.kernel, rough, size).cpu().double()
 
     error = float(np.interp(found.doubt, _DOUBTS, _ERRORS)) * float(whole.sample().std())
-    if found.doubt > _MOST_DOUBT:
+    if found.doubt > 0:
         findings.doubts.append(
             "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
         )

@@ -26,8 +26,8 @@ _MANY_FAULTS, _MANY_HIGHLIGHTS = 0.02, 0.1
 
 def _bridged(planes: Tensor, gaps: Tensor) -> Tensor:
     """With local means in the gaps, where NaN would hide the faults beside them."""
-    known = planes.masked_fill(gaps, 0)
-    return known.where(~gaps, trusted_mean(known, (~gaps).to(known), _BRIDGE_WIDTH))
+    usual = planes.masked_fill(gaps, 0).clamp(0, 1)  # So that a fault does not spread into the gap.
+    return planes.where(~gaps, trusted_mean(usual, (~gaps).to(usual), _BRIDGE_WIDTH))
 
 
 @dataclass
