@@ -91,10 +91,11 @@ def test_a_picture_that_is_blurred_in_places_is_only_denoised():
     assert np.array_equal(result, restore(picture))
 
 
-def test_a_shape_that_fits_only_roughly_gives_a_warning():
+def test_a_kernel_that_fits_only_roughly_gives_a_warning(monkeypatch):
+    found = Found(squared(found_hook()), 30, 0.2, False)
+    monkeypatch.setattr("tntf_torch._pipeline.finding.search", lambda *_: found)
     with pytest.warns(UserWarning, match="only roughly"):
-        height, width = estimate_kernel(skimage.data.clock()).shape
-    assert width > 25 > 4 * height  # The camera moved sideways.
+        estimate_kernel(shot(HOOK) - 1)  # Negative values rule out a second opinion in linear light.
 
 
 def test_a_rough_kernel_is_refined():
