@@ -75,12 +75,12 @@ def with_measured_noise(
 def random_trust(random: Generator, size: int) -> Tensor:
     """(1, size, size), and zero at scattered pixels, in blots, along lines or in a margin."""
     draw, lost = random.random(), np.zeros((size, size), bool)
-    if draw < 0.55:
-        lost = random.random(lost.shape) < (random.uniform(0.2, 0.8) if draw < 0.3 else log_uniform(random, 0.001, 0.2))
-    elif draw < 0.8:
+    if draw < 0.65:
+        lost = random.random(lost.shape) < (random.uniform(0.2, 0.8) if draw < 0.5 else log_uniform(random, 0.001, 0.2))
+    elif draw < 0.84:
         field = gaussian_filter(random.normal(size=lost.shape), log_uniform(random, 1, 8))
         lost = field > np.quantile(field, 1 - log_uniform(random, 0.005, 0.15))
-    elif draw < 0.9:
+    elif draw < 0.92:
         lost[random.integers(size, size=random.integers(1, 5))] = True
     else:
         rows, columns = np.indices(lost.shape)

@@ -27,14 +27,14 @@ class Task(NamedTuple):
 
 # Each task's share of the batches without a blur, and of those with one.
 TASKS = {
-    Task("known", 1): (0.29, 0.53),
-    Task("known", 3): (0.27, 0.17),
-    Task("camera", 3): (0.27, 0.08),
+    Task("known", 1): (0.27, 0.5),
+    Task("known", 3): (0.27, 0.14),
+    Task("camera", 3): (0.31, 0.06),
     Task("camera", 1): (0.04, 0.08),
-    Task("microscope", 1): (0.13, 0.06),
-    Task("downsampling", 1): (0, 0.04),
-    Task("downsampling", 3): (0, 0.015),
-    Task("projection", 1): (0, 0.025),
+    Task("microscope", 1): (0.11, 0.05),
+    Task("downsampling", 1): (0, 0.09),
+    Task("downsampling", 3): (0, 0.02),
+    Task("projection", 1): (0, 0.06),
 }
 _CAMERAS: dict[Sensor, float] = {
     sensors.camera: 0.42,
@@ -45,7 +45,9 @@ _CAMERAS: dict[Sensor, float] = {
     sensors.noiseless: 0.07,
 }
 _REACH, _WIDE_REACH, _WIDE_SHARE, _LARGE_SHARE = 14, 25, 0.1, 0.15
-_GAPS_SHARE, _CROPPED_SHARE, _FLOORED_SHARE, _MISMEASURED_SHARE = 0.08, 0.45, 0.3, 0.6
+_CROPPED_SHARE, _FLOORED_SHARE, _MISMEASURED_SHARE = 0.55, 0.3, 0.6
+# Of the batches without a blur, and of those with one.
+_GAPS_SHARES = (0.16, 0.06)
 # The noise is measured on this much more than the crop, since a small picture shows it poorly.
 _MEASURED_MARGIN = 16
 
@@ -157,7 +159,7 @@ class Samples:
 
         clean, degraded = torch.stack([pair.clean for pair in pairs]), torch.stack([pair.degraded for pair in pairs])
         trust = None
-        if random.random() < _GAPS_SHARE and not self.plain:
+        if random.random() < _GAPS_SHARES[has_blur] and not self.plain:
             trust = torch.stack([random_trust(random, patch) for _ in pairs])
         has_floor = has_blur and task.channels == 1 and random.random() < _FLOORED_SHARE and bool(clean.min() >= 0)
         return Batch(
