@@ -14,7 +14,7 @@ from .._tensors.internals import is_tracing, is_transformed, recording_gradients
 from .._tensors.modes import is_exporting_to_onnx
 from . import failures
 from .conv import Ascent, Conv
-from .fused import Fused, InPlace
+from .fused import Fused, InPlace, InPlaceOnCpu
 
 Backend = Literal["auto", "conv", "numba", "triton"]
 BACKENDS = ("auto", "conv", "numba", "triton")
@@ -74,8 +74,9 @@ def operations_for(backend: str, images: Tensor, *, may_overwrite: bool = False)
     engine = choose_backend(backend, images)
     if engine == "conv":
         return Conv()
-    in_place = may_overwrite and not is_tracing() and not images.is_meta
-    return InPlace(engine=engine) if in_place else Fused(engine=engine)
+    if not may_overwrite or is_tracing() or images.is_meta:
+        return Fused(engine=engine)
+    return InPlaceOnCpu() if engine == "numba" else InPlace(engine=engine)
 
 
 def surviving_numba(backend: str, solve: Callable[[], Result]) -> Result:

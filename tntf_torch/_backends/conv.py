@@ -132,6 +132,9 @@ class Conv:
     def transform(self, x: Tensor) -> Tensor:
         return torch.fft.rfft2(x)
 
+    def inverse(self, spectra: Tensor, shape: tuple[int, int]) -> Tensor:
+        return torch.fft.irfft2(spectra, s=shape)
+
     def fourier_step(self, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor, reblur: bool) -> list[Tensor]:
         """On spectra: u = (v + step · conj(kernel) · z) / (1 + step · |kernel|²), and kernel · u if `reblur`."""
         damping = 1 / (1 + step * (kernel.real.square() + kernel.imag.square()))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .._tensors.internals import is_tracing
@@ -9,6 +11,9 @@ from .._tensors.modes import needs_grad
 from . import gradients, operators, released, spectra  # noqa: F401
 from .conv import Ascent, Conv
 from .operators import launch_adaptive_descent, launcher
+
+# From this many pixels on, a plane is worth a transform of its own.
+_LARGE_PLANE = 2**17
 
 
 @dataclass(frozen=True)
@@ -64,3 +69,26 @@ class InPlace(Fused):
         s, v, weights = launch_adaptive_descent(ascent, rule, gamma, self.engine, buffers=self.spare)
         self.spare[:] = ascent.s, weights
         return s, v, weights
+
+
+@dataclass(frozen=True)
+class InPlaceOnCpu(InPlace):
+    def zeros(self, image: Tensor, planes: int) -> Tensor:
+        # NumPy asks for huge pages. With torch's small ones, first touching the subbands costs as much as a step.
+        shape = (*image.shape[:3], planes, image.shape[3])
+        memory = np.empty(shape, np.float64 if image.dtype == torch.float64 else np.float32)
+        return torch.from_numpy(memory).zero_().transpose(2, 3)
+
+    def adaptive_descent(
+        self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        if not self.spare:
+            self.spare.extend(self.zeros(ascent.u, planes) for planes in (ascent.s.shape[2], rule.shape[2]))
+        return super().adaptive_descent(ascent, rule, gamma, hold)
+
+    def inverse(self, spectra: Tensor, shape: tuple[int, int]) -> Tensor:
+        if shape[0] * shape[1] < _LARGE_PLANE or spectra.shape[:2] == (1, 1):
+            return super().inverse(spectra, shape)
+        # For several planes at once, torch transposes them between its two passes.
+        planes = [torch.fft.irfft2(plane, s=shape) for plane in spectra.flatten(0, 1)]
+        return torch.stack(planes).unflatten(0, spectra.shape[:2])

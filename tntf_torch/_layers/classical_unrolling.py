@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends import operations_for, surviving_numba
+from .._model import colour
 from .._model.conditioning import rms_gain, spectral_flatness
 from .._model.data import FirstChannels
 from .._model.formulation import Degradation, Formulation, formulate
@@ -128,6 +129,10 @@ def _advance(differentiation: str, estimates: range) -> Advance:
     return checkpointed if differentiation == "checkpointed" else PD3O.run
 
 
+def _allows_luma_chroma(options: Options, inputs: Inputs) -> bool:
+    return options.colour and (inputs.weights is None or inputs.weights.shape[1] == 1)
+
+
 def unroll(
     options: Options, inputs: Inputs, operator: LinearOperator | None = None, resuming: bool = False
 ) -> Unrolling:
@@ -138,7 +143,7 @@ def unroll(
     operations = family.operations
     if options.regularizer == "tntf":
         operations = operations_for(options.backend, inputs.z, may_overwrite=not (resuming or differentiated))
-    allow_luma_chroma = options.colour and (inputs.weights is None or inputs.weights.shape[1] == 1)
+    allow_luma_chroma = _allows_luma_chroma(options, inputs)
     formulation = formulate(inputs.z, degradation, operations, allow_luma_chroma=allow_luma_chroma, paper=options.paper)
     phases, estimates = (_paper_phases if options.paper else _default_phases)(inputs, family, degradation, formulation)
 
@@ -159,10 +164,23 @@ def unroll(
     )
 
 
+def _run_in_cache(options: Options, inputs: Inputs) -> Tensor:
+    """The planes of a large picture share nothing but σ, so each is solved by itself."""
+    degradation = inputs.degradation(options.boundary)
+    if inputs.plane_sigma is None:
+        inputs = inputs._replace(sigma=degradation.sigma)
+    if not inputs.outgrows_cache or degradation.has_gaps:
+        return unroll(options, inputs).run(options.iterations)
+    luma_chroma = _allows_luma_chroma(options, inputs) and degradation.treats_channels_alike(inputs.z)
+    inputs = inputs._replace(z=colour.to_luma_chroma(inputs.z)) if luma_chroma else inputs
+    planes = [unroll(options, inputs.plane(index)).run(options.iterations) for index in range(inputs.z.shape[1])]
+    return colour.to_rgb(torch.cat(planes, 1)) if luma_chroma else torch.cat(planes, 1)
+
+
 def run(options: Options, inputs: Inputs, operator: LinearOperator | None = None) -> Tensor:
-    in_batches = not operator and options.backend != "conv" and can_read(inputs.z) and not needs_grad(*inputs)
-    batches = inputs.cache_sized_batches() if in_batches else [inputs]
-    return surviving_numba(
-        options.backend,
-        lambda: torch.cat([unroll(options, batch, operator).run(options.iterations) for batch in batches]),
-    )
+    def solved() -> Tensor:
+        if operator or options.backend == "conv" or not can_read(inputs.z) or needs_grad(*inputs):
+            return unroll(options, inputs, operator).run(options.iterations)
+        return torch.cat([_run_in_cache(options, batch) for batch in inputs.cache_sized_batches()])
+
+    return surviving_numba(options.backend, solved)

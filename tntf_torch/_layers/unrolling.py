@@ -57,6 +57,13 @@ class Inputs(NamedTuple):
             for start in range(0, len(self.z), count)
         ]
 
+    @property
+    def outgrows_cache(self) -> bool:
+        return self.z[0].numel() > _CACHED_PIXELS
+
+    def plane(self, index: int) -> "Inputs":
+        return Inputs._make(each if each is None or each.shape[1] == 1 else each[:, index, None] for each in self)
+
 
 class Unrolling(NamedTuple):
     formulation: Formulation

@@ -55,8 +55,7 @@ class Blur:
     def periodic(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Convolve on the whole grid."""
         transfer = self.transfer.conj() if transposed else self.transfer
-        # Older builds of MKL refuse an expanded tensor.
-        return torch.fft.irfft2(torch.fft.rfft2(x.contiguous()) * transfer, s=self.grid.shape)
+        return torch.fft.irfft2(torch.fft.rfft2(x) * transfer, s=self.grid.shape)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.reflect:
@@ -89,7 +88,7 @@ def blur(images: Tensor, kernel: Any, boundary: str = "reflect") -> Tensor:
         return images.clone()
     dtype = working_dtype(images)
     with full_precision(images):
-        x = images.to(dtype)
+        x = images.to(dtype).contiguous()  # Older builds of MKL refuse an expanded tensor.
         kernel = kernel_for(kernel, x)
         grid = Grid.around(x.shape, kernel, boundary)
         return Blur(kernel, grid, reflect=boundary == "reflect").forward(grid.embed(x)).to(images.dtype)

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from .._backends.conv import Conv
-from .._backends.fused import InPlace
+from .._backends.fused import InPlaceOnCpu
 from .._backends.numba.separable import normal_filter
 from .._backends.operators import launcher
 from .blur import Blur, power
 from .terms import DataTerm
 
 
-class _PerStep:
+class PerStep:
     """Something computed from the step size, reused for as long as the step stays the same."""
 
     def __init__(self, compute: Callable[[Tensor], Any], *depends_on: Tensor) -> None:
@@ -38,11 +38,11 @@ class BoxConstrained:
     def __init__(self, z: Tensor, blur: Blur, operations: Conv) -> None:
         self.shape, self.target = blur.grid.shape, blur.adjoint(z).contiguous()
         # The direct filter has no gradient, and only Numba has it.
-        is_direct = isinstance(operations, InPlace) and operations.engine == "numba"
+        is_direct = isinstance(operations, InPlaceOnCpu)
         self.direct = normal_filter(blur.kernel, z.shape[:2]) if is_direct else None
         if self.direct is None:
             passed, wanted = power(blur.transfer), torch.fft.rfft2(self.target)
-            self.affine = _PerStep(lambda gamma: (gamma * wanted, 1 - gamma * passed), passed, wanted)
+            self.affine = PerStep(lambda gamma: (gamma * wanted, 1 - gamma * passed), passed, wanted)
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, None]:
         return v.clamp(0, 1), None
@@ -63,7 +63,7 @@ class Pointwise(Proximable):
     """g = ½ Σ weight · (u − z)²: denoising and inpainting."""
 
     def __init__(self, z: Tensor, weight: Tensor) -> None:
-        self.z, self.pull = z, _PerStep(lambda gamma: 1 - 1 / (1 + gamma * weight), weight)
+        self.z, self.pull = z, PerStep(lambda gamma: 1 - 1 / (1 + gamma * weight), weight)
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, None]:
         return torch.lerp(v, self.z, self.pull(gamma)), None
@@ -92,13 +92,13 @@ class Fourier(Proximable):
         start = transform(v)
         if carry is None:
             (u,) = self.operations.fourier_step(start, self.z, self.transfer, gamma, False)
-            return torch.fft.irfft2(u, s=self.shape), None
+            return self.operations.inverse(u, self.shape), None
         if self.z.requires_grad:  # The same values, but a step must depend on z by itself for the implicit gradient.
             carry = torch.addcmul(self.z, self.unobserved, carry)
         for _ in range(self.refills):
             u, blurred = self.operations.fourier_step(start, transform(carry), self.transfer, gamma, True)
-            carry = torch.lerp(carry, torch.fft.irfft2(blurred, s=self.shape), self.renewal)
-        return torch.fft.irfft2(u, s=self.shape), carry
+            carry = torch.lerp(carry, self.operations.inverse(blurred, self.shape), self.renewal)
+        return self.operations.inverse(u, self.shape), carry
 
 
 class WeightedFourier(Proximable):
@@ -122,8 +122,8 @@ class WeightedFourier(Proximable):
         for _ in range(self.refills):
             u, blurred = self.operations.fourier_step(start, transform(carry), self.transfer, step, True)
             carry = torch.addcmul(self.from_data, self.kept, carry)
-            carry = torch.addcmul(carry, self.from_answer, torch.fft.irfft2(blurred, s=self.shape))
-        return torch.fft.irfft2(u, s=self.shape), carry
+            carry = torch.addcmul(carry, self.from_answer, self.operations.inverse(blurred, self.shape))
+        return self.operations.inverse(u, self.shape), carry
 
 
 class Iterative(Proximable):

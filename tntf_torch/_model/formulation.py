@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backends.conv import Conv
+from .._backends.fused import InPlaceOnCpu
 from .._checks import kernel_for
 from .._tensors.padding import mirror
 from . import colour
@@ -14,6 +15,7 @@ from .data import BoxConstrained, Floored, Fourier, Iterative, Pointwise, Weight
 from .decimated import Decimated
 from .first_guess import fill_gaps, smooth_solution
 from .grid import Grid, follow_slope
+from .margins import FourierWithMargins, saves_transforms
 from .noise import filtered, noise_amplitude
 from .operators import Downsampling, Eigenvalues, LinearOperator, eigenvalue_bound, probed_eigenvalues
 from .smoothing import raised_to
@@ -164,6 +166,8 @@ def _for_blur(z: Tensor, degradation: Degradation, operations: Conv, refills: in
     elif kernel is None:
         # Here too, which saves the transforms that would refill the margins.
         data, carry = Fourier(extended, Blur(one, Grid(grid.shape, grid.shape), emphasis=emphasis), operations), None
+    elif isinstance(operations, InPlaceOnCpu) and saves_transforms(blur, refills):
+        data, carry = FourierWithMargins(z, blur, operations, refills), extended
     else:
         data, carry = Fourier(z, blur, operations, refills), extended if grid.is_padded else None
     return Formulation(data, grid, guess, carry, gain, emphasis=emphasis)

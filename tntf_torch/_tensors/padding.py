@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def _periodic_slice(x: Tensor, dim: int, start: int, length: int) -> Tensor:
+def periodic_slice(x: Tensor, dim: int, start: int, length: int) -> Tensor:
     size = x.shape[dim]
     pieces = []
     while length > 0:
@@ -17,7 +17,7 @@ def _periodic_slice(x: Tensor, dim: int, start: int, length: int) -> Tensor:
 
 def wrap(x: Tensor, dim: int, before: int, after: int) -> Tensor:
     """Pad periodically by any amount. Unlike `F.pad`, the backward pass is deterministic on CUDA."""
-    return _periodic_slice(x, dim, -before, before + x.shape[dim] + after)
+    return periodic_slice(x, dim, -before, before + x.shape[dim] + after)
 
 
 def unwrap(x: Tensor, dim: int, before: int, after: int) -> Tensor:
@@ -39,7 +39,7 @@ def mirror(x: Tensor, dim: int, before: int, after: int) -> Tensor:
     if max(before, after) < size:
         return torch.cat([x.narrow(dim, 1, before).flip(dim), x, x.narrow(dim, size - 1 - after, after).flip(dim)], dim)
     period = torch.cat([x, x.narrow(dim, 1, size - 2).flip(dim)], dim) if size > 2 else x
-    return _periodic_slice(period, dim, -before, before + size + after)
+    return periodic_slice(period, dim, -before, before + size + after)
 
 
 def unmirror(x: Tensor, dim: int, before: int, after: int) -> Tensor:
