@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from tntf_torch import load_kernel, restore
 from tntf_torch._checks import normalised
-from tntf_torch._pipeline.preparation import prepare
+from tntf_torch._pipeline.preparation import Subject, prepare
 from tntf_torch._pipeline.settings import Settings
 
 from common import arguments, degrade, five_conditions, psnr, read, read_folder, seconds, table
@@ -117,7 +117,7 @@ def times(data: Path) -> Rows:
         damaged = picture.clone()
         damaged[..., 5::97, 7::89], damaged[..., 500:520, 300:320] = 2.0, torch.nan
         megapixels = picture[0, 0].numel() / 1e6
-        measuring = seconds(lambda: prepare(picture[0].numpy(), Settings(), kernel=kernel))  # noqa: B023
+        measuring = seconds(lambda: prepare([Subject(picture[0], kernel=kernel)], Settings()))  # noqa: B023
         whole, with_bad = (seconds(restore, image, kernel, repeats=2) for image in (picture, damaged))
         label = f"{'colour' if channels == 3 else 'grey'}, {name or 'no kernel'}"
         yield [label, measuring / megapixels, whole / megapixels, f"{with_bad / whole:.2f}×"]

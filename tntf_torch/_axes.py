@@ -64,11 +64,12 @@ class Axes(NamedTuple):
             return array.reshape(int(np.prod(array.shape[:-2])), 1, *array.shape[-2:])
         return _moved(array, self.channel_axis, -3)[(None,) * (4 - array.ndim)]
 
-    def from_batch(self, batch: np.ndarray) -> np.ndarray:
-        if self.channel_axis is None:
-            return batch.reshape(self.shape)
-        return _moved(batch[0] if len(self.shape) == 3 else batch, -3, self.channel_axis)
-
 
 def _moved(array: Array, source: int, destination: int) -> Array:
     return array.movedim(source, destination) if isinstance(array, Tensor) else np.moveaxis(array, source, destination)
+
+
+def copy_planes(target: np.ndarray, source: np.ndarray) -> None:
+    """(C, H, W). Where the target's channels lie together, NumPy would copy in runs of C, several times slower."""
+    for target_plane, source_plane in zip(target, source, strict=True):
+        target_plane[...] = source_plane

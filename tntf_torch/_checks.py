@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._tensors.default_device import default_device
 from ._tensors.modes import can_read
 
 
@@ -137,7 +138,7 @@ def weight_map(name: str, weights: object, like: Tensor, groups: int | None = No
 def as_device(device: str | torch.device | None) -> torch.device:
     """A device that works here. None is the GPU if there is one."""
     if device is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return default_device()
     try:
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

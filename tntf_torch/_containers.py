@@ -1,9 +1,9 @@
-"""Tensors, arrays and PIL images, as a list of (C, H, W) arrays and back."""
+"""Tensors, arrays and PIL images, as one (B, C, H, W) tensor and back. A tensor stays on its device."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._axes import Axes
+from ._axes import Axes, copy_planes
+from ._tensors.host import sent
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -21,10 +22,12 @@ _PLAIN_MODES = ("L", "RGB", "CMYK", "F", "I", "I;16", "I;16L", "I;16B", *_MODES_
 
 
 class Unpacked(NamedTuple):
-    pictures: list[np.ndarray]
-    pack: Callable[[list[np.ndarray]], Any]
-    masks: list[np.ndarray | None]
-    """For each picture, (C or 1, H, W): true where the caller does not believe a value."""
+    pictures: Tensor
+    """In their own type, and only to be read."""
+    masks: Tensor | None
+    """(B, C or 1, H, W): true where the caller does not believe a value."""
+    pack: Callable[[Sequence[Tensor]], Any]
+    """Makes the caller's own kind of picture from a (C, H, W) result for each."""
 
 
 def continuous_tone(image: Image.Image) -> Image.Image:
@@ -45,38 +48,59 @@ def _axes_of(image: Tensor | np.ndarray, channel_axis: Any) -> Axes:
     return axes
 
 
-def _batched_mask(mask: Any, axes: Axes) -> np.ndarray:
+def as_tensor(array: np.ndarray) -> Tensor:
+    """A tensor that is only to be read, without a copy where torch can do without one."""
+    has_plain_strides = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (array.dtype.isnative and array.flags.writeable and array.flags.aligned and has_plain_strides):
+        array = np.array(array, array.dtype.newbyteorder("="), order="C")
+    # By its name, since torch knows only one of NumPy's two types for a 64-bit integer.
+    return torch.from_numpy(array.astype(np.float64) if array.dtype == np.longdouble else array.view(array.dtype.name))
+
+
+def _batched_mask(given: Any, axes: Axes, device: torch.device) -> Tensor:
     """(B, C or 1, H, W). An (H, W) one serves every channel and picture."""
-    given, shape = mask.detach().cpu().numpy() if isinstance(mask, Tensor) else np.asarray(mask), axes.shape
-    if given.dtype.kind not in "biu":
+    given, shape = given.detach() if isinstance(given, Tensor) else np.asarray(given), axes.shape
+    if given.is_floating_point() or given.is_complex() if isinstance(given, Tensor) else given.dtype.kind not in "biu":
         raise TypeError(f"mask must hold booleans, true where a pixel is not to be believed; got {given.dtype}")
+    mask = (given if isinstance(given, Tensor) else as_tensor(given)).bool()
     others = [axis for axis in range(len(shape)) if axis not in axes.sides]
-    mask = np.expand_dims(given, others if given.ndim == 2 else list(range(len(shape) - given.ndim)))
+    for axis in others if given.ndim == 2 else range(len(shape) - given.ndim):
+        mask = mask.unsqueeze(axis)
     if mask.ndim != len(shape) or any(
         size != shape[axis] and (size != 1 or axis in axes.sides) for axis, size in enumerate(mask.shape)
     ):
-        raise ValueError(f"mask must have the image's shape {shape}, or its height and width; got {given.shape}")
+        raise ValueError(f"mask must have the image's shape {shape}, or its height and width; got {tuple(given.shape)}")
     shape = tuple(mask.shape[axis] if axis == axes.channel_axis else size for axis, size in enumerate(shape))
-    return axes.to_batch(np.broadcast_to(mask.astype(bool, copy=False), shape))
+    return axes.to_batch((sent(mask, device) if mask.is_cpu else mask.to(device)).expand(shape))
 
 
-def _unpacked(pixels: np.ndarray, axes: Axes, masks: list[Any], wrap: Callable[[np.ndarray], Any]) -> Unpacked:
-    """`wrap` makes the caller's own kind of picture from an array of the image's shape."""
-    pictures, given = list(axes.to_batch(pixels)), [_batched_mask(mask, axes) for mask in masks if mask is not None]
-
-    def pack(results: list[np.ndarray]) -> Any:
-        if not results:
-            return wrap(pixels.copy())
-        batch = results[0][None] if len(results) == 1 else np.stack(results, dtype=pixels.dtype)
-        return wrap(np.ascontiguousarray(axes.from_batch(batch)))
-
-    return Unpacked(pictures, pack, [*reduce(np.ndarray.__or__, given)] if given else [None] * len(pictures))
+def _masks(given: list[Any], axes: Axes, device: torch.device) -> Tensor | None:
+    masks = [_batched_mask(mask, axes, device) for mask in given if mask is not None]
+    return reduce(torch.logical_or, masks) if masks else None
 
 
 def _from_tensor(image: Tensor, mask: Any, channel_axis: Any) -> Unpacked:
-    axes, values = _axes_of(image, channel_axis), image.detach().cpu()
-    pixels = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    return _unpacked(pixels, axes, [mask], lambda restored: torch.from_numpy(restored).to(image.device, image.dtype))
+    axes = _axes_of(image, channel_axis)
+
+    def pack(results: Sequence[Tensor]) -> Tensor:
+        packed = torch.empty(axes.shape, dtype=image.dtype, device=image.device)
+        for place, result in zip(axes.to_batch(packed), results, strict=True):
+            place.copy_(result)
+        return packed
+
+    return Unpacked(axes.to_batch(image.detach()), _masks([mask], axes, image.device), pack)
+
+
+def _from_pixels(pixels: np.ndarray, axes: Axes, masks: list[Any], wrap: Callable[[np.ndarray], Any]) -> Unpacked:
+    """`wrap` makes the caller's own kind of picture from an array of the image's shape."""
+
+    def pack(results: Sequence[Tensor]) -> Any:
+        packed = np.empty(pixels.shape, pixels.dtype)
+        for place, result in zip(axes.to_batch(packed), results, strict=True):
+            copy_planes(place, result.numpy())
+        return wrap(packed)
+
+    return Unpacked(axes.to_batch(as_tensor(pixels)), _masks(masks, axes, torch.device("cpu")), pack)
 
 
 def _from_array(image: np.ndarray, mask: Any, channel_axis: Any) -> Unpacked:
@@ -88,7 +112,7 @@ def _from_array(image: np.ndarray, mask: Any, channel_axis: Any) -> Unpacked:
         return like
 
     own = np.ma.getmask(image)
-    return _unpacked(np.asarray(image), _axes_of(image, channel_axis), [mask, own if own.any() else None], wrap)
+    return _from_pixels(np.asarray(image), _axes_of(image, channel_axis), [mask, own if own.any() else None], wrap)
 
 
 def _from_pil(image: Any, mask: Any, channel_axis: Any) -> Unpacked:
@@ -110,7 +134,7 @@ def _from_pil(image: Any, mask: Any, channel_axis: Any) -> Unpacked:
         result.info = plain.info.copy()
         return result
 
-    return _unpacked(colours, Axes.of(colours.shape, 2, channels_last=True), [mask], wrap)
+    return _from_pixels(colours, Axes.of(colours.shape, 2, channels_last=True), [mask], wrap)
 
 
 def unpack(image: Any, mask: Any = None, channel_axis: Any = "auto") -> Unpacked:
@@ -119,26 +143,3 @@ def unpack(image: Any, mask: Any = None, channel_axis: Any = "auto") -> Unpacked
     if isinstance(image, np.ndarray):
         return _from_array(image, mask, channel_axis)
     return _from_pil(image, mask, channel_axis)
-
-
-def as_tensor(array: np.ndarray) -> Tensor:
-    """A tensor that is only to be read, without a copy where torch can do without one."""
-    if not (array.dtype.isnative and array.flags.writeable and min(array.strides) >= 0):
-        array = np.array(array, array.dtype.newbyteorder("="), order="C")
-    return torch.from_numpy(array.astype(np.float64) if array.dtype == np.longdouble else array)
-
-
-def as_batch(image: Any, mask: Any, channel_axis: Any) -> tuple[Tensor, Tensor | None]:
-    """The pictures as (B, C, H, W) in their own type, and their masks. A tensor stays on its device."""
-    if isinstance(image, Tensor):
-        axes = _axes_of(image, channel_axis)
-        untrusted = None if mask is None else as_tensor(_batched_mask(mask, axes)).to(image.device)
-        return axes.to_batch(image.detach()), untrusted
-    pictures, _, masks = unpack(image, mask, channel_axis)
-    if not pictures:
-        raise ValueError("image must hold at least one picture; got an empty batch")
-
-    def batched(arrays: list[Any]) -> Tensor:
-        return as_tensor(arrays[0][None] if len(arrays) == 1 else np.stack(arrays))
-
-    return batched(pictures), None if masks[0] is None else batched(masks)

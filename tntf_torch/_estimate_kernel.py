@@ -12,9 +12,11 @@ from ._blind.search import LARGEST_WINDOW
 from ._checks import as_device, check_count, normalised
 from ._containers import unpack
 from ._files.kernels import load_kernel
+from ._pipeline import devices
 from ._pipeline.finding import find_blur
 from ._pipeline.jobs import Findings
 from ._pipeline.screening import Screening
+from ._tensors.dtypes import stacked
 
 
 def estimate_kernel(
@@ -43,15 +45,16 @@ def estimate_kernel(
         check_count("size", size, minimum=3)
         if size > LARGEST_WINDOW:
             raise ValueError(f"size must be at most {LARGEST_WINDOW}; got {size}. Reduce the picture first")
-    pictures, _, masks = unpack(image, mask, channel_axis)
+    pictures, masks, _ = unpack(image, mask, channel_axis)
     if len(pictures) != 1:
         raise ValueError(f"image must be one picture, since each has a kernel of its own; got {len(pictures)}")
     if start is not None:
         start = normalised(load_kernel(start) if isinstance(start, str | os.PathLike) else start)
-    home = image.device if isinstance(image, Tensor) else None
-    screening, findings = Screening.of(pictures[0], masks[0]), Findings()
-    find_blur(screening, screening.nominal_range(), findings, size=size, start=start, device=as_device(device or home))
+    device, findings = as_device(device or (image.device if isinstance(image, Tensor) else None)), Findings()
+    bench = device if devices.can_measure(device, pictures.numel(), devices.capacity(device)) else "cpu"
+    screening = Screening.of(stacked([pictures[0].to(bench)]), None if masks is None else masks.to(bench))
+    find_blur(screening, screening.nominal_ranges()[0], findings, size=size, start=start, device=device)
     for doubt in findings.doubts:
         warnings.warn(f"the picture: {doubt}", stacklevel=2)
     assert findings.kernel is not None
-    return findings.kernel.to(home or "cpu", torch.float32)
+    return findings.kernel.to(pictures.device, torch.float32)

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 
 from ._checks import as_device
+from ._tensors.default_device import default_device
 
 
 class Ranks(NamedTuple):
@@ -41,10 +42,11 @@ class Ranks(NamedTuple):
 def joined(device: str | None, *, exchange_tensors: bool = False) -> Iterator[Ranks]:
     """Join the group if there is one. Each rank takes its own GPU, unless `device` names one."""
     rank, size = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1"))
-    chosen = as_device(device)
+    local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+    chosen = default_device(local_rank) if device is None else as_device(device)
     if chosen.type == "cuda":
         if chosen.index is None:
-            chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+            chosen = torch.device("cuda", local_rank % torch.cuda.device_count())
         torch.cuda.set_device(chosen)
     if size == 1:
         yield Ranks(0, 1, chosen)

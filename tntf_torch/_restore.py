@@ -16,12 +16,12 @@ from ._backends import Backend
 from ._checks import as_device, check_broadcast, normalised, per_image
 from ._containers import unpack
 from ._estimation.kernel_faults import mended
-from ._estimation.noise_algebra import selected
+from ._estimation.noise_algebra import rescaled, selected
 from ._estimation.noise_model import NoiseModel
 from ._files.kernels import load_kernel
 from ._model.grid import Boundary
 from ._model.tone import Gamma
-from ._pipeline.preparation import prepare
+from ._pipeline.preparation import Subject
 from ._pipeline.restorer import Restorer
 from ._pipeline.screening import Screening
 from ._pipeline.settings import Method, Noise, check_noise, check_refinement, is_auto
@@ -29,9 +29,7 @@ from ._pipeline.settings import Method, Noise, check_noise, check_refinement, is
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 
 
-def _fractions(
-    sigma: Any, image: Any, pictures: list[np.ndarray], masks: list[np.ndarray | None], data_range: float | None
-) -> list[float]:
+def _fractions(sigma: Any, image: Any, pictures: Tensor, masks: Tensor | None, data_range: float | None) -> list[float]:
     """Each picture's σ as a fraction of its range. One with a unit, as astropy gives it, is in the picture's values."""
     has_unit = bool(str(getattr(sigma, "unit", "")))
     if has_unit and not hasattr(image, "unit"):
@@ -40,8 +38,8 @@ def _fractions(
     count = len(pictures)
     sigmas = per_image("sigma", given, torch.empty(count, dtype=torch.float64)).flatten().expand(count).tolist()
     if has_unit:
-        ranges = [data_range or Screening.of(*each).nominal_range() for each in zip(pictures, masks, strict=True)]
-        return [level / white for level, white in zip(sigmas, ranges, strict=True)]
+        ranges = [data_range] * count if data_range or not count else Screening.of(pictures, masks).nominal_ranges()
+        return [level / (white or 1) for level, white in zip(sigmas, ranges, strict=True)]
     if max(sigmas, default=0) > 1:
         raise ValueError(f"sigma must be a fraction of the data range, such as 0.02 or 5 / 255; got {max(sigmas):g}")
     return sigmas
@@ -100,7 +98,7 @@ def restore(
     ((64, 64, 3), 'uint8', True)
     """
     check_noise(noise, sigma)
-    pictures, pack, masks = unpack(image, mask, channel_axis)
+    pictures, masks, pack = unpack(image, mask, channel_axis)
     restorer = Restorer(
         as_device(image.device if device is None and isinstance(image, Tensor) else device),
         method=method,
@@ -120,28 +118,29 @@ def restore(
     sigmas: list[Any] = [None] * count
     if is_auto(kernel):
         kernels = ["auto"] * count
-    elif kernel is not None and pictures:
+    elif kernel is not None and count:
         kernel, faults = mended(normalised(load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel))
         for fault in faults:
             warnings.warn(f"the kernel: {fault}", stacklevel=2)
-        check_broadcast("kernel", kernel, (count, len(pictures[0])))
+        check_broadcast("kernel", kernel, pictures.shape[:2])
         kernels = [kernel] * count if len(kernel) == 1 else list(kernel.split(1))
     if sigma is not None:
         sigmas = _fractions(sigma, image, pictures, masks, data_range)
     noises = [noise] * count
-    if isinstance(noise, NoiseModel) and pictures:
-        check_broadcast("noise", noise.levels, (count, len(pictures[0])))
-        noises = [selected(noise, slice(index, index + 1)) for index in range(count)]
-    prepared = [
-        prepare(pixels, restorer.settings, kernel=kernels[n], sigma=sigmas[n], noise=noises[n], mask=masks[n])
+    if isinstance(noise, NoiseModel) and count:
+        check_broadcast("noise", noise.levels, pictures.shape[:2])
+        on_host = rescaled(noise, 0, 1)
+        noises = [selected(on_host, slice(index, index + 1)) for index in range(count)]
+    subjects = [
+        Subject(pixels, None if masks is None else masks[n], kernels[n], sigmas[n], noises[n])
         for n, pixels in enumerate(pictures)
     ]
     with Progress(console=Console(stderr=True), disable=not progress) as bar:
-        task = bar.add_task("Restoring", total=sum(picture.size for picture in prepared))
+        task = bar.add_task("Restoring", total=pictures.numel())
         restorer.advance = lambda values: bar.advance(task, values)
-        results = restorer.run(prepared)
-        bar.update(task, completed=bar.tasks[0].total)
-    for index, picture in enumerate(prepared):
-        for doubt in picture.findings.doubts:
+        results = restorer.run(subjects)()
+        bar.update(task, completed=pictures.numel())
+    for index, result in enumerate(results):
+        for doubt in result.findings.doubts:
             warnings.warn(f"{'the picture' if count == 1 else f'picture {index}'}: {doubt}", stacklevel=2)
-    return pack(results)
+    return pack([result.pixels for result in results])

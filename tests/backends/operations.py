@@ -2,7 +2,8 @@
 
 import torch
 
-from tntf_torch._backends import Ascent, Conv, Fused
+from tntf_torch._backends.conv import Ascent, Conv
+from tntf_torch._backends.fused import Fused
 
 OPERATIONS = {
     "ascend": "image bands step",

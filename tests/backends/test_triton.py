@@ -83,28 +83,49 @@ def test_fake_tensors_forward_and_backward(make):
     assert layer(torch.rand(2, 3, 17, 19)).isfinite().all()  # Nothing fake was cached.
 
 
-@pytest.mark.parametrize("fault", [RuntimeError("no driver"), None])
-def test_auto_falls_back_once_if_triton_fails_or_is_wrong(fault):
-    _backends.triton_works.cache_clear()
-    images = mock.Mock(device=torch.device("cuda"))
-    probe = _backends._probe
+@pytest.fixture
+def as_if_on_a_gpu(monkeypatch):
+    """ "auto" takes Triton, whose launches are made by Numba. Gives those launches, to be watched or spoilt."""
+    launches = mock.Mock(wraps=numba_launch)
+    monkeypatch.setattr(_backends.failures, "without_triton", given_up := set())
+    monkeypatch.setattr(_backends, "choose_backend", lambda *_: "conv" if given_up else "triton")
+    for module in (_backends.operators, _backends.fused, _backends.spectra):
+        monkeypatch.setattr(module, "launcher", lambda _: launches)
+    yield launches
+    _backends.guard.compare.cache_clear()
 
-    def broken(operations, device):
-        if fault and isinstance(operations, _backends.Fused):
-            raise fault
-        return [x + isinstance(operations, _backends.Fused) for x in probe(_backends.Conv(), "cpu")]
 
-    with mock.patch.object(_backends, "_probe", broken), pytest.warns(UserWarning, match="Triton failed") as seen:
-        assert [_backends.choose_backend("auto", images) for _ in range(2)] == ["conv", "conv"]
+@pytest.mark.parametrize("launch", ["fourier_step", "dual_descent", "adaptive_step", "adaptive_backward"])
+@pytest.mark.parametrize("is_silent", [False, True])
+def test_auto_falls_back_once_if_a_kernel_fails_or_is_wrong(as_if_on_a_gpu, launch, is_silent):
+    def spoilt(out, *arguments, **options):
+        assert is_silent, "no driver"
+        result = getattr(numba_launch, launch)(out, *arguments, **options)
+        out *= 1.01
+        return result
+
+    getattr(as_if_on_a_gpu, launch).side_effect = spoilt
+    z = torch.rand(2, 1, 17, 19, requires_grad=True)
+    with pytest.warns(UserWarning, match="Triton failed") as seen:
+        results = [TNTF(BOX, iterations=3)(z) for _ in range(2)]
     assert len(seen) == 1
-    _backends.triton_works.cache_clear()
+    torch.testing.assert_close(results, [TNTF(BOX, iterations=3, backend="conv")(z)] * 2)
 
 
+def test_only_what_is_used_is_checked_and_in_its_own_variant(as_if_on_a_gpu):
+    with torch.no_grad():
+        LearnedTNTF(BOX, stages=2, width=4)(torch.rand(2, 1, 17, 19).double())
+    assert {name for name, *_ in as_if_on_a_gpu.mock_calls} == {"fourier_step", "dual_descent"}
+    _, _, _, _, kernel, step = as_if_on_a_gpu.fourier_step.mock_calls[0].args
+    assert (kernel.shape, step.dtype) == ((1, 1, 19, 37), torch.float64)
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("mode", [torch.inference_mode, torch._C._AutoDispatchBelowAutograd])
-def test_the_check_passes_good_kernels_from_wherever_it_is_first_called(mode):
-    stand_in = {"launcher": lambda _: numba_launch}
-    with mock.patch.multiple(_backends.operators, **stand_in), mock.patch.multiple(_backends.fused, **stand_in), mode():
-        assert _backends.triton_works.__wrapped__(torch.device("cpu"))
+def test_the_check_passes_good_kernels_from_wherever_it_is_first_called(as_if_on_a_gpu, mode):
+    with mode():
+        _backends.guard.compare(_backends.guard._adaptive_descent, torch.device("cpu"), torch.float32, True, False)
+    assert as_if_on_a_gpu.adaptive_backward.called
 
 
 @pytest.mark.parametrize(("kind", "has_triton"), [("cuda", False), ("mps", True)])

@@ -7,10 +7,12 @@ from unittest import mock
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import Image
 
 from tntf_torch._atomic import remove_abandoned, replacing
-from tntf_torch._pipeline.restorer import Restorer
+from tntf_torch._pipeline.jobs import Findings
+from tntf_torch._pipeline.restorer import Restored, Restorer
 
 from helpers import tntf
 
@@ -99,7 +101,8 @@ def test_an_output_is_no_more_open_than_its_input_or_what_it_replaces(folder):
 
 def test_an_interrupted_run_says_what_was_done(folder, monkeypatch):
     monkeypatch.setattr("tntf_torch._files.batch._MOST_FILES_AT_ONCE", 1)
-    with mock.patch.object(Restorer, "run", side_effect=[[np.zeros((1, 16, 16), np.uint8)], KeyboardInterrupt]):
+    first = [Restored(torch.zeros(1, 16, 16, dtype=torch.uint8), Findings())]
+    with mock.patch.object(Restorer, "run", side_effect=[lambda: first, KeyboardInterrupt]):
         result = run(folder)
     assert (result.exit_code, "1 restored, 0 skipped, 0 failed, 1 not reached" in result.output) == (130, True)
     assert "--overwrite applies new settings" in run(folder).output

@@ -7,10 +7,14 @@ from tntf_torch._pipeline.jobs import Findings, Prepared
 from helpers import tntf
 
 
+def without_jobs(subjects, settings):
+    return [Prepared(subject.pixels, [], Findings()) for subject in subjects]
+
+
 def passed_through(source, suffix=None, *options, status=0):
     """The output's path, and what the command said."""
     target = source.with_name("out" + (suffix or "".join(source.suffixes)))
-    with mock.patch("tntf_torch._cli.restoring.prepare", lambda pixels, *_, **__: Prepared(pixels, [], Findings())):
+    with mock.patch("tntf_torch._pipeline.restorer.prepare", without_jobs):
         result = tntf("restore", source, "-o", target, "--overwrite", *options)
     assert result.exit_code == status, result.output
     return target, result.output

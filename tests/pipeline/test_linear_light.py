@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from skimage.color import rgb2xyz
 
 from tntf_torch import load_kernel, restore
@@ -12,12 +13,14 @@ KERNEL = load_kernel("motion:11,30")
 
 def test_srgb_agrees_with_scikit_image():
     stored, curve = np.arange(256, dtype=np.uint8), ToneCurve("srgb", 255)
-    np.testing.assert_allclose(curve.light(stored), rgb2xyz(np.stack([stored] * 3, 1))[:, 1], atol=1e-6)
+    np.testing.assert_allclose(
+        curve.light(torch.from_numpy(stored)), rgb2xyz(np.stack([stored] * 3, 1))[:, 1], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("gamma", ["srgb", 2.2, 0.5])
 def test_a_curve_is_undone_beyond_black_and_white(gamma):
-    stored, curve = np.linspace(-100, 5000, 77), ToneCurve(gamma, 4095)
+    stored, curve = torch.linspace(-100, 5000, 77).double(), ToneCurve(gamma, 4095)
     np.testing.assert_allclose(curve.stored(curve.light(stored)), stored, atol=1e-6)
 
 

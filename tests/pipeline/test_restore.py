@@ -139,12 +139,14 @@ def test_tiles_leave_no_seams(method, boundary):
     assert 50 < psnr(tiled, whole) < 200
 
 
+@pytest.mark.parametrize(("periodic", "common"), [(False, False), (True, False), (False, True), (True, True)])
 @pytest.mark.parametrize("size", [1, 64, 65, 129, 1000, 4099])
-def test_tile_weights_sum_to_one(size):
-    total = np.zeros(size)
-    for span in tiles.spans(size, 16, 40, periodic=False):
-        total[span.context[span.inner]] += span.weights
-    np.testing.assert_allclose(total, 1)
+def test_tiles_blend_to_the_picture(size, periodic, common):
+    picture, canvas = torch.rand(2, 150, size), torch.zeros(2, 150, size)
+    for down in tiles.spans(150, 70, 16, periodic=periodic, common=common):
+        for across in tiles.spans(size, 16, 40, periodic=periodic, common=common):
+            tiles.blend(canvas, tiles.cut(picture, down, across).clone(), down, across)
+    torch.testing.assert_close(canvas, picture)
 
 
 @pytest.mark.parametrize(("shape", "room"), [((6, 1, 40, 40), 7000), ((1, 1, 200, 200), 30000)])
@@ -164,7 +166,7 @@ def test_running_out_of_memory_falls_back(shape, room):
 
 
 def test_memory_errors_end_when_nothing_fits():
-    with mock.patch.object(Restorer, "_solve", side_effect=MemoryError), pytest.raises(MemoryError):
+    with mock.patch.object(Restorer, "_solved", side_effect=MemoryError), pytest.raises(MemoryError):
         restore(NOISY)
 
 

@@ -1,14 +1,23 @@
-"""What happens when Numba cannot do its job: one warning, and plain torch from then on."""
+"""What happens when Numba or Triton cannot do its job: one warning, and plain torch from then on."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
+
 has_failed = False
+without_triton: set[torch.device] = set()
 
 
 class NumbaError(RuntimeError):
     pass
+
+
+class TritonError(RuntimeError):
+    def __init__(self, device: torch.device, cause: Exception) -> None:
+        super().__init__(f"Triton failed its check on {device}, so the 'conv' back end is used: {cause}")
+        self.device = device
 
 
 @contextmanager
@@ -28,3 +37,9 @@ def give_up_numba(error: NumbaError) -> None:
         advice = "If its cache is damaged, delete that, or set NUMBA_CACHE_DIR to a new folder"
         warnings.warn(f"{error}, so the slower 'conv' back end is used. {advice}", stacklevel=2)
     has_failed = True
+
+
+def give_up_triton(error: TritonError) -> None:
+    if error.device not in without_triton:
+        warnings.warn(str(error), stacklevel=2)
+    without_triton.add(error.device)

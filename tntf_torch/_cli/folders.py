@@ -5,6 +5,7 @@ import os
 import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from .._estimation.scale import nominal_range
 from .._files.batch import Loaded, Outcome, Work, process
 from .._files.kernels import load_kernel
 from .._files.picture import Page, Picture
-from .._files.tasks import check_writable, list_tasks
+from .._files.tasks import check_writable, list_tasks, shares
 from .._pipeline.degrade import degraded
 from .._pipeline.devices import capacity
 from .._ranks import Ranks, joined
@@ -49,8 +50,7 @@ def pages_of(picture: Picture) -> Iterator[tuple[Page, float]]:
     """The pages to work on, each with the range that all of its type share."""
     pages, ranges = picture.subjects(), dict[np.dtype, float]()
     for page in pages:
-        mask = page.mask()
-        own = nominal_range(page.planes(), None if mask is None or mask.all() else ~mask)
+        own = nominal_range(page.planes(), page.mask())
         ranges[page.pixels.dtype] = max(ranges.get(page.pixels.dtype, 0), own)
     return ((page, page.nominal or ranges[page.pixels.dtype]) for page in pages)
 
@@ -71,8 +71,9 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable
     if run.saved_kernels is not None:
         check_destination(run.saved_kernels, listing.tasks, protected)
     # Rank 0's view decides, before any rank has written a file.
-    waiting = ranks.gather([task for task in listing.tasks if run.overwrite or not task.target.is_file()])[0]
-    mine, skipped, outcomes = waiting[ranks.rank :: ranks.size], len(listing.tasks) - len(waiting), list[Outcome]()
+    waiting = [task for task in listing.tasks if run.overwrite or not task.target.is_file()]
+    waiting, by_rank = ranks.gather((waiting, shares(waiting, ranks.size)) if ranks.rank == 0 else None)[0]
+    mine, skipped, outcomes = by_rank[ranks.rank], len(listing.tasks) - len(waiting), list[Outcome]()
     check_writable(waiting)
     for folder in {task.target.parent for task in listing.tasks}:
         remove_abandoned(folder)
@@ -107,20 +108,15 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
         if run.data_range is not None:
             check_sign("data_range", run.data_range, allow_zero=False)
 
-        def make_work(advance: Callable[[float], None]) -> Work:
-            def work(group: Sequence[Loaded]) -> None:
-                results = []
-                for task, picture in group:
-                    random = np.random.default_rng([seed, zlib.crc32(os.fsencode(task.name))])
-                    for page, nominal in pages_of(picture):
-                        white = run.data_range or nominal
-                        results.append(
-                            (page, degraded(page.planes(), page.mask(), kernel, sigma, white, boundary, random))
-                        )
-                for page, result in results:
-                    page.store(result)
-                advance(len(group))
+        def degrade(loaded: Loaded, advance: Callable[[float], None]) -> None:
+            random = np.random.default_rng([seed, zlib.crc32(os.fsencode(loaded.task.name))])
+            for page, nominal in pages_of(loaded.picture):
+                page.store(
+                    degraded(page.planes(), page.mask(), kernel, sigma, run.data_range or nominal, boundary, random)
+                )
+            advance(1)
 
-            return work
+        def make_work(advance: Callable[[float], None]) -> Work:
+            return lambda group: [partial(degrade, loaded, advance) for loaded in group]
 
         share_files(run, ranks, "degraded", make_work)

@@ -1,29 +1,36 @@
 """`tntf restore`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate
 from pathlib import Path
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from .._axes import doubt_about
+from .._containers import as_tensor
 from .._estimation.kernel_faults import mended
 from .._estimation.noise_model import NoiseModel
-from .._files.batch import Loaded, Work, cause
+from .._files.batch import Finish, Loaded, Work, cause
 from .._files.formats import read_picture
 from .._files.kernel_saving import kernel_path
 from .._files.npy import take_channels_from
 from .._files.picture import Page, Picture
 from .._files.tasks import Task
 from .._pipeline.jobs import Findings
-from .._pipeline.preparation import prepare
-from .._pipeline.restorer import Restorer
+from .._pipeline.preparation import Subject
+from .._pipeline.restorer import Delivery, Restored, Restorer
 from .._pipeline.settings import Noise, Settings, check_noise, check_refinement, is_auto
 from .._ranks import joined
 from .console import refusing_bad_input, say
 from .folders import Run, configure_readers, pages_of, share_files
 from .saved_kernels import save_kernel
+
+# The writers speak of their files, and the lines on one stay together.
+_TELLING = Lock()
 
 
 class Knowledge(NamedTuple):
@@ -71,10 +78,11 @@ def _noise(knowledge: Knowledge, limit: int) -> Noise:
 
 
 def _tell(name: str, findings: Findings, verbose: bool) -> None:
-    for note in findings.notes if verbose else ():
-        say(f"{name}: {note}")
-    for doubt in findings.doubts:
-        say(f"warning: {name}: {doubt}", error=True)
+    with _TELLING:
+        for note in findings.notes if verbose else ():
+            say(f"{name}: {note}")
+        for doubt in findings.doubts:
+            say(f"warning: {name}: {doubt}", error=True)
 
 
 def _report(run: Run, task: Task, page: int | None, findings: Findings, verbose: bool) -> None:
@@ -96,6 +104,29 @@ def _kernel(run: Run, settings: Settings, speaks: bool) -> Tensor | str | None:
     return kernel
 
 
+def _subjects(picture: Picture, mask: np.ndarray | None, known: dict[str, Any]) -> list[Subject]:
+    pages = picture.subjects()
+    # The pages of a stack share a range. That of a lone page is found on the device.
+    ranged = pages_of(picture) if len(pages) > 1 else [(page, page.nominal) for page in pages]
+    return [
+        Subject(as_tensor(page.planes()), None if marks is None else as_tensor(marks), nominal=nominal, **known)
+        for page, nominal in ranged
+        for marks in [_mask_of(page, mask)]
+    ]
+
+
+def _shared(delivery: Delivery) -> Delivery:
+    """One that several writers may call."""
+    lock, results = Lock(), list[Restored]()
+
+    def wait() -> list[Restored]:
+        with lock:
+            results[:] = results or delivery()
+        return results
+
+    return wait
+
+
 def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: dict[str, Any], verbose: bool) -> None:
     configure_readers()
     with refusing_bad_input(), joined(device) as ranks:
@@ -106,24 +137,22 @@ def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: d
             mask = np.logical_or.reduce(_first_page("--mask", knowledge.mask, run.max_pixels).planes())[None]
         known: dict[str, Any] = {"kernel": kernel, "sigma": knowledge.sigma, "noise": noise}
 
+        def finish(loaded: Loaded, delivery: Delivery, first: int) -> None:
+            pages = loaded.picture.subjects()
+            for number, (page, result) in enumerate(zip(pages, delivery()[first:], strict=False), 1):
+                page.store(result.pixels.numpy())
+                _report(run, loaded.task, number if len(pages) > 1 else None, result.findings, verbose)
+
         def make_work(advance: Callable[[float], None]) -> Work:
-            def work(group: Sequence[Loaded]) -> None:
-                places, pages, prepared = [], [], []
+            def work(group: Sequence[Loaded]) -> list[Finish]:
                 for task, picture in group:
                     _settle_axes(str(task.source), picture, knowledge.channel_axis)
-                    for number, (page, nominal) in enumerate(pages_of(picture), 1):
-                        places.append((task, number if len(picture.subjects()) > 1 else None))
-                        pages.append(page)
-                        prepared.append(
-                            prepare(
-                                page.planes(), restorer.settings, nominal=nominal, mask=_mask_of(page, mask), **known
-                            )
-                        )
-                total = sum(each.size for each in prepared)
+                by_file = [_subjects(loaded.picture, mask, known) for loaded in group]
+                subjects = [subject for each in by_file for subject in each]
+                total = sum(subject.pixels.numel() for subject in subjects)
                 restorer.advance = lambda values: advance(len(group) * values / total)
-                for place, page, each, result in zip(places, pages, prepared, restorer.run(prepared), strict=True):
-                    page.store(result)
-                    _report(run, *place, each.findings, verbose)
+                delivery, firsts = _shared(restorer.run(subjects)), accumulate(map(len, by_file), initial=0)
+                return [partial(finish, loaded, delivery, first) for loaded, first in zip(group, firsts, strict=False)]
 
             return work
 

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._tensors.constants import constant
+from .._tensors.dtypes import as_bits, precise_dtype
+
 BLOCK = 16
 # Along each axis the DCT's frequencies fall into these bands. A pair of bands is a cell of the spectrum.
 BAND_EDGES = (0, 1, 3, 5, 8, 12, 16)
@@ -15,7 +18,6 @@ FEATURES = BANDS**2 + 6
 
 # Blocks that overlap by more than half add little, but the network was fitted on no fewer than this.
 _FEWEST_BLOCKS, _MOST_BLOCKS = 144, 1200
-_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 _CLOSEST_STRIDE = 5
 _FIRST_FINE_BAND = 4
 _CALM_FRACTION = 0.2
@@ -53,20 +55,25 @@ def cosines(size: int, like: Tensor) -> Tensor:
     return basis / basis.norm(dim=1, keepdim=True)
 
 
+def cut_squares(images: Tensor, tops: Tensor, lefts: Tensor, side: int) -> Tensor:
+    """(B, C, N, side, side), for each pair of a top and a left edge."""
+    within = torch.arange(side, device=images.device)
+    rows = as_bits(images).index_select(2, (tops[:, None] + within).flatten())
+    squares = rows.gather(3, (lefts[:, None] + within).flatten().expand(*rows.shape[:3], -1))
+    return squares.unflatten(3, (-1, side)).unflatten(2, (-1, side)).transpose(3, 4).flatten(2, 3).view(images.dtype)
+
+
 def cut_blocks(images: Tensor, count: int) -> Tensor:
     """About `count` blocks at most, as (B, C, N, BLOCK, BLOCK). Those of a small picture overlap."""
     room = [size - BLOCK for size in images.shape[-2:]]
     most = [free // _CLOSEST_STRIDE + 1 for free in room]
     down = min(max(round(math.sqrt(count * most[0] / most[1])), 1), most[0], count)
     across = min(count // down, most[1])
-    within = torch.arange(BLOCK, device=images.device)
-    rows, columns = (
-        torch.linspace(0, free, number, device=images.device).round().long()[:, None] + within
+    tops, lefts = (
+        torch.linspace(0, free, number, device=images.device).round().long()
         for free, number in zip(room, (down, across), strict=True)
     )
-    # Older torch cannot index wide unsigned types, so their bits pass as signed ones.
-    bits = images.view(_SIGNED.get(images.dtype, images.dtype))
-    return bits[:, :, rows[:, None, :, None], columns[None, :, None, :]].flatten(2, 3).view(images.dtype)
+    return cut_squares(images, tops, lefts, BLOCK)
 
 
 class Sample(NamedTuple):
@@ -80,25 +87,30 @@ class Sample(NamedTuple):
 
 def sample_blocks(images: Tensor, untrusted: Tensor | None, *, together: bool, most: int = _MOST_BLOCKS) -> Sample:
     """From (B, C, H, W) pictures of any type. A group is a whole picture if `together`, and else one plane."""
-    precise = torch.float32 if images.device.type == "mps" else torch.float64
+    precise = torch.float32 if images.device.type == "mps" else precise_dtype(images.dtype)
     count = min(max(2 * images.shape[2] * images.shape[3] // BLOCK**2, _FEWEST_BLOCKS), most)
     values = cut_blocks(images, count).to(precise)
     gaps = ~values.isfinite() if untrusted is None else ~values.isfinite() | cut_blocks(untrusted, count)
     if not together:
         values, gaps = values.flatten(0, 1)[:, None], gaps.flatten(0, 1)[:, None]
-    values = values.masked_fill_(gaps, math.nan)
-    means = values.nanmean((-2, -1), keepdim=True)
+    # Values are taken from one of their own, which is exact, and keeps a large offset out of the sums.
+    origin = values[..., BLOCK // 2, BLOCK // 2].masked_fill(gaps[..., BLOCK // 2, BLOCK // 2], math.nan)
+    origin = origin.flatten(1).nanmedian(1).values.nan_to_num().view(-1, 1, 1, 1, 1)
+    values = values.sub_(origin).masked_fill_(gaps, 0)
+    means = values.sum((-2, -1), keepdim=True) / (BLOCK**2 - gaps.sum((-2, -1), keepdim=True, dtype=torch.int16))
     offset = means.nanmean((1, 2), keepdim=True).nan_to_num()
-    values = (torch.where(gaps, means, values) - offset).nan_to_num_()
-    unit = values.abs().mean((1, 2, 3, 4), keepdim=True).clamp_min(torch.finfo(precise).tiny ** 0.25)
-    return Sample((values / unit).float(), gaps, offset[..., 0, 0], unit[..., 0, 0])
+    values = torch.where(gaps, means.where(~means.isnan(), offset), values).sub_(offset)
+    unit = values.abs().mean((1, 2, 3, 4), keepdim=True).clamp_min(torch.finfo(precise).tiny ** 0.75)
+    wide = torch.float32 if images.device.type == "mps" else torch.float64
+    offset, unit_wide = origin.to(wide) + offset.to(wide), unit.to(wide).clamp_min(torch.finfo(wide).tiny ** 0.25)
+    return Sample(values.div_(unit).float(), gaps, offset[..., 0, 0], unit_wide[..., 0, 0])
 
 
 def cell_energies(blocks: Tensor) -> Tensor:
     """(..., BANDS, BANDS): the mean square of each cell's DCT coefficients, without the block's mean."""
     basis = cosines(BLOCK, blocks)
     energies = (basis @ (blocks - blocks.mean((-2, -1), keepdim=True)) @ basis.T).square()
-    edges, index = blocks.new_tensor(BAND_EDGES)[:, None], torch.arange(BLOCK, device=blocks.device)
+    edges, index = constant(BAND_EDGES, blocks)[:, None], torch.arange(BLOCK, device=blocks.device)
     averages = ((edges[:-1] <= index) & (index < edges[1:])) / edges.diff(dim=0)
     return averages @ energies @ averages.T
 
@@ -145,7 +157,7 @@ def describe_blocks(blocks: Tensor, untrusted: Tensor | None = None) -> Blocks:
 
     blocks = (blocks - blocks[..., :1, :1]) / contrast[..., None, None, None]
     energies = cell_energies(blocks) + FAINTEST**2
-    shapes = _shape_features(blocks, blocks.new_tensor(FAINTEST**2))
+    shapes = _shape_features(blocks, blocks.new_full((), FAINTEST**2))
     reference, middle = _calm_energies(
         energies[:, 0], shapes[0][:, 0], _or_all(trusted & (shapes[-1][:, 0] < 1.6), trusted)
     )

@@ -1,8 +1,17 @@
-"""Pixels that hold no measurement: NaN, infinity, dead lines, and the fill that registration leaves at the margins."""
+"""Pixels that hold no measurement: dead lines, and the fill that registration leaves at the margins.
 
+Both are rare, so a glance at a few pixels first says which pictures are worth searching. All take `comparable`
+(B, C, H, W) values.
+"""
+
+import math
 from typing import NamedTuple
 
-import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._tensors.host import places
 
 # A run of fill ends in a step this many times the size of the steps that follow. A blurred edge has no such step.
 _STEP_RATIO = 4
@@ -10,81 +19,119 @@ _LOOK_AHEAD = 4
 _LEAST_VARIED, _CONSTANT_SHARE = 0.3, 0.9
 # A dead line is judged on this many of its pixels, against the lines within this distance.
 _PROBES, _SHORTEST_LINE, _NEARBY = 128, 32, 3
+# At a glance, this many steps are taken along each line, and this share of them must be level.
+_GLANCES, _LEVEL_SHARE = 16, 0.6
 
 
 class Margins(NamedTuple):
-    """Both are (H, W)."""
+    """Both are (B, 1, H, W)."""
 
-    fill: np.ndarray
-    mixed: np.ndarray
+    fill: Tensor
+    mixed: Tensor
 
 
-def non_finite(pixels: np.ndarray) -> np.ndarray | None:
-    if pixels.dtype.kind != "f" or np.isfinite([pixels.min(), pixels.max()]).all():
+def _median(x: Tensor, dim: int = -1) -> Tensor:
+    return x.nanquantile(0.5, dim)
+
+
+def corner_colours(values: Tensor) -> Tensor:
+    """(B, 4, C)"""
+    return (
+        values[..., :: max(values.shape[2] - 1, 1), :: max(values.shape[3] - 1, 1)].expand(-1, -1, 2, 2).flatten(2).mT
+    )
+
+
+def may_be_fill(values: Tensor) -> Tensor:
+    """(B, 4): whether each corner has a colour of its own, which runs far along the edges."""
+    colours = corner_colours(values)
+    edges = torch.cat([values[..., 0], values[..., -1], values[..., 0, :], values[..., -1, :]], 2)
+    on_edges = (edges[:, None] == colours[..., None]).all(2).sum(2)
+    is_repeated = (colours[:, None] == colours[:, :, None]).all(3).tril(-1).any(2)
+    return (2 * on_edges >= min(values.shape[2:])) & colours.isfinite().all(2) & ~is_repeated
+
+
+def _runs_inwards(values: Tensor, is_colour: Tensor, from_end: bool) -> tuple[Tensor, Tensor]:
+    """Along the rows: (B, H, 1) places where the colour stops, and (B, H, n) means of what follows, or NaN."""
+    width, differs = values.shape[3], ~is_colour
+    # `max` gives the first of equal values.
+    has_end, lengths = (differs.flip(2) if from_end else differs).view(torch.uint8).max(2, keepdim=True)
+    lengths = lengths.where(has_end > 0, width)
+    ahead = (lengths + torch.arange(_LOOK_AHEAD, device=values.device)).clamp_max(width - 1)
+    ahead = width - 1 - ahead if from_end else ahead
+    profile = values.gather(3, ahead[:, None].expand(-1, values.shape[1], -1, -1)).double().mean(1)
+    is_run = (lengths > 0) & (lengths <= width - _LOOK_AHEAD) & profile.isfinite().all(2, keepdim=True)
+    return width - 1 - lengths if from_end else lengths, profile.where(is_run, math.nan)
+
+
+class Runs(NamedTuple):
+    """Of one colour, inwards from the left, the right, the top and the bottom of each picture."""
+
+    stops: list[Tensor]
+    profiles: list[Tensor]
+    level: Tensor
+
+    @staticmethod
+    def of(values: Tensor, colours: Tensor) -> "Runs":
+        is_colour = (values == colours[..., None, None]).all(1)
+        sides = [(*view, end) for view in ((values, is_colour), (values.mT, is_colour.mT)) for end in (False, True)]
+        stops, profiles = zip(*(_runs_inwards(*side) for side in sides), strict=True)
+        return Runs(list(stops), list(profiles), colours.double().mean(1))
+
+    def verdicts(self) -> tuple[Tensor, Tensor]:
+        """(B,) twice: whether they are fill, and whether interpolation has mixed the next pixel with it."""
+        profile = torch.cat(self.profiles, 1)
+        count, shortest = profile[..., 0].isfinite().sum(1), min(stop.shape[1] for stop in self.stops)
+        steps, heights = profile.diff().abs(), (profile - self.level[:, None, None]).abs()
+        # The flat shapes of a drawing go on without any steps, and a picture with noise does not.
+        usual_step = _median(steps[..., 2]).maximum(steps[..., 2].nanmean(1) / 2)
+        is_varied = (steps[..., 1:] > 0).any(2).sum(1) >= _LEAST_VARIED * count
+        is_fill = (4 * count >= shortest) & (_median(heights[..., 2]) > _STEP_RATIO * usual_step) & is_varied
+        return is_fill, is_fill & (_median(heights[..., 1] - heights[..., 0]) > usual_step)
+
+    def margins(self, is_fill: Tensor, is_mixed: Tensor) -> Margins:
+        left, right, top, bottom = self.stops
+        columns, rows = (torch.arange(stop.shape[1], device=stop.device) for stop in (top, left))
+        fill = (columns < left) | (columns > right) | ((rows < top) | (rows > bottom)).mT
+        firsts = [
+            (line == stop) & profile[..., :1].isfinite()
+            for line, stop, profile in zip((columns, columns, rows, rows), self.stops, self.profiles, strict=True)
+        ]
+        rim = firsts[0] | firsts[1] | (firsts[2] | firsts[3]).mT
+        return Margins((fill & is_fill[:, None, None])[:, None], (rim & ~fill & is_mixed[:, None, None])[:, None])
+
+
+def may_have_dead_lines(values: Tensor) -> Tensor:
+    """(B,)"""
+    suspects = torch.zeros(len(values), dtype=torch.bool, device=values.device)
+    if min(values.shape[2:]) >= _SHORTEST_LINE:
+        for lines in (values, values.mT):
+            glances = lines[..., :: lines.shape[3] // _GLANCES].mT.contiguous()
+            level_steps = (glances[:, :, 1:] == glances[:, :, :-1]).sum(2, dtype=torch.uint8).amax((1, 2))
+            suspects |= level_steps >= _LEVEL_SHARE * (glances.shape[2] - 1)
+    return suspects
+
+
+def _dead_rows(values: Tensor) -> Tensor | None:
+    lines = values.flatten(0, 1)
+    probes = lines[..., :: max(lines.shape[2] // _PROBES, 1)]
+    # Another line may cross it.
+    usual = probes[..., :: probes.shape[2] // 8].median(2, keepdim=True).values
+    is_constant = ((probes == usual).sum(2) >= _CONSTANT_SHARE * probes.shape[2]) & usual[..., 0].isfinite()
+    are_varied = F.pad(~is_constant, (_NEARBY, _NEARBY)).unfold(1, 2 * _NEARBY + 1, 1)
+    # A wider band, or a line along the edge, is a frame or a part of the picture.
+    plane, row = places(is_constant & (are_varied.sum(2) >= 2 * _NEARBY - 1))
+    if len(row) == 0:
         return None
-    return ~np.isfinite(pixels)
+    nearby = (row[:, None] + torch.arange(-_NEARBY, _NEARBY + 1, device=row.device)).clamp(0, lines.shape[1] - 1)
+    others, value = probes[plane[:, None], nearby].double(), usual[plane, row]
+    others = others.where(are_varied[plane, row, :, None] & others.isfinite(), math.nan)
+    step, gap = _median(others.diff().abs().flatten(1)), _median((others - value[..., None]).abs().flatten(1))
+    marks = torch.zeros(lines.shape, dtype=torch.bool, device=lines.device)
+    marks[plane, row] = ((step > 0) & (_STEP_RATIO * step < gap))[:, None] & (lines[plane, row] == value)
+    return marks.view(values.shape).any(1, keepdim=True)
 
 
-def _from_each_side(array: np.ndarray) -> list[np.ndarray]:
-    """Four views, whose last axes run inwards from the left, right, top and bottom."""
-    transposed = array.swapaxes(-2, -1)
-    return [array, array[..., ::-1], transposed, transposed[..., ::-1]]
-
-
-def _fill_of(pixels: np.ndarray, colour: np.ndarray) -> Margins | None:
-    sides = _from_each_side(pixels)
-    on_edges = sum(np.count_nonzero((side[..., 0] == colour[:, None]).all(0)) for side in sides)
-    if on_edges < min(pixels.shape[1:]) / 2:
-        return None
-    is_colour = (pixels == colour[:, None, None]).all(0)
-    fill, rim = np.zeros_like(is_colour), np.zeros_like(is_colour)
-    profiles = []
-    for side, matches, filled, first in zip(sides, *map(_from_each_side, (is_colour, fill, rim)), strict=True):
-        width = matches.shape[1]
-        lengths = np.where(matches.all(1), width, matches.argmin(1))
-        filled |= np.arange(width) < lengths[:, None]
-        (lines,) = np.nonzero((lengths > 0) & (lengths <= width - _LOOK_AHEAD))
-        first[lines, lengths[lines]] = True
-        beyond = side[:, lines[:, None], lengths[lines, None] + np.arange(_LOOK_AHEAD)]
-        profiles.append(beyond.astype(np.float64).mean(0))
-    profile = np.concatenate(profiles)
-    profile = profile[np.isfinite(profile).all(1)]
-    if len(profile) < min(pixels.shape[1:]) / 4:
-        return None
-    steps, heights = np.abs(np.diff(profile, axis=1)), np.abs(profile - colour.astype(np.float64).mean())
-    # The flat shapes of a drawing go on without any steps, and a picture with noise does not.
-    usual_step = max(np.median(steps[:, 2]), steps[:, 2].mean() / 2)
-    if not np.median(heights[:, 2]) > _STEP_RATIO * usual_step or np.mean(steps[:, 1:].any(1)) < _LEAST_VARIED:
-        return None
-    # Interpolation mixes the first pixel with the fill.
-    is_mixed = np.median(heights[:, 1] - heights[:, 0]) > usual_step
-    return Margins(fill, rim & ~fill & is_mixed)
-
-
-def margin_fill(pixels: np.ndarray) -> Margins | None:
-    """For (C, H, W) pixels: where runs of a corner's colour reach in from the edges, and the pixels mixed with it."""
-    corners = pixels[:, [0, 0, -1, -1], [0, -1, 0, -1]].T
-    colours = np.unique(corners[np.isfinite(corners).all(1)].astype(pixels.dtype.newbyteorder("=")), axis=0)
-    found = [fill for colour in colours if (fill := _fill_of(pixels, colour)) is not None]
-    return Margins(*np.any(found, 0)) if found else None
-
-
-def dead_lines(pixels: np.ndarray) -> np.ndarray | None:
-    """(H, W): the whole rows and columns that hold one value in some channel, far from that of noisy neighbours."""
-    if min(pixels.shape[1:]) < _SHORTEST_LINE:
-        return None
-    found = np.zeros(pixels.shape[1:], bool)
-    for lines, marks in ((pixels, found), (pixels.swapaxes(1, 2), found.T)):
-        probes = lines[..., :: max(lines.shape[2] // _PROBES, 1)].astype(np.float64)
-        probes[~np.isfinite(probes)] = np.nan
-        # Another line may cross it.
-        usual = np.median(probes[..., :: probes.shape[2] // 8], 2, keepdims=True)
-        is_constant = (probes == usual).mean(2) >= _CONSTANT_SHARE
-        for plane, index in np.argwhere(is_constant):
-            nearby = slice(max(index - _NEARBY, 0), index + _NEARBY + 1)
-            others, value = probes[plane, nearby][~is_constant[plane, nearby]], usual[plane, index]
-            # A wider band, or a line along the edge, is a frame or a part of the picture.
-            if len(others) >= 2 * _NEARBY - 1:
-                step, gap = np.median(np.abs(np.diff(others))), np.median(np.abs(others - value))
-                marks[index] |= (0 < _STEP_RATIO * step < gap) & (lines[plane, index] == value)
-    return found if found.any() else None
+def dead_lines(values: Tensor) -> list[Tensor]:
+    """(B, 1, H, W) marks of whole rows and columns that hold one value in some channel, far from noisy neighbours."""
+    rows, columns = _dead_rows(values), _dead_rows(values.mT)
+    return [marks for marks in (rows, None if columns is None else columns.mT) if marks is not None]

@@ -1,9 +1,17 @@
 """Clipped highlights that are brighter than white, and so would ring if a blur were undone there."""
 
-import numpy as np
-from scipy import ndimage
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from .scale import trusted_range
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy import ndimage
+from torch import Tensor
+
+from .._tensors.constants import constant
+from .._tensors.host import chosen, places, sent
+from .summary import trusted_extreme
 
 # A smaller plateau at the picture's peak may be the top of an unclipped star.
 _LEAST_PLATEAU = 5
@@ -12,59 +20,87 @@ _JPEG_WOBBLE = 4
 # A highlight's rim must be this much steeper than the edge from black to white, and by this much noise.
 _STEEPER, _NOISE_FACTOR = 1.25, 4
 # The light that was clipped also spills over this many pixels beyond the plateau.
-SPILL = 3
+_SPILL = 3
+_DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1))
 
 
-def _steepest_edges(kernel: np.ndarray) -> tuple[float, float]:
-    """The greatest steps, down and across, that the kernel leaves of an edge of height 1."""
-    return float(np.abs(kernel.sum(-1)).max()), float(np.abs(kernel.sum(-2)).max())
+class Optics(NamedTuple):
+    """What decides how steep an edge can be in one picture."""
+
+    kernel: Tensor
+    black: float
+    sigma: float
+
+    def figures(self) -> list[float]:
+        """The greatest steps, down and across, that the kernel leaves of an edge of height 1, and the other two."""
+        taps = self.kernel.mean((0, 1))
+        return [float(taps.sum(-1).abs().max()), float(taps.sum(-2).abs().max()), self.black, self.sigma]
 
 
-def _too_bright(
-    plane: np.ndarray, trusted: np.ndarray, kernel: np.ndarray, black: float, sigma: float
-) -> np.ndarray | None:
-    peak = trusted_range(plane, trusted)[1]
-    clipped = trusted & (plane >= (peak - _JPEG_WOBBLE if peak == 255 else peak))
-    if np.count_nonzero(clipped) < _LEAST_PLATEAU:
-        return None
-    steep = np.zeros_like(clipped)
-    views = ((plane, clipped, trusted, steep), (plane.T, clipped.T, trusted.T, steep.T))
-    for (values, inside, valid, marks), steepest in zip(views, _steepest_edges(kernel), strict=True):
-        bound = _STEEPER * steepest * (peak - black) + _NOISE_FACTOR * sigma
-        for way in (1, -1):
-            rows, columns = np.nonzero(
-                inside[::way][:-2] & ~inside[::way][1:-1] & valid[::way][1:-1] & valid[::way][2:]
-            )
-            first, second = (values[::way][rows + step, columns].astype(np.float64) for step in (1, 2))
-            is_steep = np.maximum(peak - first, first - second) > bound
-            marks[::way][rows[is_steep], columns[is_steep]] = True
-    if not steep.any():
-        return None
+def _steep_places(planes: Tensor, clipped: Tensor, trusted: Tensor, peaks: Tensor, figures: Tensor) -> Tensor:
+    """(3, N): the clipped pixels of (P, H, W) planes from which the values fall too quickly."""
+    inner = F.pad(clipped, (1, 1, 1, 1))
+    inner = inner[:, :-2, 1:-1] & inner[:, 2:, 1:-1] & inner[:, 1:-1, :-2] & inner[:, 1:-1, 2:]
+    plane, row, column = rim = places(clipped & ~inner)
+    # Two steps in each direction, as (2, 4, N).
+    down, across = constant(_DIRECTIONS, row).T[:, None, :, None] * constant((1, 2), row)[:, None, None]
+    rows, columns = (row + down).clamp(0, planes.shape[1] - 1), (column + across).clamp(0, planes.shape[2] - 1)
+    is_valid = ((rows == row + down) & (columns == column + across) & trusted[plane, rows, columns]).all(0)
+    (first, second), peak, (*steepest, black, sigma) = (
+        planes[plane, rows, columns].double(),
+        peaks[plane],
+        figures[plane].T,
+    )
+    bound = _STEEPER * torch.stack(steepest).repeat_interleave(2, 0) * (peak - black) + _NOISE_FACTOR * sigma
+    is_steep = is_valid & ~clipped[plane, rows[0], columns[0]] & ((peak - first).maximum(first - second) > bound)
+    return rim[:, places(is_steep.any(0))[0]]
+
+
+def _on_host(mask: Tensor) -> np.ndarray:
+    """Only the ends of its runs need to cross."""
+    flat = F.pad(mask.flatten(), (1, 0))
+    toggles = np.zeros(mask.numel(), bool)
+    toggles[places(flat[1:] != flat[:-1])[0].cpu().numpy()] = True
+    return np.logical_xor.accumulate(toggles).reshape(mask.shape)
+
+
+def _steep_plateaus(clipped: np.ndarray, steep: np.ndarray) -> np.ndarray:
     labels, count = ndimage.label(clipped, np.ones((3, 3)))
-    sizes, steep_steps = (np.bincount(labels[where], minlength=count + 1) for where in (clipped, steep))
+    sizes, steep_steps = (np.bincount(each, minlength=count + 1) for each in (labels[clipped], labels[*steep]))
     # The steep steps must be a fair part of the rim, whose length is about the root of the size.
-    chosen = (sizes >= _LEAST_PLATEAU) & (steep_steps >= 2 + 0.1 * np.sqrt(sizes))
-    return chosen[labels] if chosen.any() else None
+    return ((sizes >= _LEAST_PLATEAU) & (steep_steps >= 2 + 0.1 * np.sqrt(sizes)))[labels]
 
 
-def clipped_highlights(
-    pixels: np.ndarray, trusted: np.ndarray, kernel: np.ndarray, black: float, sigma: float
-) -> np.ndarray | None:
-    """(H, W): the plateaus at the peak of any plane whose rims are too steep for a scene between black and white.
+def clipped_highlights(values: Tensor, untrusted: Tensor | None, optics: Sequence[Optics]) -> Tensor | None:
+    """(B, 1, H, W): the plateaus at the peak of any plane whose rims are too steep for a scene up to white.
 
     Paper that is merely white is not among them, so it stays in the fit.
     """
-    found = [each for plane in pixels if (each := _too_bright(plane, trusted, kernel, black, sigma)) is not None]
-    return np.any(found, 0) if found else None
+    count, channels = values.shape[:2]
+    planes, gaps = values.flatten(0, 1), None if untrusted is None else untrusted.expand_as(values).flatten(0, 1)
+    peaks = trusted_extreme(planes[:, None], None if gaps is None else gaps[:, None], greatest=True)
+    clipped = planes >= torch.where(peaks == 255, peaks - _JPEG_WOBBLE, peaks)[:, None, None]
+    clipped, trusted = (clipped, clipped.new_ones(1).expand_as(planes)) if gaps is None else (clipped & ~gaps, ~gaps)
+    figures = sent([each.figures() for each in optics for _ in range(channels)], values.device, torch.float64)
+    steep = _steep_places(planes, clipped, trusted, peaks.double(), figures)
+    if steep.shape[1] < 2:
+        return None
+
+    # torch cannot label connected parts.
+    marks, found = steep.cpu().numpy(), np.zeros((count, 1, *values.shape[2:]), bool)
+    suspects = np.unique(marks[0]).tolist()
+    for plane, plateaus in zip(suspects, _on_host(chosen(clipped, suspects)), strict=True):
+        found[plane // channels, 0] |= _steep_plateaus(plateaus, marks[1:, marks[0] == plane])
+    return _grown(sent(found, values.device), _SPILL) if found.any() else None
 
 
-def grown(mask: np.ndarray, steps: int) -> np.ndarray:
+def _grown(mask: Tensor, steps: int) -> Tensor:
     """By about `steps` pixels in every direction."""
     for step in range(steps):
-        before, mask = mask, mask.copy()
-        mask[1:] |= before[:-1]
-        mask[:-1] |= before[1:]
-        before = mask.copy() if step % 2 == 0 else before
-        mask[:, 1:] |= before[:, :-1]
-        mask[:, :-1] |= before[:, 1:]
+        before, mask = mask, mask.clone()
+        mask[..., 1:, :] |= before[..., :-1, :]
+        mask[..., :-1, :] |= before[..., 1:, :]
+        before = mask.clone() if step % 2 == 0 else before
+        mask[..., 1:] |= before[..., :-1]
+        mask[..., :-1] |= before[..., 1:]
     return mask

@@ -1,14 +1,19 @@
 """How far a kernel is from the picture's true blur. Its error acts as noise that grows with the picture's contrast."""
 
 import math
+from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from .._model.blur import power
-from .._model.smoothing import trusted_mean
-from .scale import Scale
+from .._model.smoothing import bridged
+from .._tensors.host import sent
+from .blocks import cut_squares
+from .scale import Scale, on_working_scale
 
 _PATCH, _PATCHES_A_SIDE, _RINGS = 128, 5, 24
 _SMALLEST_PATCH, _MOST_GAPS = 48, 0.001
@@ -23,71 +28,84 @@ _SLACK = 4
 _UNDERSTATEMENT = 1.5
 
 
-def _grey_patches(pixels: np.ndarray, trusted: np.ndarray | None, scale: Scale, side: int) -> list[Tensor]:
-    """Evenly spread, on the working scale, and only those with hardly any gaps."""
+def _grey_patches(
+    values: Tensor, untrusted: Tensor | None, scales: Sequence[Scale], side: int
+) -> tuple[Tensor, Tensor]:
+    """(B, N, side, side), evenly spread and on the working scale, and (B, N): whether each has hardly any gaps."""
     tops, lefts = (
-        np.linspace(0, size - side, min(math.ceil(2 * size / side) - 1, _PATCHES_A_SIDE)).round().astype(int)
-        for size in pixels.shape[1:]
+        sent(
+            np.linspace(0, size - side, min(math.ceil(2 * size / side) - 1, _PATCHES_A_SIDE)).round(), values.device
+        ).long()
+        for size in values.shape[2:]
     )
-    patches = []
-    for window in (np.s_[top : top + side, left : left + side] for top in tops for left in lefts):
-        if trusted is None or trusted[window].all():
-            patches.append(torch.from_numpy(scale.working(pixels[:, *window])).mean(0))
-        elif trusted[window].mean() > 1 - _MOST_GAPS:
-            believed = torch.from_numpy(trusted[window].copy())
-            patch = torch.where(believed, torch.from_numpy(scale.working(pixels[:, *window])), 0).mean(0)
-            patches.append(torch.where(believed, patch, trusted_mean(patch, believed.float(), 1.0)))
-    return patches
+    patches = (
+        on_working_scale(cut_squares(values, tops, lefts, side).flatten(3), scales).mean(1).unflatten(2, (side, side))
+    )
+    if untrusted is None:
+        return patches, patches.new_ones(patches.shape[:2])
+    gaps = cut_squares(untrusted, tops, lefts, side)[:, 0]
+    patches, trust = patches.masked_fill(gaps, 0), (~gaps).to(patches)
+    return bridged(patches, trust), trust.mean((2, 3)) > 1 - _MOST_GAPS
 
 
-def _spectra(patches: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean power of the picture's patches, and the share of a scene's power that the kernel lets through."""
-    bell = torch.hann_window(patches.shape[1], dtype=torch.float64)
+def _spectra(patches: Tensor, counts: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean power of the patches that count, and the share of a scene's power that the kernel lets through."""
+    bell = torch.hann_window(patches.shape[2], dtype=torch.float64, device=patches.device)
     window = torch.outer(bell, bell) / bell.square().sum()
-    patches = patches - (patches * window).sum((1, 2), keepdim=True) / window.sum()
+    weights = window.to(patches)
+    patches = patches - (patches * weights).sum((2, 3), keepdim=True) / weights.sum()
+    observed = (power(torch.fft.rfft2(patches * weights)) * counts[..., None, None]).sum(1).double()
 
     def autocorrelation(x: Tensor) -> Tensor:
-        return torch.fft.irfft2(power(torch.fft.rfft2(x.double(), s=window.shape)), s=window.shape)
+        return torch.fft.irfft2(power(torch.fft.rfft2(x, s=window.shape)), s=window.shape)
 
     # The window blurs the spectrum, and so fills the notches a little.
-    passed = torch.fft.rfft2(autocorrelation(kernel) * autocorrelation(window)).real
-    return power(torch.fft.rfft2(patches * window)).mean(0), passed.clamp_min(1e-10)
+    passed = torch.fft.rfft2(autocorrelation(kernels) * autocorrelation(window)).real.clamp_min(1e-10)
+    return observed / counts.sum(1).clamp_min(1)[:, None, None], passed
 
 
-def _decay(rings: list[tuple[int, Tensor, Tensor]]) -> float:
-    """The power of the frequency by which the sharp scene's spectrum falls, at the least."""
-    clear = [(ring, float((data / gains).median())) for ring, data, gains in rings if gains.median() > _PASSED]
-    if len(clear) < 2 or min(clear[0][1], clear[-1][1]) <= 0:
-        return 0.0
-    slope = math.log(clear[0][1] / clear[-1][1]) / math.log(clear[-1][0] / clear[0][0])
-    return min(max(slope - _DECAY_MARGIN, 0), _STEEPEST_DECAY)
+@lru_cache(8)
+def _ring_members(side: int) -> Tensor:
+    """(rings, n): the flat indices of the frequencies in each ring from the first, and then −1."""
+    radius = (2 * _RINGS * torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))).round().flatten()
+    return pad_sequence([(radius == ring).nonzero()[:, 0] for ring in range(1, _RINGS)], True, -1)
+
+
+def _median(rings: Tensor) -> Tensor:
+    return rings.nanmedian(2).values
+
+
+def _decay(data: Tensor, gains: Tensor, radii: Tensor) -> Tensor:
+    """(B, 1): the power of the frequency by which the sharp scene's spectrum falls, at the least."""
+    is_clear, scene = _median(gains) > _PASSED, _median(data / gains)
+    first, last = radii.where(is_clear, math.inf).argmin(1, True), radii.where(is_clear, 0).argmax(1, True)
+    slope = (scene.gather(1, first) / scene.gather(1, last)).log() / (radii[last] / radii[first]).log()
+    return (slope - _DECAY_MARGIN).clamp(0, _STEEPEST_DECAY).where(slope.isfinite(), 0)
 
 
 def unexplained_deviation(
-    pixels: np.ndarray, trusted: np.ndarray | None, scale: Scale, kernel: Tensor, variance: float
-) -> float:
-    """What the mean of a picture's channels holds at the frequencies that its kernel removes, beyond its noise.
+    values: Tensor, untrusted: Tensor | None, scales: Sequence[Scale], kernels: Tensor, variance: Tensor
+) -> Tensor:
+    """(B,): what the mean of a picture's channels holds at the frequencies that its kernel removes, beyond its noise.
 
-    The result and the noise's `variance` are on the working scale.
+    `kernels` is (B, h, w). The result and the noise's (B,) `variance` are on the working scale.
     """
-    side = min(max(_PATCH, 4 * max(kernel.shape)), *pixels.shape[1:])
-    if side < max(2 * max(kernel.shape), _SMALLEST_PATCH) or not (
-        patches := _grey_patches(pixels, trusted, scale, side)
-    ):
-        return 0.0
-    observed, passed = _spectra(torch.stack(patches).double(), kernel)
-    radius = (2 * _RINGS * torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))).round()
-    rings = [(ring, observed[radius == ring], passed[radius == ring]) for ring in range(1, _RINGS)]
-    decay, scene, excesses = _decay(rings), math.inf, [0.0, 0.0]
-    for ring, data, gains in rings[1:]:
-        # The mean counts the few strong frequencies of a regular pattern, which the median overlooks.
-        signal = data - variance / 2
-        scene = min(
-            scene * (1 - 1 / ring) ** decay, float(max((signal / gains).median(), signal.sum().relu() / gains.sum()))
-        )
-        notches = scene * gains < _NOTCH * data.median()
-        if notches.sum() >= _SMALLEST_NOTCH:
-            excesses.append(float((data - _SLACK * (scene * gains + variance))[notches].median().relu()))
+    side = min(max(_PATCH, 4 * max(kernels.shape[1:])), *values.shape[2:])
+    if side < max(2 * max(kernels.shape[1:]), _SMALLEST_PATCH):
+        return torch.zeros_like(variance)
+    members, variance = sent(_ring_members(side), values.device), variance[:, None, None]
+    spectra = _spectra(*_grey_patches(values, untrusted, scales, side), kernels)
+    data, gains = (spectrum.flatten(1)[:, members].where(members >= 0, math.nan) for spectrum in spectra)
+    radii = torch.arange(1, _RINGS, dtype=data.dtype, device=data.device)
+    steadying = radii[1:] ** _decay(data, gains, radii)
+    data, gains = data[:, 1:], gains[:, 1:]
+
+    # The mean counts the few strong frequencies of a regular pattern, which the median overlooks.
+    signal = data - variance / 2
+    scene = _median(signal / gains).maximum(signal.nansum(2).relu() / gains.nansum(2))
+    passed = gains * ((scene * steadying).cummin(1).values / steadying)[..., None]
+    notches = passed < _NOTCH * _median(data)[..., None]
+    excesses = _median((data - _SLACK * (passed + variance)).where(notches, math.nan)).relu()
     # One ring alone may be chance.
-    highest, second = sorted(excesses, reverse=True)[:2]
-    return _UNDERSTATEMENT * math.sqrt(min(highest, 4 * second))
+    highest, second = excesses.where(notches.sum(2) >= _SMALLEST_NOTCH, 0).topk(2).values.T
+    return _UNDERSTATEMENT * highest.minimum(4 * second).sqrt()

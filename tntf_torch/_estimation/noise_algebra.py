@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._model import colour
 from .._model.noise import FREQUENCIES, mean_power
+from .._tensors.host import sent
 from .noise_model import NoiseModel
 
 
@@ -19,20 +20,33 @@ def rescaled(model: NoiseModel, offset: float, unit: float) -> NoiseModel:
     """The model of (picture − offset) / unit, on the CPU and without gradients."""
     levels, variances = (table.detach().cpu().double() for table in (model.levels, model.variances))
     spectrum = None if model.spectrum is None else model.spectrum.detach().cpu().double()
-    return NoiseModel((levels - offset) / unit, variances / unit**2, spectrum, luma_chroma=model.luma_chroma)
+    return NoiseModel._of((levels - offset) / unit, variances / unit**2, spectrum, luma_chroma=model.luma_chroma)
+
+
+def on_device(model: NoiseModel, device: torch.device) -> NoiseModel:
+    """From the host, without waiting for the device."""
+    if device.type == "cpu":
+        return model
+    levels, variances = (sent(table, device, torch.float32) for table in (model.levels, model.variances))
+    spectrum = None if model.spectrum is None else sent(model.spectrum, device, torch.float32)
+    return NoiseModel._of(levels, variances, spectrum, luma_chroma=model.luma_chroma)
 
 
 def amplified(model: NoiseModel, factor: float) -> NoiseModel:
-    return NoiseModel(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
+    if factor == 1:
+        return model
+    return NoiseModel._of(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 
 def white(sigma: float, *, luma_chroma: bool = False) -> NoiseModel:
-    return NoiseModel([0.0], torch.tensor([sigma], dtype=torch.float64) ** 2, luma_chroma=luma_chroma)
+    variances = torch.full((1, 3 if luma_chroma else 1, 1), sigma**2, dtype=torch.float64, device="cpu")
+    return NoiseModel._of(torch.zeros_like(variances), variances, None, luma_chroma=luma_chroma)
 
 
 def typical_sigma(model: NoiseModel) -> float:
     """One figure for the model of one picture."""
-    return float(typical_variance(model).detach().mean().sqrt())
+    variances = model.variances if model.levels.shape[2] == 1 else typical_variance(model)
+    return float(variances.detach().mean()) ** 0.5
 
 
 def at_least(model: NoiseModel, least: Tensor) -> NoiseModel:
@@ -62,11 +76,13 @@ def selected(model: NoiseModel, pictures: slice, planes: slice = slice(None)) ->
         part if size > 1 else slice(None) for part, size in zip((pictures, planes), model.levels.shape, strict=False)
     )
     spectrum = None if model.spectrum is None else model.spectrum[index]
-    return NoiseModel(model.levels[index], model.variances[index], spectrum, luma_chroma=model.luma_chroma)
+    return NoiseModel._of(model.levels[index], model.variances[index], spectrum, luma_chroma=model.luma_chroma)
 
 
 def joined(models: Sequence[NoiseModel]) -> NoiseModel:
     """The model of a batch, from those of its pictures. They must have the same planes."""
+    if len(models) == 1:
+        return models[0]
     knots, side = max(model.levels.shape[2] for model in models), len(FREQUENCIES)
 
     def padded(table: Tensor) -> Tensor:

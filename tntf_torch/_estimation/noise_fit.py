@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._model import colour
 from .._model.noise import interpolate, mean_power
-from .._tensors.modes import full_precision
-from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, Blocks, describe_blocks, sample_blocks
+from .._tensors.modes import can_read, full_precision
+from .blocks import BANDS, BLOCK, FAINTEST, NEGLIGIBLE, Blocks, describe_blocks, sample_blocks
 from .noise_network import fitted_network
 from .white_noise import estimate_noise
 
@@ -28,13 +28,19 @@ _STEEP_FALL = 3
 
 
 class FittedNoise(NamedTuple):
-    """The first three are `NoiseModel`'s."""
+    """Of one shape whatever the noise is like, so that nothing waits for the device until `tables`."""
 
     levels: Tensor
     variances: Tensor
-    spectrum: Tensor | None
+    spectrum: Tensor
     expected_error: Tensor
     """(B,): the factor by which σ is likely to be wrong."""
+
+    def tables(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """`NoiseModel`'s arguments, with no more in them than the noise needs."""
+        levels, variances = _with_midpoints(self.levels, self.variances)
+        knots = slice(None) if variances.diff().any() else slice(1)
+        return levels[..., knots], variances[..., knots], self.spectrum if (self.spectrum != 1).any() else None
 
 
 def _beyond_chance(logarithms: Tensor, weights: Tensor, chance: float) -> tuple[Tensor, Tensor]:
@@ -51,7 +57,8 @@ def _fit_white(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> F
     values = (values - values.nanmean((2, 3), keepdim=True)).nan_to_num()
     planes = values if luma_chroma else values.flatten(0, 1)[:, None]
     variances = estimate_noise(planes).square().reshape(len(images), -1, 1)
-    return FittedNoise(torch.zeros_like(variances), variances, None, variances.new_ones(len(images)))
+    white = variances.new_ones(*variances.shape[:2], BANDS, BANDS)
+    return FittedNoise(torch.zeros_like(variances), variances, white, variances.new_ones(len(images)))
 
 
 def _read_noise(blocks: Blocks, planes: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -128,15 +135,14 @@ def fit_noise(images: Tensor, untrusted: Tensor | None, luma_chroma: bool) -> Fi
         values = colour.to_luma_chroma(values.flatten(3)).reshape(values.shape) if luma_chroma else values
         blocks = describe_blocks(values, sample.untrusted)
         variances, spectrum, error = _read_noise(blocks, planes)
-        if variances.diff().any():
-            variances = _unmixed(variances, blocks, values[:, 0])
+        is_curved = (variances.diff() != 0).flatten(1).any(1)[:, None, None]
+        if not can_read(is_curved) or is_curved.any():
+            variances = _unmixed(variances, blocks, values[:, 0]).where(is_curved, variances)
     # The luma is √3 times the mean of the channels.
     levels = (blocks.levels / planes**0.5)[:, None].expand_as(variances).cummax(2).values
-    levels, variances = _with_midpoints(levels, variances)
-    knots = slice(None) if variances.diff().any() else slice(1)
     return FittedNoise(
-        levels=(sample.offset + sample.unit * levels).reshape(count, channels, -1)[..., knots],
-        variances=(sample.unit**2 * variances).reshape(count, channels, -1)[..., knots],
-        spectrum=spectrum.reshape(count, channels, *spectrum.shape[2:]) if (spectrum != 1).any() else None,
+        levels=(sample.offset + sample.unit * levels).reshape(count, channels, -1),
+        variances=(sample.unit**2 * variances).reshape(count, channels, -1),
+        spectrum=spectrum.reshape(count, channels, *spectrum.shape[2:]),
         expected_error=error.reshape(count, -1).amax(1),
     )

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._axes import ChannelAxis
 from .._checks import check_finite, check_sign
-from .._containers import as_batch
-from .._model.noise import FREQUENCIES, interpolate, mean_power
+from .._containers import unpack
+from .._model.noise import FREQUENCIES, mean_power, variance_at
 from .noise_fit import fit_noise
-from .photographs import is_photograph
+from .photographs import are_photographs
 
 
 def _as_table(name: str, value: Any, rank: int) -> Tensor:
@@ -54,8 +54,8 @@ class NoiseModel:
             check_sign("spectrum", spectrum, allow_zero=False)
             planes.append(spectrum.shape[:2])
         try:
-            shape = torch.broadcast_shapes(*planes)
-        except RuntimeError as error:
+            shape = np.broadcast_shapes(*planes)
+        except ValueError as error:
             raise ValueError(
                 "levels, variances and spectrum must agree in their pictures and planes, and luma_chroma needs 3 planes"
             ) from error
@@ -65,6 +65,13 @@ class NoiseModel:
         if spectrum is not None:
             self.spectrum = (spectrum / mean_power(spectrum)).expand(*shape, -1, -1)
         self.luma_chroma = luma_chroma
+
+    @classmethod
+    def _of(cls, levels: Tensor, variances: Tensor, spectrum: Tensor | None, *, luma_chroma: bool) -> "NoiseModel":
+        """From tables that are already as the constructor leaves them. Its checks would cost more than their use."""
+        model = cls.__new__(cls)
+        model.levels, model.variances, model.spectrum, model.luma_chroma = levels, variances, spectrum, luma_chroma
+        return model
 
     @classmethod
     def fit(
@@ -82,20 +89,17 @@ class NoiseModel:
         >>> [round(variance**0.5, 2) for variance in model.variances[:, 0, 0].tolist()]
         [0.05, 0.05]
         """
-        images, untrusted = as_batch(image, mask, channel_axis)
+        images, untrusted, _ = unpack(image, mask, channel_axis)
         if luma_chroma is None:
-            luma_chroma = is_photograph(images, untrusted)
+            luma_chroma = images.shape[1] == 3 and bool(are_photographs(images, untrusted).float().mean() >= 0.5)
         elif luma_chroma and images.shape[1] != 3:
             raise ValueError(f"luma_chroma needs an image of 3 channels; got {images.shape[1]}")
-        fitted = fit_noise(images, untrusted, luma_chroma)
-        return cls(fitted.levels, fitted.variances, fitted.spectrum, luma_chroma=luma_chroma)
+        return cls(*fit_noise(images, untrusted, luma_chroma).tables(), luma_chroma=luma_chroma)
 
     def variance(self, brightness: Tensor) -> Tensor:
         """The variance of each plane where the (B, C or 1, H, W) clean picture has this value."""
         levels, variances = (table.to(brightness)[:, :, None, None] for table in (self.levels, self.variances))
-        span = (levels[..., -1] - levels[..., 0]).clamp_min(torch.finfo(levels.dtype).tiny ** 0.5)
-        slope = (variances[..., -1] - variances[..., 0]).relu() / span
-        return interpolate(brightness, levels, variances) + slope * (brightness - levels[..., -1]).relu()
+        return variance_at(brightness, levels, variances)
 
     def __repr__(self) -> str:
         lines = [described(self, picture) for picture in range(len(self.levels))]

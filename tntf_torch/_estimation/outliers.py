@@ -1,17 +1,21 @@
 """Hot and dead pixels and cosmic rays: marks that are sharper than anything that the optics let through."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._backends.shortcuts import shortcut
+from .._model.noise import variance_at
+from .._tensors.host import exceeds, places, sent
 from .._tensors.padding import mirror
 from .noise_model import NoiseModel
 
-_REACH = 3
-CONTEXT = 2 * _REACH + 2
+# Windows reach this far, and the top hat of a pixel this much further.
+_REACH, _HAT = 3, 2
+CONTEXT = 2 * _REACH + _HAT
 """How far beyond a pixel the search looks."""
 
 # A mark stands out by this many deviations of the noise, and by this many times the roughness around it.
@@ -43,11 +47,15 @@ def _padded(x: Tensor, reach: int) -> Tensor:
     return mirror(mirror(x, -2, reach, reach), -1, reach, reach)
 
 
-def _windows(padded: Tensor, places: Tensor) -> Tensor:
-    """(N, 7, 7) about each (plane, row, column)."""
-    plane, row, column = places.T[..., None, None]
-    offsets = torch.arange(2 * _REACH + 1, device=padded.device)
-    return padded[plane, row + offsets[:, None], column + offsets]
+def _windows(padded: Tensor, corners: Tensor, reach: int = _REACH) -> Tensor:
+    """(N, side, side) squares, from the (3, N) planes, rows and columns of their corners."""
+    side = 2 * reach + 1
+    return padded.unfold(1, side, 1).unfold(2, side, 1)[*corners]
+
+
+def _side_by_side(windows: Tensor) -> Tensor:
+    """As floats, with the windows' axis the fastest in memory, so that operations on them run in long strides."""
+    return windows.movedim(0, -1).contiguous().float().movedim(-1, 0)
 
 
 def _levelled(windows: Tensor) -> Tensor:
@@ -63,7 +71,7 @@ def _shapes(windows: Tensor, rise: Tensor) -> tuple[Tensor, Tensor]:
     height = values.amax(1) - values.kthvalue(values.shape[1] // 4, 1).values
     height = height.clamp_min(torch.finfo(values.dtype).tiny)
     near = windows[:, _REACH - 1 : _REACH + 2, _REACH - 1 : _REACH + 2].flatten(1)
-    return rise / height, (near[:, 4] - near[:, [0, 1, 2, 3, 5, 6, 7, 8]].amax(1)) / height
+    return rise / height, (near[:, 4] - near[:, :4].maximum(near[:, 5:]).amax(1)) / height
 
 
 class Thresholds(NamedTuple):
@@ -77,60 +85,101 @@ def thresholds_for(kernel: Tensor | None) -> Thresholds:
     if kernel is None:
         return Thresholds(torch.inf, _LONE_WITHOUT_KERNEL)
     spots = kernel.flatten(0, 1).float()
-    places = (spots >= _BRIGHT_TAPS * spots.amax((1, 2), keepdim=True)).nonzero()
-    rise = _top_hat(F.pad(spots, (2,) * 4))[*places.T]
-    thin, lone = (float(shape.max()) for shape in _shapes(_windows(F.pad(spots, (_REACH,) * 4), places), rise))
+    bright = (spots >= _BRIGHT_TAPS * spots.amax((1, 2), keepdim=True)).nonzero().T
+    rise = _top_hat(F.pad(spots, (_HAT,) * 4))[*bright]
+    thin, lone = (float(shape.max()) for shape in _shapes(_windows(F.pad(spots, (_REACH,) * 4), bright), rise))
     if lone > _THINNEST_KERNEL:
         return Thresholds(torch.inf, _LONE_WITHOUT_KERNEL if lone < _SHARPEST_LENS else torch.inf)
     return Thresholds(_MARGIN + thin / 2 if thin <= _THINNEST_KERNEL else torch.inf, _MARGIN + max(lone, 0) / 2)
 
 
-def _peaks(padded: Tensor, least: Tensor, deviation: Callable[[Tensor], Tensor], thresholds: Thresholds) -> Tensor:
-    """Each test is dearer than the last, and is made only at the places that are left."""
-    rises, padded = _top_hat(padded), padded[:, 2:-2, 2:-2]
-    planes, rise = (each[:, _REACH:-_REACH, _REACH:-_REACH] for each in (padded, rises))
-    stands_out = rise > _NOISE_FACTOR * least
-    if thresholds.thin == torch.inf:
-        near = padded[:, _REACH - 1 : 1 - _REACH, _REACH - 1 : 1 - _REACH]
-        beside = near[:, 1:-1, :-2].maximum(near[:, 1:-1, 2:]).maximum(near[:, :-2, 1:-1]).maximum(near[:, 2:, 1:-1])
-        stands_out &= planes - beside > _MARGIN * rise
-    places = stands_out.nonzero()
-    places = places[rise[*places.T] > _NOISE_FACTOR * deviation(places)]
-    places = places[rise[*places.T] > _ROUGHNESS_FACTOR / 2 * _windows(rises, places).mean((1, 2))]
-    found = torch.zeros_like(stands_out)
-    if len(places) == 0:
-        return found
+def _bounds(heights: Tensor, like: Tensor) -> Tensor:
+    return (heights.clamp_max(255) if like.dtype == torch.uint8 else heights).to(like.dtype)[:, None, None]
 
-    windows, rise = _windows(padded, places), rise[*places.T]
+
+def _lone_marks(padded: Tensor, bounds: Tensor) -> Tensor:
+    up, down, margin = torch.maximum, torch.minimum, _REACH + _HAT
+    if padded.dtype == torch.uint8 and (marks := shortcut("lone_marks", padded, bounds, margin)) is not None:
+        return marks
+    near = padded[:, margin - 1 : 1 - margin, margin - 1 : 1 - margin]
+    left, right, above, below = near[:, 1:-1, :-2], near[:, 1:-1, 2:], near[:, :-2, 1:-1], near[:, 2:, 1:-1]
+    ceiling, floor = (pick(pick(left, right), pick(above, below)) for pick in (up, down))
+    planes = near[:, 1:-1, 1:-1]
+    plateau = planes.clamp(floor, ceiling)
+    return exceeds(up(planes, plateau) - down(planes, plateau), bounds)  # In this order, bytes do not wrap round.
+
+
+def _candidates(padded: Tensor, least: Tensor, only_lone: bool) -> Tensor:
+    """(4, N): the sign (0 for a peak, 1 for a pit), plane, row and column of what may stand out from the noise.
+
+    This looks at every pixel, so it is the least that will do, in the planes' own type.
+    """
+    margin = _REACH + _HAT
+    planes = padded[:, margin:-margin, margin:-margin]
+    if only_lone:
+        found = places(_lone_marks(padded, _bounds(_MARGIN * _NOISE_FACTOR * least, padded)))
+        return torch.cat([(planes[*found] < padded[:, margin - 1 :, margin:][*found])[None], found])
+    near, bounds = padded[:, _REACH:-_REACH, _REACH:-_REACH], _bounds(_NOISE_FACTOR * least, padded)
+    rises = _top_hat(near), _extreme(_extreme(near, torch.maximum), torch.minimum) - planes
+    return places(torch.stack([exceeds(rise, bounds) for rise in rises]))
+
+
+def _upright(padded: Tensor, found: Tensor, reach: int) -> Tensor:
+    """The windows about some candidates, with pits turned into peaks."""
+    inset = _REACH + _HAT - reach
+    windows = _side_by_side(_windows(padded[:, inset:, inset:], found[1:], reach))
+    return windows * (1 - 2 * found[0].float())[:, None, None]
+
+
+def _deviations(noise: NoiseModel, plane: Tensor, value: Tensor) -> Tensor:
+    """At each pixel's own value, so that a burst of photons is not a fault."""
+    levels, variances = (
+        sent(table.flatten(0, 1), value.device, value.dtype)[plane] for table in (noise.levels, noise.variances)
+    )
+    return variance_at(value, levels, variances).sqrt()
+
+
+def _near(is_fault: Tensor, found: Tensor, shape: torch.Size) -> Tensor:
+    """Whether each candidate is within reach of a fault of its own sign and plane."""
+    corners = torch.stack([found[0] * shape[0] + found[1], found[2], found[3]])
+    marked = is_fault.new_zeros(2 * shape[0], shape[1] + 2 * _REACH, shape[2] + 2 * _REACH)
+    marked[corners[0], corners[1] + _REACH, corners[2] + _REACH] = is_fault
+    return _windows(marked, corners).flatten(1).any(1)
+
+
+def find_outliers(images: Tensor, noise: NoiseModel, thresholds: Sequence[Thresholds]) -> tuple[Tensor, Tensor]:
+    """The (3, N) pictures, rows and columns of suspects, and whether each is a fault. NaN never is.
+
+    `images` is (B, C, H, W), in bytes or float32, and their `noise` is by channel. Each test is dearer than the last,
+    and is made only at the places that are left.
+    """
+    planes, channels = images.flatten(0, 1), images.shape[1]
+    padded, limits = _padded(planes, _REACH + _HAT), sent(thresholds, images.device, torch.float32)
+    least = sent(noise.variances.flatten(0, 1).amin(1).sqrt(), images.device, torch.float32)
+    found = _candidates(padded, least, only_lone=all(each.thin == torch.inf for each in thresholds))
+
+    if found.shape[1]:
+        windows = _upright(padded, found, _HAT)
+        rise, value = _top_hat(windows)[:, 0, 0], planes[*found[1:]].float()
+        beside = windows[:, 2, 1].maximum(windows[:, 2, 3]).maximum(windows[:, 1, 2]).maximum(windows[:, 3, 2])
+        may_count = (windows[:, 2, 2] - beside > _MARGIN * rise) | limits[found[1] // channels, 0].isfinite()
+        found = found[:, places(may_count & (rise > _NOISE_FACTOR * _deviations(noise, found[1], value)))[0]]
+    if found.shape[1]:
+        rises = _top_hat(_upright(padded, found, _REACH + _HAT))
+        (clear,) = places(rises[:, _REACH, _REACH] > _ROUGHNESS_FACTOR / 2 * rises.mean((1, 2)))
+        found, rise = found[:, clear], rises[:, _REACH, _REACH][clear]
+    suspects = torch.stack([found[1] // channels, found[2], found[3]])
+    if found.shape[1] == 0:
+        return suspects, found[0].bool()
+
+    windows = _upright(padded, found, _REACH).contiguous()
     bends = torch.cat([windows.diff(2, 1).flatten(1), windows.diff(2, 2).flatten(1)], 1).abs()
     # For white noise this is σ. In a drawing it is zero, and a dot there is meant.
     roughness = bends.median(1).values / _MEDIAN_BEND
     is_clear = (rise > _ROUGHNESS_FACTOR * roughness) & (roughness > 1e-5 * rise)
-    places, windows, rise = places[is_clear], windows[is_clear], rise[is_clear]
-    thin, lone = _shapes(_levelled(windows), rise)
-    faults = places[(thin > thresholds.thin) | (lone > thresholds.lone)]
-    if thresholds.thin != torch.inf:
+    (thin, lone), (most_thin, most_lone) = _shapes(_levelled(windows), rise), limits[suspects[0]].T
+    is_fault = is_clear & ((thin > most_thin) | (lone > most_lone))
+    if any(each.thin != torch.inf for each in thresholds):
         # A ray's track has fainter stretches beside its brightest.
-        faults = _near(faults, places, found.shape)
-    found[*faults.T] = True
-    return found
-
-
-def _near(marks: Tensor, places: Tensor, shape: torch.Size) -> Tensor:
-    """Those of the (N, 3) places that are within reach of a mark in the same plane."""
-    marked = marks.new_zeros(shape[0], shape[1] + 2 * _REACH, shape[2] + 2 * _REACH, dtype=torch.bool)
-    marked[marks[:, 0], marks[:, 1] + _REACH, marks[:, 2] + _REACH] = True
-    return places[_windows(marked, places).any((1, 2))]
-
-
-def find_outliers(planes: Tensor, noise: NoiseModel, thresholds: Thresholds) -> Tensor:
-    """True at the faults of (C, H, W) planes, whose noise is given by channel. NaN is never a fault."""
-    least = noise.variances[0].amin(1).sqrt().to(planes)[:, None, None]
-
-    def deviation(places: Tensor) -> Tensor:
-        """At each pixel's own value, so that a burst of photons is not a fault."""
-        variances = noise.variance(planes[*places.T][None, None, None])[0, :, 0].expand(len(planes), -1)
-        return variances.gather(0, places[None, :, 0])[0].sqrt()
-
-    padded = _padded(planes, _REACH + 2)
-    return _peaks(padded, least, deviation, thresholds) | _peaks(-padded, least, deviation, thresholds)
+        is_fault |= is_clear & most_thin.isfinite() & _near(is_fault, found, planes.shape)
+    return suspects, is_fault

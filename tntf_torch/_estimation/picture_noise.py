@@ -1,12 +1,16 @@
 """The errors of JPEG, and the one white σ that suits a picture best."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .scale import Scale
+from .._model.noise import interpolate
+from .._tensors.constants import constant
+from .._tensors.host import sent
+from .scale import Scale, on_working_scale
 from .white_noise import estimate_noise
 
 # Matches the estimate to JPEG's root-mean-square error on the training pictures.
@@ -22,47 +26,49 @@ _MOST_PIXELS = 2**20
 _PATCH, _ENOUGH_LINES = 64, 300
 
 
-def _patches(pixels: np.ndarray) -> np.ndarray:
+def _patches(images: Tensor) -> Tensor:
     """A large picture as a mosaic of evenly spread patches, which keeps the 8×8 grid of a JPEG."""
-    stride = math.ceil(math.sqrt(pixels.shape[-2] * pixels.shape[-1] / _MOST_PIXELS))
-    for axis in (-2, -1):
-        pixels = pixels.compress(np.arange(pixels.shape[axis]) // _PATCH % stride == 0, axis) if stride > 1 else pixels
-    return pixels
+    stride = math.ceil(math.sqrt(images.shape[-2] * images.shape[-1] / _MOST_PIXELS))
+    for dim in (-2, -1) if stride > 1 else ():
+        lines = np.flatnonzero(np.arange(images.shape[dim]) // _PATCH % stride == 0)
+        images = images.index_select(dim, sent(lines, images.device))
+    return images
 
 
-def _block_error(grey: Tensor) -> float:
-    """The size of JPEG's errors, from how much rougher the picture is across one column or row in eight."""
-    if min(grey.shape) < 48:
-        return 0.0
+def _block_error(grey: Tensor) -> Tensor:
+    """The size of JPEG's errors, from how much rougher each picture is across one column or row in eight."""
+    if min(grey.shape[1:]) < 48:
+        return grey.new_zeros(len(grey))
     excesses = []
-    for lines in (grey, grey.T):
+    for lines in (grey, grey.mT):
         # An odd stride meets every phase of the blocks.
-        bends = lines[:: len(lines) // _ENOUGH_LINES | 1].diff(3).square()
-        bends = bends[:, : bends.shape[1] // 8 * 8]
-        bends = bends.clamp_max(_EDGE_LIMIT * float(bends.sqrt().nanmean()) ** 2)
-        phases = bends.unflatten(1, (-1, 8)).nanmean((0, 1)).nan_to_num()
-        excesses.append(float(phases.max() - _CHANCE_EXCESS * phases.median()))
-    return _ERROR_PER_EXCESS * math.sqrt(max(min(excesses), 0))
+        bends = lines[:, :: lines.shape[1] // _ENOUGH_LINES | 1].diff(3).abs()
+        bends = bends[..., : bends.shape[2] // 8 * 8]
+        bends = bends.clamp_max(_EDGE_LIMIT**0.5 * bends.nanmean((1, 2), keepdim=True)).square()
+        is_known = (bends == bends).sum(1, dtype=torch.int32)
+        totals, counts = (each.unflatten(1, (-1, 8)).sum(1) for each in (bends.nansum(1), is_known))
+        phases = (totals / counts).nan_to_num()
+        excesses.append(phases.amax(1) - _CHANCE_EXCESS * phases.median(1).values)
+    return _ERROR_PER_EXCESS * torch.minimum(*excesses).relu().sqrt()
 
 
-def patchwork(pixels: np.ndarray, trusted: np.ndarray | None, scale: Scale) -> Tensor:
-    """(1, C, h, w) on the working scale. Untrusted pixels are NaN."""
-    working = scale.working(_patches(pixels))
-    return torch.from_numpy(working if trusted is None else np.where(_patches(trusted), working, np.float32(np.nan)))[
-        None
-    ]
+def patchwork(values: Tensor, untrusted: Tensor | None, scales: Sequence[Scale]) -> Tensor:
+    """(B, C, h, w) on the working scale. Untrusted pixels are NaN."""
+    working = on_working_scale(_patches(values), scales)
+    return working if untrusted is None else working.masked_fill_(_patches(untrusted), math.nan)
 
 
-def compression_error(z: Tensor) -> float:
-    """The σ that covers the block edges of a `patchwork`."""
-    return _block_error(z[0].mean(0)) * (_LUMA_BLOCKS if z.shape[1] == 3 else 1)
+def compression_error(grey: Tensor, channels: int) -> Tensor:
+    """(B,): the σ that covers the block edges of a `patchwork`, from the (B, h, w) mean of its channels."""
+    return _block_error(grey) * (_LUMA_BLOCKS if channels == 3 else 1)
 
 
-def white_sigma(z: Tensor) -> float:
-    """The σ to restore a `patchwork` with, if its noise must be taken as white."""
+def white_sigma(z: Tensor) -> Tensor:
+    """(B,): the σ to restore a `patchwork` with, if its noise must be taken as white."""
     z = z.nan_to_num()  # Flat blocks do not count.
-    sigma = float(estimate_noise(z))
-    if z.shape[1] == 3:
-        luma = 3**0.5 * float(estimate_noise(z.mean(1, keepdim=True)))
-        sigma = max(sigma, luma * float(np.interp(luma / max(sigma, 1e-12), _LUMA_RATIOS, _LUMA_FACTORS)))
-    return sigma
+    sigma = estimate_noise(z)
+    if z.shape[1] != 3:
+        return sigma
+    luma = 3**0.5 * estimate_noise(z.mean(1, keepdim=True))
+    factor = interpolate(luma / sigma.clamp_min(1e-12), constant(_LUMA_RATIOS, z), constant(_LUMA_FACTORS, z))
+    return sigma.maximum(luma * factor)

@@ -1,10 +1,14 @@
 """Stars, beads and other small bright things on a dark ground."""
 
-import numpy as np
+import math
+from itertools import pairwise
+
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._model.smoothing import trusted_mean
+from .summary import Summary
 
 # The peak rises this many times further above the median than nine pixels in ten do, and than the noise does.
 _OVER_THE_REST, _OVER_THE_NOISE = 6, 12
@@ -15,32 +19,43 @@ _REGIONS_A_SIDE, _FAINTEST_POINT = 4, 0.1
 _NOISE_MARGIN, _STRUCTURE_MARGIN = 0.5, 0.3
 
 
-def is_sparse(sample: np.ndarray, peak: float, sigma: float) -> bool:
+def is_sparse(summary: Summary, sigma: float) -> bool:
     """Whether nearly all of a picture is dark beside its peak."""
-    sky, most = np.quantile(sample, [0.5, 0.9])
-    return bool(peak - sky > max(_OVER_THE_REST * (most - sky), _OVER_THE_NOISE * sigma))
+    sky = summary.median
+    return summary.peak - sky > max(_OVER_THE_REST * (summary.brightest_tenth - sky), _OVER_THE_NOISE * sigma)
 
 
-def has_points(plane: np.ndarray, trusted: np.ndarray | None, kernel: np.ndarray, greatest_height: float) -> bool:
-    """Whether the brightest thing in some region of an (H, W) plane is no wider than the kernel."""
-    reach = max(kernel.shape) // 2 + 1
-    rows, columns = (np.array_split(np.arange(size), min(_REGIONS_A_SIDE, size)) for size in plane.shape)
-    for down, across in ((down, across) for down in rows for across in columns):
-        region = np.s_[down[0] : down[-1] + 1, across[0] : across[-1] + 1]
-        values = plane[region] if trusted is None else np.where(trusted[region], plane[region], -np.inf)
-        row, column = np.add(np.unravel_index(values.argmax(), values.shape), (down[0], across[0]))
-        around = np.s_[max(row - reach, 0) : row + reach + 1, max(column - reach, 0) : column + reach + 1]
-        window = plane[around].astype(np.float64)
-        if trusted is not None and not trusted[around].all():
-            continue
-        sky = np.median(np.concatenate([window[0], window[-1], window[:, 0], window[:, -1]]))
-        height = window.max() - sky
-        if (
-            height > _FAINTEST_POINT * greatest_height
-            and _POINT_FLUX[0] < (window - sky).sum() * kernel.max() / height < _POINT_FLUX[1]
-        ):
-            return True
-    return False
+def _brightest_places(planes: Tensor) -> Tensor:
+    """(2, B, regions): the row and the column of each region's peak."""
+    counts = [min(_REGIONS_A_SIDE, size) for size in planes.shape[1:]]
+    rows, columns = (
+        [size * index // count for index in range(count + 1)]
+        for size, count in zip(planes.shape[1:], counts, strict=True)
+    )
+    found = []
+    for top, bottom in pairwise(rows):
+        for left, right in pairwise(columns):
+            index = planes[:, top:bottom, left:right].flatten(1).argmax(1)
+            found.append(torch.stack([top + index // (right - left), left + index % (right - left)]))
+    return torch.stack(found, 2)
+
+
+def have_points(values: Tensor, untrusted: Tensor | None, kernels: Tensor, greatest_heights: Tensor) -> Tensor:
+    """(B,): whether the brightest thing in some region of a (B, 1, H, W) picture is no wider than its (h, w) kernel."""
+    planes = (values if untrusted is None else values.double().masked_fill(untrusted, -math.inf))[:, 0]
+    reach = max(kernels.shape[1:]) // 2 + 1
+    rows, columns = _brightest_places(planes)[..., None] + torch.arange(-reach, reach + 1, device=values.device)
+    near_rows, near_columns = rows.clamp(0, planes.shape[1] - 1), columns.clamp(0, planes.shape[2] - 1)
+    is_inside = (rows == near_rows)[..., None] & (columns == near_columns)[..., None, :]
+    pictures = torch.arange(len(planes), device=values.device)[:, None, None, None]
+    windows = planes[pictures, near_rows[..., None], near_columns[..., None, :]].double()
+
+    sky = torch.cat([windows[..., 0, :], windows[..., -1, :], windows[..., 0], windows[..., -1]], 2).quantile(0.5, 2)
+    height = windows.amax((2, 3)) - sky
+    # A window with a gap has no finite flux, and so does not count.
+    flux = ((windows - sky[..., None, None]) * is_inside).sum((2, 3)) * kernels.amax((1, 2))[:, None] / height
+    is_bright = height > _FAINTEST_POINT * greatest_heights[:, None]
+    return (is_bright & (flux > _POINT_FLUX[0]) & (flux < _POINT_FLUX[1])).any(1)
 
 
 def sky_floor(z: Tensor, trust: Tensor | None, kernel: Tensor, sigma: Tensor) -> Tensor:

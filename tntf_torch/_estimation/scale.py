@@ -1,48 +1,44 @@
 """The range of a picture's values, and the scale that the solver works on."""
 
-import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-_CUSTOMARY_RANGES = (1.0, 255.0, 4095.0, 65535.0)
-_MOST_SAMPLES = 2**18
+from .._backends.shortcuts import shortcut
+from .._containers import as_tensor
+from .._tensors.dtypes import comparable, precise_dtype, type_limits
+from .._tensors.host import by_picture
+from .summary import Summary, summarise
 
-
-def sparse_sample(pixels: np.ndarray, trusted: np.ndarray | None = None) -> np.ndarray:
-    """Evenly spread values of a (C, H, W) picture, from the finite ones among its trusted pixels."""
-    stride = math.ceil(math.sqrt(pixels.size / _MOST_SAMPLES))
-    sample = pixels[..., ::stride, ::stride]
-    if trusted is not None:
-        chosen = np.broadcast_to(trusted, pixels.shape)
-        sample = sample[chosen[..., ::stride, ::stride]] if chosen[..., ::stride, ::stride].any() else pixels[chosen]
-    sample = sample.astype(np.float64).ravel()
-    sample = sample[np.isfinite(sample)]
-    return sample if len(sample) else np.zeros(1)
+CUSTOMARY_RANGES = (1.0, 255.0, 4095.0, 65535.0)
+# Noise and highlights overshoot a float picture's range, so this many times too much still counts as within it.
+_OVERSHOOTS = (8, 2, 2, 2)
 
 
-def trusted_range(pixels: np.ndarray, trusted: np.ndarray | None) -> tuple[float, float]:
-    """The least and the greatest of the trusted values, of which there must be some."""
-    if trusted is None:
-        return float(pixels.min()), float(pixels.max())
-    chosen = np.broadcast_to(trusted, pixels.shape)
-    first = pixels[np.unravel_index(chosen.argmax(), chosen.shape)]
-    return float(pixels.min(initial=first, where=chosen)), float(pixels.max(initial=first, where=chosen))
+def range_of_type(dtype: torch.dtype) -> float | None:
+    """What σ is a fraction of, for the types that are too narrow to hold another range."""
+    return float(type_limits(dtype)[1]) if dtype.itemsize == 1 else None
 
 
-def nominal_range(pixels: np.ndarray, trusted: np.ndarray | None = None) -> float:
-    """What σ is a fraction of: the type's range, or for wide types the customary range that the data fill."""
-    if pixels.dtype.kind == "b":
-        return 1.0
-    if pixels.dtype.kind in "iu":
-        if pixels.dtype.itemsize == 1:
-            return float(np.iinfo(pixels.dtype).max)
-        ranges = _CUSTOMARY_RANGES[1 if pixels.dtype.itemsize > 2 else 2 :]
-        peak = trusted_range(pixels, trusted)[1]
-        return float(min(next((r for r in ranges if peak <= r), peak), np.iinfo(pixels.dtype).max))
-    # Noise and highlights overshoot a float picture's range, so a few times too much still counts as within it.
-    peak = float(np.quantile(np.abs(sparse_sample(pixels, trusted)), 0.99))
-    return next((r for r, slack in zip(_CUSTOMARY_RANGES, (8, 2, 2, 2), strict=True) if peak <= slack * r), peak)
+def range_of_values(dtype: torch.dtype, summary: Summary) -> float:
+    """For wider types it is the customary range that the data fill."""
+    if dtype.is_floating_point:
+        peak = max(summary.brightest_hundredth, -summary.darkest_hundredth)
+        return next((r for r, slack in zip(CUSTOMARY_RANGES, _OVERSHOOTS, strict=True) if peak <= slack * r), peak)
+    ranges = CUSTOMARY_RANGES[1 if dtype.itemsize > 2 else 2 :]
+    return float(min(next((r for r in ranges if summary.peak <= r), summary.peak), type_limits(dtype)[1]))
+
+
+def nominal_range(planes: np.ndarray, mask: np.ndarray | None = None) -> float:
+    """Either of the two, for one (C, H, W) picture from a file."""
+    if own := range_of_type(as_tensor(planes[:1, :1, :1]).dtype):
+        return own
+    pixels = as_tensor(planes)[None]
+    untrusted = ~np.isfinite(planes) | (False if mask is None else mask)
+    return range_of_values(pixels.dtype, summarise(comparable(pixels), as_tensor(untrusted)[None])[0])
 
 
 class Scale(NamedTuple):
@@ -52,46 +48,34 @@ class Scale(NamedTuple):
     unit: float
 
     @staticmethod
-    def of(sample: np.ndarray, nominal: float) -> "Scale":
+    def of(summary: Summary, nominal: float) -> "Scale":
         """From the data alone, so that the same scene gives the same picture on any scale."""
-        low, high = np.quantile(sample, [0.001, 0.999])
-        unit = float(high - low) or float(np.ptp(sample)) or nominal
-        return Scale(float(low), unit)
-
-    def working(self, pixels: np.ndarray) -> np.ndarray:
-        precise = np.result_type(pixels.dtype, np.float32)
-        # A no-data value may be as large as the type allows.
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = np.subtract(pixels, self.offset, dtype=precise)
-            return np.divide(values, self.unit, out=values).astype(np.float32, copy=False)
+        low = summary.darkest_thousandth
+        return Scale(low, summary.brightest_thousandth - low or summary.peak - summary.lowest or nominal)
 
     def steadied(self, sigma: float) -> "Scale":
         """Wide enough that noise of `sigma` stays within what the layers were tuned for."""
         return Scale(self.offset, max(self.unit, 5 * sigma))
 
 
-def shows_white(pixels: np.ndarray, nominal: float) -> bool:
-    """Whether a guessed range is a bound: the customary one of floats, or one at which the picture is clipped."""
-    return nominal == 1 or (nominal in _CUSTOMARY_RANGES and int(np.count_nonzero(pixels == nominal)) > 1)
-
-
-def type_limits(dtype: np.dtype) -> tuple[float, float]:
-    if dtype.kind == "b":
-        return 0, 1
-    if dtype.kind == "f":
-        return (-math.inf, math.inf) if dtype.itemsize > 2 else (float(np.finfo(dtype).min), float(np.finfo(dtype).max))
-    kind = np.iinfo(dtype)
-    return kind.min, kind.max if kind.bits < 64 else np.nextafter(float(kind.max), 0)
+def on_working_scale(pixels: Tensor, scales: Sequence[Scale]) -> Tensor:
+    """A new float32 tensor, for (B, C, H, W) pixels of any type."""
+    like = pixels.new_empty(0, dtype=precise_dtype(pixels.dtype))
+    offsets, units = (by_picture(figures, like) for figures in zip(*scales, strict=True))
+    has_plain_rows = pixels.dtype == torch.uint8 and pixels.stride(3) == 1
+    if has_plain_rows and (values := shortcut("scaled", pixels, offsets, units.reciprocal())) is not None:
+        return values
+    return pixels.to(like.dtype, memory_format=torch.contiguous_format, copy=True).sub_(offsets).div_(units).float()
 
 
 def limits(
-    dtype: np.dtype, extremes: tuple[float, float], nominal: float, *, is_white: bool, clip: bool | None
+    dtype: torch.dtype, summary: Summary, nominal: float, *, is_white: bool, clip: bool | None
 ) -> tuple[float, float]:
     """What the result is clipped to. Unless `clip` decides, that is 0..nominal only for input within it.
 
     `is_white` says whether anything shows that `nominal` is a bound, and not just a guess.
     """
     lowest, highest = type_limits(dtype)
-    if clip or (clip is None and extremes[0] >= 0 and extremes[1] <= nominal):
+    if clip or (clip is None and summary.lowest >= 0 and summary.peak <= nominal):
         return 0, min(nominal, highest) if clip or is_white else highest
     return lowest, highest

@@ -1,26 +1,39 @@
-"""Working through many files: reading and writing overlap the solving, and one failure stops nothing else."""
+"""Working through many files. Threads read and write beside the solving, and one failure stops nothing else."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from typing import NamedTuple
 
 from .conversion import converted
 from .formats import read_picture, suffix_of, write_picture
 from .picture import Picture
+from .read_ahead import read_ahead
 from .tasks import Task
 
 # So that an interrupted run of small pictures has something to show.
 _MOST_FILES_AT_ONCE = 32
+# Each thread may hold a picture, and more of them than this outrun any device.
+_MOST_THREADS = 16
+# Each queue holds a batch of floats, or several of bytes.
+_QUEUED_BYTES_PER_VALUE = 4
 
 
 class Loaded(NamedTuple):
     task: Task
     picture: Picture
 
+    @property
+    def bytes(self) -> int:
+        return sum(page.pixels.nbytes for page in self.picture.pages)
 
-Work = Callable[[Sequence[Loaded]], None]
-"""Changes the pictures' pixels in place: those of all of them, or of none if it raises."""
+
+Finish = Callable[[], None]
+"""Puts the result into one picture's pages. A writer calls it, so it may wait for the device."""
+Work = Callable[[Sequence[Loaded]], Sequence[Finish]]
+"""Starts on some pictures, without changing them."""
 
 
 class Outcome(NamedTuple):
@@ -31,28 +44,34 @@ class Outcome(NamedTuple):
 
 
 Report = Callable[[Outcome], None]
-"""Hears of each file once."""
+"""Hears of each file once, from any thread."""
 
 
 def cause(error: BaseException) -> str:
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-def _load(task: Task, limit: int) -> Loaded:
-    picture, suffix = read_picture(task.source, limit), suffix_of(task.target)
-    return Loaded(task, picture if suffix == suffix_of(task.source) else converted(picture, suffix))
+def pool_size() -> int:
+    """This process's share of the cores, and at least two, since a thread also waits for the disk."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 2), _MOST_THREADS)
 
 
-def _groups(tasks: Sequence[Task], limit: int, capacity: int, report: Report) -> Iterator[list[Loaded]]:
-    """Groups of about `capacity` values, with the failures of their reading."""
-    group: list[Loaded] = []
-    values = 0
-    for task in tasks:
-        try:
-            group.append(_load(task, limit))
-            values += sum(page.pixels.size for page in group[-1].picture.pages)
-        except Exception as error:  # Each library has its own errors for a damaged file.
-            report(Outcome(task, cause(error)))
+def _load(task: Task, limit: int, report: Report) -> Loaded | None:
+    try:
+        picture, suffix = read_picture(task.source, limit), suffix_of(task.target)
+        return Loaded(task, picture if suffix == suffix_of(task.source) else converted(picture, suffix))
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        report(Outcome(task, cause(error)))
+        return None
+
+
+def _groups(pictures: Iterator[Loaded | None], capacity: int) -> Iterator[list[Loaded]]:
+    """Of about `capacity` values."""
+    group, values = list[Loaded](), 0
+    for loaded in filter(None, pictures):
+        group.append(loaded)
+        values += sum(page.pixels.size for page in loaded.picture.pages)
         if values >= capacity or len(group) == _MOST_FILES_AT_ONCE:
             yield group
             group, values = [], 0
@@ -60,36 +79,44 @@ def _groups(tasks: Sequence[Task], limit: int, capacity: int, report: Report) ->
         yield group
 
 
-def _worked(group: list[Loaded], work: Work, report: Report) -> list[Loaded]:
+def _started(group: list[Loaded], work: Work, report: Report) -> list[tuple[Loaded, Finish]]:
     try:
-        work(group)
+        return list(zip(group, work(group), strict=True))
     except Exception as error:
         if len(group) > 1:
-            return [done for loaded in group for done in _worked([loaded], work, report)]
+            return [started for loaded in group for started in _started([loaded], work, report)]
         report(Outcome(group[0].task, cause(error)))
         return []
-    return group
 
 
-def _write(group: list[Loaded], report: Report) -> None:
-    for task, picture in group:
-        try:
-            write_picture(task.target, picture, task.source)
-        except Exception as error:
-            report(Outcome(task, f"cannot write {task.target}: {cause(error)}"))
-        else:
-            report(Outcome(task, None, list(dict.fromkeys(picture.lost))))
+def _write(loaded: Loaded, finish: Finish) -> Outcome:
+    task, picture = loaded
+    try:
+        finish()
+    except Exception as error:
+        return Outcome(task, cause(error))
+    try:
+        write_picture(task.target, picture, task.source)
+    except Exception as error:
+        return Outcome(task, f"cannot write {task.target}: {cause(error)}")
+    return Outcome(task, None, list(dict.fromkeys(picture.lost)))
 
 
 def process(tasks: Sequence[Task], work: Work, report: Report, *, limit: int, capacity: int) -> None:
-    """One group is read, one is worked on and one is written at a time. `report` is called from any thread."""
-    groups = _groups(tasks, limit, capacity, report)
-    writing: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(2) as pool:
-        reading: Future[list[Loaded]] = pool.submit(next, groups, [])
-        while group := reading.result():
-            reading = pool.submit(next, groups, [])
-            done = _worked(group, work, report)
-            while writing:
-                writing.popleft().result()
-            writing.append(pool.submit(_write, done, report))
+    """Memory is bounded by two queues of a fixed number of bytes, and a picture for each thread.
+
+    What was solved is still written if the run is interrupted.
+    """
+    threads, budget = pool_size(), _QUEUED_BYTES_PER_VALUE * capacity
+    writing: deque[tuple[Future[None], int]] = deque()
+    pictures = read_ahead(
+        tasks, lambda task: _load(task, limit, report), lambda loaded: loaded.bytes if loaded else 0, threads, budget
+    )
+    with ThreadPoolExecutor(threads) as writers, closing(pictures):
+        for group in _groups(pictures, capacity):
+            for started in _started(group, work, report):
+                writing.append((writers.submit(lambda pair: report(_write(*pair)), started), started[0].bytes))
+            while writing and (
+                writing[0][0].done() or (len(writing) > threads and sum(n for _, n in writing) > budget)
+            ):
+                writing.popleft()[0].result()

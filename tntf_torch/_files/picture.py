@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._axes import copy_planes
+
 ORIENTATION_TAG = 274
 EXIF_HEADER = b"Exif\0\0"
 
@@ -55,7 +57,7 @@ class Page:
             result = result.clip(0 if result.dtype.kind == "u" else -int(self.nominal) - 1, int(self.nominal))
         if self.no_data is not None:
             result = np.where(result == self.no_data, _beside(self.no_data, planes), result)
-        np.copyto(planes, result, where=True if mask is None else ~mask)
+        copy_planes(planes, result if mask is None else np.where(mask, planes, result))
 
     @property
     def is_cmyk(self) -> bool:

@@ -1,5 +1,6 @@
 """Which file goes where, settled before any work starts."""
 
+import heapq
 import os
 import sys
 import tempfile
@@ -10,6 +11,9 @@ from typing import NamedTuple
 
 from .foreign import Foreign, foreign_by_name
 from .formats import SUFFIXES, suffix_of
+
+# Even the smallest file takes about as long as this many bytes.
+_BYTES_FOR_A_FILE = 4096
 
 
 class Task(NamedTuple):
@@ -135,3 +139,22 @@ def list_tasks(inputs: Sequence[Path], output: Path, protected: Sequence[Path] =
         raise ValueError(f"no picture to work on was found in {', '.join(map(str, inputs))}{seen}")
     check_targets(listing.tasks, protected)
     return listing
+
+
+def _weight(task: Task) -> int:
+    try:
+        return task.source.stat().st_size + _BYTES_FOR_A_FILE
+    except OSError:
+        return _BYTES_FOR_A_FILE
+
+
+def shares(tasks: Sequence[Task], count: int) -> list[list[Task]]:
+    """Of nearly equal bytes, each in the given order. The largest file that is left goes to the lightest share."""
+    if count == 1:
+        return [list(tasks)]
+    loads, places = [(0, share) for share in range(count)], [list[int]() for _ in range(count)]
+    for weight, index in sorted(((_weight(task), index) for index, task in enumerate(tasks)), reverse=True):
+        load, share = loads[0]
+        heapq.heapreplace(loads, (load + weight, share))
+        places[share].append(index)
+    return [[tasks[index] for index in sorted(each)] for each in places]

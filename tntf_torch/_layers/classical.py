@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends import Backend, surviving_numba
+from .._backends import Backend, surviving_failure
 from .._checks import check_count, check_option, check_sign, per_image, weight_map
 from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
@@ -276,4 +276,4 @@ class TNTF(Layer):
                 unrolling = unroll(options, inputs, operator, resuming=state is not None)
                 return unrolling.solve(state, count, z.dtype, callback, **stopping)
 
-            return surviving_numba(self.backend, solved)
+            return surviving_failure(self.backend, solved)

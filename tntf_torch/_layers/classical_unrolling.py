@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends import operations_for, surviving_numba
+from .._backends import operations_for, surviving_failure
 from .._model import colour
 from .._model.conditioning import rms_gain, spectral_flatness
 from .._model.data import FirstChannels
@@ -183,4 +183,4 @@ def run(options: Options, inputs: Inputs, operator: LinearOperator | None = None
             return unroll(options, inputs, operator).run(options.iterations)
         return torch.cat([_run_in_cache(options, batch) for batch in inputs.cache_sized_batches()])
 
-    return surviving_numba(options.backend, solved)
+    return surviving_failure(options.backend, solved)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._model.grid import STRIDE
 from .._tensors.constants import constant
 from .._tensors.padding import wrap
-from .network import GROUPS, Proposal, Residual, add_into, compress
+from .network import GROUPS, Proposal, Residual, add_into, compress, first_convolution
 
 # The residual blocks of successive stages, by level: 0 is at half resolution, 1 at a quarter and 2 at an eighth.
 ROUTES = ("10", "120", "0", "120", "0", "1210")
@@ -56,6 +56,9 @@ class JointStage(nn.Module):
     A lone plane uses the weights of the luma. As in `ThresholdNetwork`, the brightness does not matter.
     """
 
+    inner_dtype: torch.dtype | None = None
+    """What the U-Net computes in. None is the dtype of the image."""
+
     def __init__(self, width: int, route: str) -> None:
         super().__init__()
         self.levels, widths = [int(level) for level in route], (width, 4 * width // 3, 2 * width)
@@ -88,7 +91,11 @@ class JointStage(nn.Module):
         """
         x = memory if views is None else self._read(views, code, memory, around)
         assert x is not None
-        x = self._refine(x, around.lead)
+        if self.inner_dtype is None:
+            x = self._refine(x, around.lead)
+        else:
+            with torch.autocast(x.device.type, self.inner_dtype):
+                x = self._refine(x.to(self.inner_dtype), around.lead).to(x.dtype)
         return x if size is None else self._propose(x, around.deviation, size)
 
     def _read(self, views: Tensor, code: Tensor, memory: Tensor | None, around: Surroundings) -> Tensor:
@@ -96,7 +103,7 @@ class JointStage(nn.Module):
         views = wrap(wrap(views, 2, 1, 1 + -height % STRIDE), 3, 1, 1 + -width % STRIDE)
         views = views.movedim(1, -1).contiguous().movedim(-1, 1)
         weight, is_image = self.stem.weight[:, :count], constant((1, 0) * (count // _VIEWS), views)[:, None, None]
-        x = F.conv2d(views, weight - is_image * weight.mean((2, 3), keepdim=True), stride=2)
+        x = first_convolution(views, weight - is_image * weight.mean((2, 3), keepdim=True))
         x = compress(x, code[..., None, None], around.common_deviation)
         return x if memory is None else add_into(x, memory, self.retention[:, None, None])
 

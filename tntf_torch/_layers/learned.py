@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from .._backends import Backend, surviving_numba
+from .._backends import Backend, surviving_failure
 from .._checks import check_count, check_option, per_image, weight_map
 from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
@@ -226,7 +226,7 @@ class LearnedTNTF(Layer):
             def restored() -> Tensor:
                 return torch.cat([self._parts().unroll(batch, colour, operator).run(self.stages) for batch in batches])
 
-            return surviving_numba(self.backend, restored).to(z.dtype)
+            return surviving_failure(self.backend, restored).to(z.dtype)
 
     def solve(
         self,
@@ -266,4 +266,4 @@ class LearnedTNTF(Layer):
                 unrolling = self._parts().unroll(inputs, colour, operator, resuming=state is not None)
                 return unrolling.solve(state, iterations, z.dtype, callback)
 
-            return surviving_numba(self.backend, solved)
+            return surviving_failure(self.backend, solved)

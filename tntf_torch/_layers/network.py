@@ -10,7 +10,7 @@ from .._model.blur import power, spectrum
 from .._model.grid import STRIDE
 from .._model.operators import Eigenvalues
 from .._tensors.constants import constant
-from .._tensors.internals import is_tracing, is_transformed
+from .._tensors.internals import convolve_without_tf32, is_tracing, is_transformed
 from .._tensors.modes import needs_grad
 from .._tensors.padding import wrap
 
@@ -116,6 +116,13 @@ def compress(spent: Tensor, code: Tensor, deviation: Tensor | None) -> Tensor:
     return torch.addcmul(code, spent, squares.rsqrt().sqrt())
 
 
+def first_convolution(views: Tensor, weight: Tensor) -> Tensor:
+    """With a stride of 2. It reads faint noise on a bright image, which a GPU would round away in TF32."""
+    if views.is_cuda and not is_tracing():
+        return convolve_without_tf32(views, weight, dilation=1, groups=1, transposed=False, stride=2)
+    return F.conv2d(views, weight, stride=2)
+
+
 class Residual(nn.Module):
     def __init__(self, width: int, inner: int | None = None) -> None:
         super().__init__()
@@ -160,7 +167,7 @@ class ThresholdNetwork(nn.Module):
         """
         height, width = views.shape[1:3]
         views = wrap(wrap(views, 1, 2, 2 + -height % STRIDE), 2, 2, 2 + -width % STRIDE).permute(0, 3, 1, 2)
-        x = F.conv2d(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True), stride=2)
+        x = first_convolution(views, self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True))
         x = compress(x, code[..., None, None], deviation)
         if memory is not None:
             x = add_into(x, self.recall(memory))

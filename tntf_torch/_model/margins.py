@@ -1,4 +1,4 @@
-"""`Fourier`'s step for a large picture on the CPU, with the unobserved data refilled by transforms of the margins alone.
+"""`Fourier`'s step for a large picture on the CPU, which refills the unobserved data by transforms of the margins.
 
 The margins are thin, and the kernel is short, so blurring them and pulling on them needs only a narrow band of the
 grid. That leaves two whole transforms in a step, where `Fourier` has four, and the same result.

@@ -49,6 +49,13 @@ def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     return result
 
 
+def variance_at(brightness: Tensor, levels: Tensor, variances: Tensor) -> Tensor:
+    """`interpolate`, going on at the mean slope above the last level."""
+    span = (levels[..., -1] - levels[..., 0]).clamp_min(torch.finfo(levels.dtype).tiny ** 0.5)
+    slope = (variances[..., -1] - variances[..., 0]).relu() / span
+    return interpolate(brightness, levels, variances) + slope * (brightness - levels[..., -1]).relu()
+
+
 def noise_amplitude(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
     """The noise's amplitude over σ at each frequency of `rfft2`, from its (B, C, n, n) power over σ²."""
     like: dict[str, Any] = {"dtype": spectrum.dtype, "device": spectrum.device}

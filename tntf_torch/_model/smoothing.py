@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._tensors.modes import can_read
 from .._tensors.padding import mirror
 
 
@@ -28,6 +29,11 @@ def trusted_mean(x: Tensor, trust: Tensor | None, width: float) -> Tensor:
     return total / (count + 1e-20)
 
 
+def bridged(x: Tensor, trust: Tensor) -> Tensor:
+    """With the mean of their nearest neighbours in place of the untrusted values."""
+    return torch.lerp(trusted_mean(x, trust, 1.0), x, trust)
+
+
 def raised_to(x: Tensor, floor: Tensor, width: float) -> Tensor:
     """max(x, floor), with what that adds taken from the surroundings, each by its height above the floor."""
     above = (x - floor).relu()
@@ -42,7 +48,7 @@ def spilled_at(x: Tensor, ceiling: Tensor, rounds: int) -> Tensor:
         excess = (x - ceiling).relu()
         # Each image stops by itself, so that its result does not depend on the batch.
         goes_on = excess.sum((1, 2, 3), keepdim=True) > 1e-3 * ceiling.abs()
-        if not goes_on.any():
+        if can_read(x) and not goes_on.any():
             break
         excess = excess * goes_on
         x = x - excess + smoothed(excess, 1.0)

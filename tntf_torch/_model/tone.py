@@ -1,10 +1,10 @@
 """How stored values relate to light."""
 
-import math
 from numbers import Real
 from typing import Literal, NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor
 
 Gamma = Literal["srgb"] | float
 # IEC 61966-2-1: a line of this slope up to this value, and then a power with this offset.
@@ -13,7 +13,7 @@ _LEAST_GAMMA, _GREATEST_GAMMA = 0.2, 5
 
 
 def check_gamma(gamma: object) -> None:
-    is_number = isinstance(gamma, Real) and not isinstance(gamma, bool) and math.isfinite(gamma)
+    is_number = isinstance(gamma, Real) and not isinstance(gamma, bool)
     if is_number and _LEAST_GAMMA <= float(gamma) <= _GREATEST_GAMMA:  # type: ignore[arg-type]
         return
     if not (isinstance(gamma, str) and gamma == "srgb"):
@@ -28,20 +28,18 @@ class ToneCurve(NamedTuple):
     gamma: Gamma
     white: float
 
-    def light(self, stored: np.ndarray | float) -> np.ndarray:
-        with np.errstate(over="ignore"):  # A no-data value may be as large as the type allows.
-            share = np.divide(stored, self.white, dtype=np.result_type(np.asarray(stored).dtype, np.float32))
-            size = np.abs(share)
-            if isinstance(self.gamma, str):
-                size = np.where(size <= _KNEE, size / _SLOPE, ((size + _OFFSET) / (1 + _OFFSET)) ** _POWER)
-            else:
-                size = size**self.gamma
-        return np.copysign(size, share)
-
-    def stored(self, light: np.ndarray) -> np.ndarray:
-        size = np.abs(light)
+    def light(self, stored: Tensor) -> Tensor:
+        size = (stored / self.white).abs()
         if isinstance(self.gamma, str):
-            size = np.where(size <= _KNEE / _SLOPE, size * _SLOPE, (1 + _OFFSET) * size ** (1 / _POWER) - _OFFSET)
+            size = torch.where(size <= _KNEE, size / _SLOPE, ((size + _OFFSET) / (1 + _OFFSET)) ** _POWER)
+        else:
+            size = size**self.gamma
+        return size.copysign(stored)
+
+    def stored(self, light: Tensor) -> Tensor:
+        size = light.abs()
+        if isinstance(self.gamma, str):
+            size = torch.where(size <= _KNEE / _SLOPE, size * _SLOPE, (1 + _OFFSET) * size ** (1 / _POWER) - _OFFSET)
         else:
             size = size ** (1 / self.gamma)
-        return np.copysign(size, light) * self.white
+        return size.copysign(light) * self.white

@@ -1,13 +1,24 @@
 """How much a device can take at once, and what to do when that was too much."""
 
-import numpy as np
 import torch
-from torch import Tensor
 
 # A generous bound on what any method needs for one value of a picture.
 _BYTES_PER_VALUE = 1024
 # Beyond this, a CPU gains nothing from more at once, and its caches serve it less.
 _CPU_VALUES = 2**20
+# Measuring and finishing a whole picture needs this many times less memory for a value than solving does.
+_ROOM_FOR_MEASURING = 32
+# The CPU allocator, cuFFT, cuBLAS, cuDNN and MPS raise plain RuntimeErrors. cuDNN finds no way when it has no room.
+_OUT_OF_MEMORY = (
+    "out of memory",
+    "can't allocate memory",
+    "not enough memory",
+    "alloc_failed",
+    "allocation_failed",
+    "cufft_internal_error",
+    "unable to find an engine",
+    "unable to find a valid cudnn algorithm",
+)
 
 
 def capacity(device: torch.device) -> int:
@@ -18,12 +29,11 @@ def capacity(device: torch.device) -> int:
     return max(int(0.7 * (torch.cuda.mem_get_info(device)[0] + cached)) // _BYTES_PER_VALUE, 2**16)
 
 
+def can_measure(device: torch.device, values: int, capacity: int) -> bool:
+    """Otherwise the picture stays on the host, and only its tiles go to the device. MPS has no float64."""
+    return device.type != "mps" and values <= _ROOM_FOR_MEASURING * capacity
+
+
 def is_out_of_memory(error: BaseException) -> bool:
-    # The CPU allocator, cuFFT and MPS raise plain RuntimeErrors.
-    phrases = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(p in str(error).lower() for p in phrases)
-
-
-def upload(array: np.ndarray, device: torch.device) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+    message = str(error).lower()
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(p in message for p in _OUT_OF_MEMORY)

@@ -10,14 +10,16 @@ from torch import Tensor
 from .._blind import checks, windows
 from .._blind.search import LARGEST_WINDOW, SMALLEST_SIDE, Found, search
 from .._blind.views import Level
-from .._containers import as_tensor
-from .._estimation.noise_algebra import rescaled, typical_variance
+from .._estimation.noise_algebra import typical_variance
 from .._estimation.noise_model import NoiseModel
-from .._estimation.scale import Scale, trusted_range
+from .._estimation.scale import Scale, on_working_scale
+from .._estimation.summary import summarise
 from .._model.noise import noise_amplitude
-from .._model.smoothing import trusted_mean
+from .._model.smoothing import bridged
+from .._tensors.host import counted
+from .._tensors.modes import full_precision
 from .jobs import Findings
-from .measuring import screen_and_measure
+from .measuring import Case, screen_and_measure
 from .screening import Screening
 
 # Values within this share of the range from the peak count as clipped, if this many are at it.
@@ -37,7 +39,7 @@ _MOST_OVERSHOOT = 1.05
 _ONLY_DENOISED = "so no blur was undone"
 
 
-class Blur(NamedTuple):
+class Verdict(NamedTuple):
     kernel: Tensor | None
     """(1, C or 1, h, w), or None for a picture that is to be left as sharp as it is."""
     error: float = 0.0
@@ -47,11 +49,14 @@ class Blur(NamedTuple):
 
 def _grey(whole: Screening, nominal: float) -> tuple[Screening, Scale]:
     """The mean of the channels, on the working scale."""
-    scale, total = Scale.of(whole.sample(), nominal), np.zeros((1, *whole.pixels.shape[1:]), np.float32)
-    for plane in whole.pixels:
-        working = scale.working(plane)
-        total += (working if whole.trusted is None else np.where(whole.trusted, working, 0)) / len(whole.pixels)
-    return Screening(total, whole.trusted, None if whole.trusted is None else ~whole.trusted[None]), scale
+    scale, channels = Scale.of(whole.summaries()[0], nominal), whole.values.shape[1]
+    total = on_working_scale(whole.values[:, :1], [scale])
+    for channel in range(1, channels):  # One at a time, to spare memory.
+        total += on_working_scale(whole.values[:, channel, None], [scale])
+    total /= channels
+    if whole.untrusted is not None:
+        total.masked_fill_(whole.untrusted, 0)
+    return Screening(total, total, [whole.counts[0].copy()], whole.untrusted, whole.untrusted), scale
 
 
 def _sigma_at(noise: NoiseModel, factor: int) -> float:
@@ -63,21 +68,22 @@ def _sigma_at(noise: NoiseModel, factor: int) -> float:
     return math.sqrt(variance) * (1 if factor == 1 else _SMOOTHED_NOISE / factor)
 
 
-def _clipped_share(pixels: np.ndarray, trusted: np.ndarray | None) -> np.ndarray:
+def _clipped_share(values: Tensor, untrusted: Tensor | None) -> Tensor:
     """(1, H, W): of the channels."""
-    (lowest, peak), counts = trusted_range(pixels, trusted), True if trusted is None else trusted
-    if np.count_nonzero((pixels == peak) & counts) < _LEAST_CLIPPED:
-        return np.zeros((1, *pixels.shape[1:]), np.float32)
-    return ((pixels >= peak - _NEAR_PEAK * (peak - lowest)) & counts).mean(0, np.float32, keepdims=True)
+    (lowest, peak, *_), trusted = summarise(values, untrusted)[0], True if untrusted is None else ~untrusted
+    share = values.new_zeros(1, *values.shape[2:], dtype=torch.float32)
+    if counted((values == peak) & trusted) >= _LEAST_CLIPPED:
+        for plane in ((values >= peak - _NEAR_PEAK * (peak - lowest)) & trusted)[0]:
+            share.add_(plane, alpha=1 / values.shape[1])
+    return share
 
 
 def _level(whole: Screening, grey: Screening, sigma: float, device: torch.device | None) -> Level:
-    clipped = as_tensor(_clipped_share(whole.pixels, grey.trusted))
-    planes = as_tensor(grey.pixels).to(device)
-    if grey.trusted is None:
-        return Level(planes, torch.ones_like(planes), clipped.to(device), sigma)
-    trust = as_tensor(grey.trusted[None]).to(planes)
-    return Level(torch.lerp(trusted_mean(planes, trust, 1.0), planes, trust), trust, clipped.to(device), sigma)
+    planes, clipped = grey.values[0].to(device), _clipped_share(whole.values, grey.untrusted).to(device)
+    if grey.untrusted is None:
+        return Level(planes, torch.ones_like(planes), clipped, sigma)
+    trust = (~grey.untrusted[0]).to(planes)
+    return Level(bridged(planes, trust), trust, clipped, sigma)
 
 
 def _objection(found: Found, picture: Level) -> str | None:
@@ -112,21 +118,21 @@ def find_blur(
     size: int | None = None,
     start: Tensor | None = None,
     device: torch.device | None = None,
-) -> Blur:
-    """`start` is a rough (1, C or 1, h, w) kernel. It stands where the picture does not show a better one."""
+) -> Verdict:
+    """For one picture. `start` is a rough (1, C or 1, h, w) kernel, which stands unless it shows a better one."""
+    device = device or whole.values.device
     rough = None if start is None else windows.squared(start.mean((0, 1)).float().relu()).to(device)
     if rough is not None and (extent := 2 * windows.reach(rough := rough / rough.sum())) > LARGEST_WINDOW:
         raise ValueError(f"a kernel to refine may be at most {LARGEST_WINDOW} pixels across; got {extent:.0f}")
     findings.kernel = torch.ones(1, 1) if start is None else start.mean((0, 1))
-    is_hidden = whole.trusted is not None and np.count_nonzero(whole.trusted) < SMALLEST_SIDE**2
-    if min(whole.pixels.shape[1:]) < SMALLEST_SIDE or is_hidden:
+    if min(whole.pixels.shape[2:]) < SMALLEST_SIDE or whole.trusted_pixels(0) < SMALLEST_SIDE**2:
         outcome = _ONLY_DENOISED if start is None else "so the given one stands"
         findings.doubts.append(f"finding a kernel takes {SMALLEST_SIDE}×{SMALLEST_SIDE} believable pixels, {outcome}")
-        return Blur(start)
+        return Verdict(start)
 
-    with torch.autocast(torch.device(device or "cpu").type, enabled=False):
+    with full_precision(torch.empty(0, device=device)):
         grey, scale = _grey(whole, nominal)
-        noise = rescaled(screen_and_measure(grey, None, "auto", 1, Findings()), 0, 1)
+        (noise,) = screen_and_measure(grey, [Case(Findings(), nominal=1)])
         picture = _level(whole, grey, _sigma_at(noise, 1), device)
         found = search(picture, lambda factor: _sigma_at(noise, factor), size, rough)
         may_be_toned = start is None and scale.offset >= 0 and scale.offset + scale.unit <= _MOST_OVERSHOOT * nominal
@@ -140,13 +146,13 @@ def find_blur(
                 findings.notes.append("kernel: none")
             else:
                 findings.doubts.append("it does not bear out the given kernel or any like it, so that one stands")
-            return Blur(start)
+            return Verdict(start)
         kernel = findings.kernel = _about(found.kernel, rough, size).cpu().double()
 
-    error = float(np.interp(found.doubt, _DOUBTS, _ERRORS)) * float(whole.sample().std())
+    error = float(np.interp(found.doubt, _DOUBTS, _ERRORS)) * whole.summaries()[0].deviation
     if found.doubt > 0:
         findings.doubts.append(
             "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
         )
     findings.notes.append(f"kernel: found, {kernel.shape[1]}×{kernel.shape[0]} pixels")
-    return Blur(kernel[None, None], error, is_in_light)
+    return Verdict(kernel[None, None], error, is_in_light)

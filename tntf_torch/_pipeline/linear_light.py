@@ -1,6 +1,5 @@
 """Moves a job that was planned on stored values into linear light, where a camera's blur is a convolution."""
 
-import numpy as np
 import torch
 
 from .._estimation.noise_model import NoiseModel
@@ -14,18 +13,18 @@ _DARKEST_SHARE = 0.3
 
 
 def in_linear_light(job: Job, curve: ToneCurve) -> Job:
-    places = np.linspace(0, 1, _KNOTS)
+    places = torch.linspace(0, 1, _KNOTS, dtype=torch.float64, device="cpu")
     stored = job.scale.offset + job.scale.unit * places
     light = curve.light(stored)
     scale = Scale(float(light[0]), float(light[-1] - light[0]))
 
     # Noise grows with the slope of the curve, taken over a short way.
-    half_step, brighter = job.scale.unit / 50, np.maximum(stored, job.scale.offset + job.scale.unit * _DARKEST_SHARE)
+    half_step, brighter = job.scale.unit / 50, stored.clamp_min(job.scale.offset + job.scale.unit * _DARKEST_SHARE)
     slopes = (curve.light(brighter + half_step) - curve.light(brighter - half_step)) / (2 * half_step)
-    variances = job.noise.variance(torch.from_numpy(places).reshape(1, 1, 1, -1))[:, :, 0]
+    variances = job.noise.variance(places.reshape(1, 1, 1, -1))[:, :, 0]
     noise = NoiseModel(
         (light - scale.offset) / scale.unit,
-        variances * torch.from_numpy(slopes * job.scale.unit / scale.unit) ** 2,
+        variances * (slopes * job.scale.unit / scale.unit) ** 2,
         job.noise.spectrum,
         luma_chroma=job.noise.luma_chroma,
     )

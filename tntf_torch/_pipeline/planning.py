@@ -1,21 +1,24 @@
 """Chooses the scale, the method and the limits for the channels that are solved together."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._estimation import points
 from .._estimation.noise_algebra import amplified, at_least, rescaled, typical_sigma
 from .._estimation.noise_model import NoiseModel
-from .._estimation.scale import Scale, limits, shows_white, trusted_range
+from .._estimation.scale import CUSTOMARY_RANGES, Scale, limits
 from .._layers.network import FAINTEST_TRAINED
 from .._model.weights import LEAST_SIGMA
-from .jobs import Findings, Job
-from .measuring import check_fit, model_error, screen_and_measure
+from .._tensors.dtypes import type_limits
+from .._tensors.host import by_picture, counted, fetched, sent
+from .jobs import Job
+from .measuring import Case, check_fit, first_kernels, model_errors, scales_of, screen_and_measure
 from .screening import Screening
-from .settings import Noise, Settings
+from .settings import Settings
 
 # Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
 _WIDE_VARIANCE, _STRONG_NOISE = 64, 7
@@ -49,60 +52,100 @@ def _method(settings: Settings, kernel: Tensor | None, sigma: float, has_points:
     return "tntf" if is_classical and not settings.own_weights else "learned"
 
 
-def plan(
-    screening: Screening,
-    settings: Settings,
-    findings: Findings,
-    *,
-    kernel: Tensor | None,
-    noise: Noise,
-    nominal: float,
-    sigma: float | None,
-    kernel_error: float = 0.0,
-) -> Job:
-    """A given σ is used as it is. Zero, and any other noise, gets an allowance for the model's errors.
+class _Scene(NamedTuple):
+    scale: Scale
+    is_sparse: bool
+    has_points: bool = False
 
-    So does any noise with a kernel that was searched for. `kernel_error` is the σ that covers its error, in the
-    picture's units.
-    """
-    is_sigma_given = bool(sigma) and not kernel_error
-    model = screen_and_measure(screening, kernel, noise, nominal, findings)
-    pixels, trusted, sample = screening.pixels, screening.trusted, screening.sample()
-    scale, (lowest, peak) = Scale.of(sample, nominal), trusted_range(pixels, trusted)
-    if isinstance(noise, NoiseModel) and sigma is None:
-        check_fit(screening, noise, scale, findings)
 
-    is_sparse, has_points = len(pixels) == 1 and points.is_sparse(sample, peak, typical_sigma(model)), False
-    if is_sparse:
-        sky = float(np.median(sample))
-        scale = Scale(sky, peak - sky)
-        has_points = kernel is not None and points.has_points(pixels[0], trusted, kernel[0, 0].numpy(), scale.unit)
-    scale = Scale(0, nominal) if settings.method == "paper" else scale.steadied(typical_sigma(model))
-
-    model = rescaled(model, *scale)
-    # The error of a kernel lies at the points alone, and an allowance for it would flatten the faint ones.
-    is_exact = has_points or (is_sigma_given and kernel is None)
-    least = torch.zeros(1) if is_exact else model_error(screening, scale, kernel, model, findings)
-    least = least.clamp_min(kernel_error / scale.unit)
-    model = model if is_sigma_given else at_least(model, least.clamp_min(LEAST_SIGMA) ** 2)
-    model = amplified(model, settings.strength)
-    method = _method(settings, kernel, typical_sigma(model), has_points)
-    findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
-
-    has_floor = kernel is not None and len(pixels) == 1 and method != "paper"
-    has_sky = has_floor and is_sparse
-    is_white = settings.data_range is not None or (not has_sky and shows_white(pixels, nominal))
-    bounds = limits(pixels.dtype, (lowest, peak), nominal, is_white=is_white, clip=settings.clip)
-    return Job(
-        pixels,
-        kernel,
-        scale,
-        noise=model,
-        method=method,
-        iterations=_iterations_for_points(typical_sigma(model)) if method == "tntf" and has_points else None,
-        limits=bounds,
-        floor=-scale.offset / scale.unit if has_floor and bounds[0] == 0 and lowest >= 0 else None,
-        has_sky=has_sky,
-        trusted=trusted,
-        kept=screening.kept,
+def _scenes(screening: Screening, cases: Sequence[Case], noises: Sequence[NoiseModel], method: str) -> list[_Scene]:
+    scenes, heights = [], []
+    for case, scale, summary, noise in zip(
+        cases, scales_of(screening, cases), screening.summaries(), noises, strict=True
+    ):
+        sigma = typical_sigma(noise)
+        is_sparse = screening.values.shape[1] == 1 and points.is_sparse(summary, sigma)
+        heights.append(summary.peak - summary.median)
+        scale = Scale(summary.median, heights[-1]) if is_sparse else scale
+        scenes.append(_Scene(Scale(0, case.nominal) if method == "paper" else scale.steadied(sigma), is_sparse))
+    if cases[0].kernel is None or not any(scene.is_sparse for scene in scenes):
+        return scenes
+    device = screening.values.device
+    found = points.have_points(
+        screening.values, screening.untrusted, first_kernels(cases, device), sent(heights, device, torch.float64)
     )
+    return [
+        s._replace(has_points=s.is_sparse and bool(has))
+        for s, has in zip(scenes, fetched(found)[0].tolist(), strict=True)
+    ]
+
+
+def _with_allowances(
+    screening: Screening, cases: Sequence[Case], scenes: Sequence[_Scene], noises: Sequence[NoiseModel]
+) -> list[NoiseModel]:
+    """On the working scale. A given σ is used as it is, unless it is zero or the kernel was searched for."""
+    noises = [rescaled(noise, *scene.scale) for noise, scene in zip(noises, scenes, strict=True)]
+    is_given = [bool(case.sigma) and not case.kernel_error for case in cases]
+    least = torch.zeros(screening.values.shape[:2], dtype=torch.float64, device="cpu")
+    # The error of a kernel lies at the points alone, and an allowance for it would flatten the faint ones.
+    rows = [n for n, case in enumerate(cases) if not (scenes[n].has_points or (is_given[n] and case.kernel is None))]
+    if rows:
+        scales = [scenes[n].scale for n in rows]
+        least[rows] = model_errors(screening.part(rows), [cases[n] for n in rows], scales, [noises[n] for n in rows])
+    return [
+        noise
+        if is_given[n]
+        else at_least(noise, least[n].clamp_min(max(case.kernel_error / scene.scale.unit, LEAST_SIGMA)) ** 2)
+        for n, (case, scene, noise) in enumerate(zip(cases, scenes, noises, strict=True))
+    ]
+
+
+def _show_white(screening: Screening, cases: Sequence[Case]) -> list[bool]:
+    """Whether a guessed range is a bound: the customary one of floats, or one at which the picture is clipped."""
+    nominals, highest = [case.nominal for case in cases], type_limits(screening.pixels.dtype)[1]
+    is_sure = [nominal in (1, highest) for nominal in nominals]
+    if all(is_sure):
+        return is_sure
+    whites = by_picture(nominals, screening.values.new_empty(0, dtype=torch.float32))
+    counts = fetched(counted(screening.values == whites))[0].tolist()
+    return [
+        sure or (n in CUSTOMARY_RANGES and count > 1) for sure, n, count in zip(is_sure, nominals, counts, strict=True)
+    ]
+
+
+def plan(screening: Screening, cases: Sequence[Case], settings: Settings) -> list[Job]:
+    """The pictures are read on their device, all at once. What follows from that is decided here, for each."""
+    noises = screen_and_measure(screening, cases)
+    if isinstance(cases[0].noise, NoiseModel) and cases[0].sigma is None:
+        check_fit(screening, cases, noises)
+    scenes, show_white, jobs = _scenes(screening, cases, noises, settings.method), _show_white(screening, cases), []
+    for row, noise in enumerate(_with_allowances(screening, cases, scenes, noises)):
+        case, summary, (scale, is_sparse, has_points) = cases[row], screening.summaries()[row], scenes[row]
+        pixels, noise = screening.pixels[row], amplified(noise, settings.strength)
+        sigma = typical_sigma(noise)
+        method = _method(settings, case.kernel, sigma, has_points)
+        case.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
+
+        has_floor = case.kernel is not None and len(pixels) == 1 and method != "paper"
+        has_sky = has_floor and is_sparse
+        is_white = settings.data_range is not None or (not has_sky and show_white[row])
+        bounds = limits(pixels.dtype, summary, case.nominal, is_white=is_white, clip=settings.clip)
+        untrusted, kept = (
+            marks[row] if marks is not None and screening.counts[row] else None
+            for marks in (screening.untrusted, screening.kept)
+        )
+        job = Job(
+            pixels,
+            case.kernel,
+            scale,
+            noise=noise,
+            method=method,
+            iterations=_iterations_for_points(sigma) if method == "tntf" and has_points else None,
+            limits=bounds,
+            floor=-scale.offset / scale.unit if has_floor and bounds[0] == 0 and summary.lowest >= 0 else None,
+            has_sky=has_sky,
+            untrusted=untrusted,
+            kept=kept,
+        )
+        jobs.append(job)
+    return jobs

@@ -1,44 +1,43 @@
-"""Restores (C, H, W) arrays of any type, scale and size, in batches or tiles that fit the device."""
+"""Restores pictures of any type, scale and size, in batches or tiles that fit the device."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from itertools import takewhile
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._backends import BACKENDS, choose_backend
+from .._backends.shortcuts import allowing_shortcuts
 from .._checks import check_count, check_option
-from .._estimation.noise_algebra import joined, typical_variance
-from .._estimation.points import sky_floor
-from .._layers.classical import TNTF
-from .._layers.learned import LearnedTNTF
-from .._model.first_guess import fill_gaps
 from .._model.grid import BOUNDARIES
-from .._model.smoothing import spilled_at
 from .._model.tone import Gamma
+from .._tensors.host import counted, fetched, zeros
 from . import devices, tiles
-from .jobs import Job, Prepared
+from .finishing import assembled, doubts_about, finished
+from .grouping import count_within, grouped
+from .jobs import Findings, Job
+from .preparation import Subject, prepare
 from .settings import Settings
+from .solving import Piece, learned_layer, shipped_layer, solve
+from .transfers import download, upload
 
 _SMALLEST_TILE = 64
-# The network's features do not grow with the colours, so such tiles may be larger, and overlap less.
-_ROOM_FOR_JOINT_COLOUR = 1.5
-# Enough to spread a peak of twenty times white.
-_SPILL_ROUNDS = 40
+# The network's features do not grow with the colours, and Numba takes the classical layer's planes one at a time.
+# So such tiles may be larger, and overlap less.
+_ROOM_FOR_JOINT_COLOUR, _ROOM_FOR_ONE_PLANE = 1.5, 1.5
 
 
-@cache
-def _layer(method: str, iterations: int | None, boundary: Any, backend: Any, device: torch.device) -> torch.nn.Module:
-    with torch.inference_mode(False):
-        if method == "learned":
-            return LearnedTNTF.pretrained(boundary=boundary, backend=backend).to(device)
-        if method == "paper":
-            return TNTF.paper(None, backend=backend)
-        return TNTF(boundary=boundary, iterations=iterations, backend=backend)
+class Restored(NamedTuple):
+    pixels: Tensor
+    """On the device that the picture came from."""
+    findings: Findings
+
+
+Delivery = Callable[[], list[Restored]]
+"""Waits for the device. It is called once, from any thread."""
 
 
 class Restorer:
@@ -59,6 +58,7 @@ class Restorer:
         refine_kernel: bool = False,
         gamma: Gamma | None = None,
     ) -> None:
+        device = torch.empty(0, device=device).device  # With its index.
         self.settings = Settings(method, strength, data_range, clip, weights is not None, refine_kernel, gamma, device)
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)
@@ -72,104 +72,122 @@ class Restorer:
         self.advance: Callable[[int], object] = lambda values: None
         self._own_layers: dict[str, torch.nn.Module] = {}
         if weights is not None:
-            boundaries: Any = {self.boundary, "unknown"}
-            self._own_layers = {
-                b: LearnedTNTF.pretrained(boundary=b, weights=weights, backend=backend).to(device) for b in boundaries
-            }
+            self._own_layers = {b: learned_layer(b, backend, device, weights) for b in {self.boundary, "unknown"}}
 
-    def _solve(self, jobs: Sequence[Job], window: tuple[Any, ...], boundary: str) -> np.ndarray:
-        """`window` indexes the last two axes of each job's pixels."""
-
-        def uploaded(arrays: list[np.ndarray]) -> Tensor:
-            return devices.upload(np.stack(arrays), self.device)
-
-        first = jobs[0]
-        kernels = [job.kernel for job in jobs if job.kernel is not None]
-        kernel = None if not kernels else kernels[0] if all(k is kernels[0] for k in kernels) else torch.cat(kernels)
-        layer = self._own_layers.get(boundary) or _layer(
-            first.method, first.iterations, boundary, self.backend, self.device
-        )
-        with torch.inference_mode():
-            z, trust = uploaded([job.working(job.pixels[:, *window]) for job in jobs]), None
-            trusted = [
-                np.ones((1, *z.shape[2:]), bool) if job.trusted is None else job.trusted[None, *window] for job in jobs
-            ]
-            if not all(each.all() for each in trusted):
-                believed = uploaded(trusted)
-                z, trust = torch.where(believed, z, 0), believed.to(z.dtype)
-            noise = joined([job.noise for job in jobs])
-            sigma = typical_variance(noise).mean(1, keepdim=True).sqrt().to(z)
-            if first.method == "paper":
-                return layer(z if trust is None else fill_gaps(z, trust), sigma, kernel=kernel).cpu().numpy()
-            floor = None if first.floor is None else z.new_tensor([job.floor for job in jobs]).reshape(-1, 1, 1, 1)
-            if first.has_sky and kernel is not None:
-                sky = sky_floor(z, trust, kernel, sigma)
-                floor = sky if floor is None else sky.maximum(floor)
-            u = layer(z, kernel=kernel, noise=noise, data_weights=trust, floor=floor)
-            if first.has_sky:
-                u = spilled_at(u, z.new_tensor([job.ceiling for job in jobs]).reshape(-1, 1, 1, 1), _SPILL_ROUNDS)
-            return u.cpu().numpy()
+    def _room(self, job: Job) -> float:
+        """How many times `capacity` one of its tiles may hold."""
+        if job.method == "learned":
+            return _ROOM_FOR_JOINT_COLOUR if len(job.pixels) == 3 else 1
+        is_by_plane = choose_backend(self.backend, torch.empty(0, device=self.device)) == "numba"
+        return _ROOM_FOR_ONE_PLANE * len(job.pixels) if is_by_plane else 1
 
     def _tile_side(self, job: Job) -> int | None:
         """None if the picture is solved whole."""
-        channels, height, width = job.pixels.shape
-        capacity = round(self.capacity * (_ROOM_FOR_JOINT_COLOUR if (job.method, channels) == ("learned", 3) else 1))
-        if self.tile is None and job.pixels.size <= capacity:
+        (channels, height, width), capacity = job.pixels.shape, round(self.capacity * self._room(job))
+        if self.tile is None and job.pixels.numel() <= capacity:
             return None
         margin = tiles.overlap(1 if job.kernel is None else max(job.kernel.shape[2:]), self.tile)
         side = self.tile or max(math.isqrt(capacity // channels) - 2 * margin, 2 * margin, _SMALLEST_TILE)
         return side if side < max(height, width) else None
 
-    def _tiled(self, job: Job, side: int) -> np.ndarray:
-        sizes = (1, 1) if job.kernel is None else job.kernel.shape[2:]
-        periodic = self.boundary == "circular"
+    def _tiles(self, job: Job, side: int) -> list[Piece]:
+        # On the CPU a batch is no quicker than its tiles, so the context that lets them share one is wasted.
+        options = {"periodic": self.boundary == "circular", "common": bool(self.tile) and self.device.type != "cpu"}
         rows, columns = (
-            list(tiles.spans(size, side, tiles.overlap(taps, self.tile), periodic))
-            for size, taps in zip(job.pixels.shape[1:], sizes, strict=True)
+            list(tiles.spans(size, side, tiles.overlap(taps, self.tile), **options))
+            for size, taps in zip(
+                job.pixels.shape[1:], (1, 1) if job.kernel is None else job.kernel.shape[2:], strict=True
+            )
         )
-        total = np.zeros(job.pixels.shape, np.float32)
-        for down in rows:
-            for across in columns:
-                solved = self._solve([job], tiles.window(down, across), "unknown")[0]
-                weights = down.weights[:, None] * across.weights
-                total[:, down.kept, across.kept] += solved[:, down.inner, across.inner] * weights
-                self.advance(len(total) * round(float(weights.sum())))
-        return total
+        return [Piece(job, down, across, has_gaps=False) for down in rows for across in columns]
 
-    def _some(self, jobs: Sequence[Job]) -> Sequence[np.ndarray]:
-        """The solutions of as many of the first jobs as can be solved together."""
-        first, side = jobs[0], self._tile_side(jobs[0])
-        if side is not None:
-            return [self._tiled(first, side)]
-        batch = [first, *takewhile(lambda job: job.kind == first.kind, jobs[1 : self.capacity // first.pixels.size])]
-        solved = self._solve(batch, (slice(None), slice(None)), self.boundary)
-        self.advance(sum(job.pixels.size for job in batch))
-        return list(solved)
+    def _solved(self, pieces: Sequence[Piece], boundary: str) -> Iterator[tuple[list[int], Tensor]]:
+        """Batches of them, each with its places among the pieces."""
+        for places in grouped((piece.job.kind, piece.shape) for piece in pieces).values():
+            job, count = pieces[places[0]].job, max(self.capacity // math.prod(pieces[places[0]].shape), 1)
+            layer = self._own_layers.get(boundary) or shipped_layer(
+                job.method, job.iterations, boundary, self.backend, self.device
+            )
+            for start in range(0, len(places), count):
+                batch = [pieces[place] for place in places[start : start + count]]
+                yield places[start : start + count], solve(batch, layer, self.device)
+                self.advance(sum(p.shape[0] * len(p.down.kept) * len(p.across.kept) for p in batch))
 
-    def _solutions(self, jobs: Sequence[Job]) -> Iterator[np.ndarray]:
-        """When memory runs out, it goes on with smaller batches, then smaller tiles."""
-        while jobs:
+    def _solutions(self, jobs: Sequence[Job]) -> Iterator[tuple[list[int], Tensor]]:
+        """Whole solutions, in batches of one kind, each with its places among the jobs."""
+        sides = [self._tile_side(job) for job in jobs]
+        small = [index for index, side in enumerate(sides) if side is None]
+        for places, solved in self._solved([Piece.whole(jobs[index]) for index in small], self.boundary):
+            yield [small[place] for place in places], solved
+
+        owned = [(index, piece) for index, side in enumerate(sides) if side for piece in self._tiles(jobs[index], side)]
+        pieces, left, canvases = _with_gaps_found([piece for _, piece in owned]), Counter(n for n, _ in owned), {}
+        for places, solved in self._solved(pieces, "unknown"):
+            for place, tile in zip(places, solved, strict=True):
+                index, (job, down, across, _) = owned[place]
+                if index not in canvases:
+                    canvases[index] = zeros(job.pixels.shape, tile)
+                tiles.blend(canvases[index], tile, down, across)
+                left[index] -= 1
+                if not left[index]:
+                    yield [index], canvases.pop(index)[None]
+
+    def _start(self, subjects: Sequence[Subject]) -> Delivery:
+        is_light = devices.can_measure(self.device, sum(each.pixels.numel() for each in subjects), self.capacity)
+        bench, home = self.device if is_light else torch.device("cpu"), subjects[0].pixels.device
+        moved = [
+            s._replace(pixels=upload(s.pixels, bench), mask=None if s.mask is None else upload(s.mask, bench))
+            for s in subjects
+        ]
+        pictures = prepare(moved, self.settings)
+        jobs = [job for picture in pictures for _, job in picture.jobs]
+        with torch.inference_mode():
+            parts, extremes = {}, torch.empty(len(jobs), 2, dtype=torch.float32, device=bench)
+            for places, solved in self._solutions(jobs):
+                for place, part, pair in zip(places, *finished([jobs[n] for n in places], solved), strict=True):
+                    parts[place], extremes[place] = part, pair
+            in_order = (parts.pop(place) for place in range(len(jobs)))
+            results = [assembled(picture, list(islice(in_order, len(picture.jobs)))) for picture in pictures]
+            goes_to_host = home.type == "cpu"
+            arrivals = download([extremes, *results] if goes_to_host else [extremes])
+            results = [] if goes_to_host else [result.to(home) for result in results]
+
+        def deliver() -> list[Restored]:
+            extremes, *arrived = arrivals()
+            pairs = iter(extremes)
+            for picture in pictures:
+                for _, job in picture.jobs:
+                    picture.findings.doubts.extend(doubts_about(job, next(pairs)))
+            return [Restored(result, p.findings) for result, p in zip(arrived or results, pictures, strict=True)]
+
+        return deliver
+
+    def run(self, subjects: Sequence[Subject]) -> Delivery:
+        """Each batch is started before the one before is waited for. The pictures are all on one device.
+
+        When memory runs out, it goes on with smaller batches, then smaller tiles.
+        """
+        done: list[Restored] = []
+        pending: Delivery = list
+        while subjects:
+            batch = subjects[: count_within((each.pixels.numel() for each in subjects), self.capacity)]
             try:
-                solved = self._some(jobs)
+                with allowing_shortcuts(self.backend):
+                    started = self._start(batch)
             except (RuntimeError, MemoryError) as error:
-                self.capacity = min(self.capacity, sum(job.pixels.size for job in jobs)) // 2
+                self.capacity = min(self.capacity, sum(each.pixels.numel() for each in batch)) // 2
                 if not devices.is_out_of_memory(error) or self.capacity < _SMALLEST_TILE**2:
                     self.capacity = devices.capacity(self.device)
                     raise
                 self.tile = None
             else:
-                jobs = jobs[len(solved) :]
-                yield from solved
+                done += pending()
+                pending, subjects = started, subjects[len(batch) :]
+        return lambda: done + pending()
 
-    def run(self, pictures: Sequence[Prepared]) -> list[np.ndarray]:
-        """The restored pictures. Doubts that only the result shows are added to their findings."""
-        results = [picture.pixels.copy() for picture in pictures]
-        by_kind: dict[Any, list[tuple[Job, np.ndarray, Prepared]]] = {}
-        for picture, result in zip(pictures, results, strict=True):
-            for channels, job in picture.jobs:
-                by_kind.setdefault(job.kind, []).append((job, result[channels], picture))
-        for entries in by_kind.values():
-            solutions = self._solutions([job for job, _, _ in entries])
-            for (job, result, picture), solution in zip(entries, solutions, strict=True):
-                picture.findings.doubts.extend(job.finish(solution, result))
-        return results
+
+def _with_gaps_found(pieces: list[Piece]) -> list[Piece]:
+    """Tiles without gaps are solved more quickly."""
+    counts = {n: counted(p.cut(p.job.untrusted)) for n, p in enumerate(pieces) if p.job.untrusted is not None}
+    found = dict(zip(counts, fetched(*counts.values()), strict=True)) if counts else {}
+    return [piece._replace(has_gaps=bool(found.get(place, False))) for place, piece in enumerate(pieces)]

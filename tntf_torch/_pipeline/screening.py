@@ -1,112 +1,133 @@
-"""Decides which pixels of a picture to believe."""
+"""Decides which pixels to believe, in a batch of pictures of one shape and type."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import numpy as np
 from torch import Tensor
 
-from .._containers import as_tensor
-from .._estimation import gaps, outliers
-from .._estimation.highlights import SPILL, clipped_highlights, grown
-from .._estimation.noise_algebra import by_channel, rescaled, typical_sigma
-from .._estimation.noise_model import NoiseModel
-from .._estimation.scale import Scale, nominal_range, sparse_sample
-from .._model.smoothing import trusted_mean
+from .._estimation import gaps
+from .._estimation.highlights import Optics, clipped_highlights
+from .._estimation.scale import range_of_type, range_of_values
+from .._estimation.summary import Summary, summarise
+from .._tensors.dtypes import as_bits, comparable
+from .._tensors.host import chosen, counted, fetched, sent
+from .._tensors.modes import can_read
 from .jobs import Findings
 
 _FAULTS, _HIGHLIGHTS = "hot, dead or struck by rays", "at clipped highlights"
-# Rows are searched in strips of about this many values, which stay in the cache.
-_STRIP_VALUES = 2**19
-_BRIDGE_WIDTH = 1.5
 # Past this share, faults are the picture itself, such as a halftone, or one that is sharper than its kernel says.
 _MOST_FAULTS = 0.1
 # Past these shares there is a warning.
 _MANY_FAULTS, _MANY_HIGHLIGHTS = 0.02, 0.1
 
 
-def _bridged(planes: Tensor, gaps: Tensor) -> Tensor:
-    """With local means in the gaps, where NaN would hide the faults beside them."""
-    usual = planes.masked_fill(gaps, 0).clamp(0, 1)  # So that a fault does not spread into the gap.
-    return planes.where(~gaps, trusted_mean(usual, (~gaps).to(usual), _BRIDGE_WIDTH))
+def _only(marks: Tensor, pictures: Tensor) -> Tensor:
+    return marks if can_read(marks) and pictures.all() else marks & pictures[:, None, None, None]
 
 
 @dataclass
 class Screening:
-    """Some channels of a picture, and what has been found wrong with them so far."""
+    """(B, C, H, W) pictures, and what has been found wrong with them so far. No tensor is ever written to."""
 
-    pixels: np.ndarray
-    trusted: np.ndarray | None = None
-    """(H, W), or None for all."""
-    kept: np.ndarray | None = None
-    """(C or 1, H, W): the untrusted values that come back as they were. The others are filled in."""
-    counts: dict[str, int] = field(default_factory=dict)
-    _sample: np.ndarray | None = None
+    pixels: Tensor
+    values: Tensor
+    """The same, in a type that can be computed with."""
+    counts: list[Counter[str]]
+    """Of each picture's untrusted pixels, by cause."""
+    untrusted: Tensor | None = None
+    """(B, 1, H, W), or None for none."""
+    kept: Tensor | None = None
+    """(B, C or 1, H, W): the untrusted values that come back as they were. The others are filled in."""
+    _summaries: list[Summary] | None = None
 
     @staticmethod
-    def of(pixels: np.ndarray, mask: np.ndarray | None) -> "Screening":
+    def trusting(pixels: Tensor) -> "Screening":
+        return Screening(pixels, comparable(pixels), [Counter() for _ in range(len(pixels))])
+
+    @staticmethod
+    def of(pixels: Tensor, masks: Tensor | None) -> "Screening":
         """Without the pixels that can be ruled out before the noise is known."""
-        screening = Screening(pixels)
-        if mask is not None:
-            screening._leave_out(mask, "masked", keep=True)
-        if (non_finite := gaps.non_finite(pixels)) is not None:
-            screening._leave_out(non_finite, "not finite", keep=True)
-        if (margins := gaps.margin_fill(pixels)) is not None:
-            screening._leave_out(margins.fill[None], "of fill at the margins", keep=True)
-            screening._leave_out(margins.mixed[None], "mixed with that fill", keep=True)
-        if (lines := gaps.dead_lines(pixels)) is not None:
-            screening._leave_out(lines[None], "in dead lines", keep=False)
+        screening = Screening.trusting(pixels)
+        values = screening.values
+        if masks is not None:
+            screening._leave_out(masks, "masked", keep=True)
+        total = values.sum() if pixels.is_floating_point() else values.new_zeros(())
+        total, corners, has_lines = fetched(total, gaps.may_be_fill(values), gaps.may_have_dead_lines(values))
+        if not total.isfinite():
+            screening._leave_out(~values.isfinite(), "not finite", keep=True)
+        if corners.any():
+            screening._leave_out_fill(corners.bool())
+        for lines in gaps.dead_lines(values) if has_lines.any() else ():
+            screening._leave_out(lines, "in dead lines", keep=False)
         return screening
 
-    def _leave_out(self, where: np.ndarray, cause: str, *, keep: bool) -> float:
-        """`where` is (C or 1, H, W). Returns the share of the pixels that were still trusted there."""
-        anywhere = np.logical_or.reduce(where)
-        count = int(np.count_nonzero(anywhere if self.trusted is None else anywhere & self.trusted))
-        if count:
-            self.trusted = ~anywhere if self.trusted is None else self.trusted & ~anywhere
-            self.counts[cause], self._sample = self.counts.get(cause, 0) + count, None
-        if keep and anywhere.any():
+    @property
+    def area(self) -> int:
+        return self.pixels.shape[2] * self.pixels.shape[3]
+
+    def part(self, rows: Sequence[int]) -> "Screening":
+        """Some of the pictures, in rising order."""
+        if len(rows) == len(self.pixels):
+            return self
+        pixels = chosen(as_bits(self.pixels), rows).view(self.pixels.dtype)
+        untrusted, kept = (None if marks is None else chosen(marks, rows) for marks in (self.untrusted, self.kept))
+        summaries = None if self._summaries is None else [self._summaries[row] for row in rows]
+        return Screening(pixels, comparable(pixels), [self.counts[row] for row in rows], untrusted, kept, summaries)
+
+    def _leave_out(self, where: Tensor, cause: str, *, keep: bool) -> list[int]:
+        """`where` is (B, C or 1, H, W). Returns how many pixels of each picture were still trusted there."""
+        anywhere = where if where.shape[1] == 1 else where.amax(1, keepdim=True)
+        new = fetched(counted(anywhere if self.untrusted is None else anywhere & ~self.untrusted))[0].long().tolist()
+        if any(new):
+            self.untrusted, self._summaries = anywhere if self.untrusted is None else self.untrusted | anywhere, None
+            for counts, count in zip(self.counts, new, strict=True):
+                counts += Counter({cause: count})
+        if keep and self.untrusted is not None:
             self.kept = where if self.kept is None else self.kept | where
-        return count / anywhere.size
+        return new
 
-    def sample(self) -> np.ndarray:
-        if self._sample is None:
-            self._sample = sparse_sample(self.pixels, self.trusted)
-        return self._sample
+    def _leave_out_fill(self, corners: Tensor) -> None:
+        """`corners` is (B, 4), on the host: those whose colour may be fill. The first that is, counts."""
+        for corner in range(4):
+            if corners[:, corner].any():
+                runs = gaps.Runs.of(self.values, gaps.corner_colours(self.values)[:, corner])
+                is_fill, is_mixed = (verdict.bool() & corners[:, corner] for verdict in fetched(*runs.verdicts()))
+                if is_fill.any():
+                    margins = runs.margins(*(sent(verdict, self.values.device) for verdict in (is_fill, is_mixed)))
+                    self._leave_out(margins.fill, "of fill at the margins", keep=True)
+                    self._leave_out(margins.mixed, "mixed with that fill", keep=True)
+                    corners = corners & ~is_fill[:, None]
 
-    def nominal_range(self) -> float:
-        is_all_kept = self.kept is not None and self.kept.all()
-        return nominal_range(self.pixels, None if self.kept is None or is_all_kept else ~self.kept)
+    def leave_out_faults(self, faults: Tensor, rows: Sequence[int]) -> list[float]:
+        """In those pictures alone. Returns the share of each picture that is new."""
+        is_asked = sent([row in rows for row in range(len(faults))], faults.device)
+        few = _only(faults, is_asked & (counted(faults) <= _MOST_FAULTS * self.area))
+        return [count / self.area for count in self._leave_out(few, _FAULTS, keep=False)]
 
-    def as_batch(self) -> tuple[Tensor, Tensor | None]:
-        """The picture and its untrusted pixels, as the estimates take them."""
-        return as_tensor(self.pixels)[None], None if self.trusted is None else as_tensor(~self.trusted)[None, None]
+    def leave_out_highlights(self, optics: Sequence[Optics]) -> None:
+        if (clipped := clipped_highlights(self.values, self.untrusted, optics)) is not None:
+            all_lost = clipped if self.untrusted is None else clipped | self.untrusted
+            self._leave_out(_only(clipped, counted(all_lost) < self.area), _HIGHLIGHTS, keep=True)
 
-    def leave_out_faults(self, noise: NoiseModel, scale: Scale, kernel: Tensor | None) -> float:
-        """Hot and dead pixels, and cosmic rays. Returns the share that is new."""
-        channels, height, width = self.pixels.shape
-        model, thresholds = by_channel(rescaled(noise, *scale)), outliers.thresholds_for(kernel)
-        faults = np.zeros((height, width), bool)
-        step, margin = max(_STRIP_VALUES // (channels * width), 64), outliers.CONTEXT
-        for top in range(0, height, step):
-            first = max(top - margin, 0)
-            rows = slice(first, top + step + margin)
-            planes = as_tensor(scale.working(self.pixels[:, rows]))
-            if self.kept is not None and self.kept[:, rows].any():
-                planes = _bridged(planes, as_tensor(self.kept[:, rows]))
-            found = outliers.find_outliers(planes, model, thresholds)
-            faults[top : top + step] = found.numpy()[:, top - first :][:, :step].any(0)
-        return self._leave_out(faults[None], _FAULTS, keep=False) if faults.mean() <= _MOST_FAULTS else 0.0
+    def trusted_pixels(self, row: int) -> int:
+        return self.area - self.counts[row].total()
 
-    def leave_out_highlights(self, noise: NoiseModel, black: float, kernel: Tensor) -> None:
-        trusted = np.ones(self.pixels.shape[1:], bool) if self.trusted is None else self.trusted
-        clipped = clipped_highlights(self.pixels, trusted, kernel.mean((0, 1)).numpy(), black, typical_sigma(noise))
-        if clipped is not None and (trusted & ~(spilled := grown(clipped, SPILL))).any():
-            self._leave_out(spilled[None], _HIGHLIGHTS, keep=True)
+    def summaries(self) -> list[Summary]:
+        if self._summaries is None:
+            self._summaries = summarise(self.values, self.untrusted)
+        return self._summaries
 
-    def report(self, findings: Findings) -> None:
-        counts = ", ".join(f"{count:,} {cause}" for cause, count in self.counts.items())
+    def nominal_ranges(self) -> list[float]:
+        if own := range_of_type(self.pixels.dtype):
+            return [own] * len(self.pixels)
+        summaries = self.summaries() if self.untrusted is None else summarise(self.values, self.kept)
+        return [range_of_values(self.pixels.dtype, summary) for summary in summaries]
+
+    def report(self, row: int, findings: Findings) -> None:
+        counts = ", ".join(f"{count:,} {cause}" for cause, count in self.counts[row].items())
         findings.notes.append(f"pixels left out: {counts or 'none'}")
-        faults, highlights = (self.counts.get(cause, 0) / self.pixels[0].size for cause in (_FAULTS, _HIGHLIGHTS))
+        faults, highlights = (self.counts[row][cause] / self.area for cause in (_FAULTS, _HIGHLIGHTS))
         if faults > _MANY_FAULTS:
             findings.doubts.append(f"{faults:.0%} of its pixels were taken for faults, and filled in")
         if highlights > _MANY_HIGHLIGHTS:

@@ -24,7 +24,7 @@ class Settings:
     refine_kernel: bool = False
     gamma: Gamma | None = None
     device: torch.device | None = None
-    """Where a kernel is searched for. None is the CPU."""
+    """Where a kernel is searched for. None is where the picture is."""
 
     def __post_init__(self) -> None:
         check_option("method", self.method, METHODS)

@@ -3,31 +3,48 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor
 
 from .._model.grid import STRIDE
+from .._tensors.padding import periodic_slice
 
 # Neighbours fade into each other over twice this many pixels.
 _FADE = 8
 _ALIGNMENT = 2 * STRIDE
+_COMMON_STEP = 64
 
 
 class Span(NamedTuple):
-    """One tile along one axis: it is solved on `context` and counts on `kept`, with `weights`."""
+    """One tile along one axis. It is solved on `context`, which may wrap round, and counts on `kept`."""
 
-    context: np.ndarray
-    inner: slice
-    kept: slice
-    weights: np.ndarray
+    context: range
+    kept: range
+    fades_in: bool = False
+    fades_out: bool = False
 
 
-def window(down: Span, across: Span) -> tuple[Any, ...]:
-    """The index of a tile with its context. Slices are far quicker, and serve unless it wraps round."""
-    if all(span.context[-1] - span.context[0] == len(span.context) - 1 for span in (down, across)):
-        return tuple(slice(span.context[0], span.context[-1] + 1) for span in (down, across))
-    return down.context[:, None], across.context
+def cut(picture: Tensor, down: Span, across: Span) -> Tensor:
+    """A tile with its context: a view, unless it wraps round."""
+    for dim, (context, *_) in ((-2, down), (-1, across)):
+        is_inside = context.start >= 0 and context.stop <= picture.shape[dim]
+        picture = (torch.narrow if is_inside else periodic_slice)(picture, dim, context.start, len(context))
+    return picture
+
+
+def blend(canvas: Tensor, tile: Tensor, down: Span, across: Span) -> None:
+    """Add a solved tile to a canvas that began as zeros, in any order. The tile is overwritten."""
+    ramp = torch.linspace(0.5, 2 * _FADE - 0.5, 2 * _FADE, device=tile.device) / (2 * _FADE)
+    for dim, span, rising in ((-2, down, ramp[:, None]), (-1, across, ramp)):
+        canvas = canvas.narrow(dim, span.kept.start, len(span.kept))
+        tile = tile.narrow(dim, span.kept.start - span.context.start, len(span.kept))
+        if span.fades_in:
+            tile.narrow(dim, 0, 2 * _FADE).mul_(rising)
+        if span.fades_out:
+            tile.narrow(dim, -2 * _FADE, 2 * _FADE).mul_(1 - rising)
+    canvas += tile
 
 
 def overlap(kernel_size: int, tile: int | None) -> int:
@@ -38,19 +55,24 @@ def overlap(kernel_size: int, tile: int | None) -> int:
     return math.ceil((_FADE + reach) / _ALIGNMENT) * _ALIGNMENT
 
 
-def spans(size: int, tile: int, margin: int, periodic: bool) -> Iterator[Span]:
-    """Cover 0..size with nearly equal tiles of about `tile` pixels at most; their weights sum to 1."""
+def _widened(first: int, last: int, size: int, periodic: bool) -> range:
+    """Up to the next common length. The start stays aligned, so a last tile keeps what its end has beyond that."""
+    length = math.ceil((last - first) / _COMMON_STEP) * _COMMON_STEP
+    if periodic or first + length <= size:
+        return range(first, first + length)
+    return range(max(min(first, (size - length) // _ALIGNMENT * _ALIGNMENT), 0), size)
+
+
+def spans(size: int, tile: int, margin: int, *, periodic: bool, common: bool = False) -> Iterator[Span]:
+    """Cover 0..size with nearly equal tiles of about `tile` pixels at most.
+
+    `common` gives them more context, up to a few lengths that the tiles of other pictures will share.
+    """
     count = math.ceil(size / max(tile, 8 * _FADE))
     cuts = [round(size * index / count / _ALIGNMENT) * _ALIGNMENT for index in range(count)] + [size]
-    ramp = ((np.arange(2 * _FADE) + 0.5) / (2 * _FADE)).astype(np.float32)
     for start, stop in pairwise(cuts):
         first, last = (
             (start - margin, stop + margin) if periodic else (max(start - margin, 0), min(stop + margin, size))
         )
-        low, high = max(start - _FADE, 0), min(stop + _FADE, size)
-        weights = np.ones(high - low, np.float32)
-        if start > 0:
-            weights[: 2 * _FADE] = ramp
-        if stop < size:
-            weights[-2 * _FADE :] = ramp[::-1]
-        yield Span(np.arange(first, last) % size, slice(low - first, high - first), slice(low, high), weights)
+        context = _widened(first, last, size, periodic) if common else range(first, last)
+        yield Span(context, range(max(start - _FADE, 0), min(stop + _FADE, size)), start > 0, stop < size)

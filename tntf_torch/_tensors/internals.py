@@ -30,9 +30,17 @@ def recording_gradients() -> Iterator[None]:
         yield
 
 
-def convolve_without_tf32(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
+def convolve_without_tf32(
+    x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool, stride: int = 1
+) -> Tensor:
     flags = {"benchmark": False, "deterministic": True, "cudnn_enabled": True, "allow_tf32": False}
-    return torch._convolution(x, weight, None, (1, 1), (0, 0), (dilation,) * 2, transposed, (0, 0), groups, **flags)
+    return torch._convolution(
+        x, weight, None, (stride,) * 2, (0, 0), (dilation,) * 2, transposed, (0, 0), groups, **flags
+    )
+
+
+def has_inherited_cuda() -> bool:
+    return bool(torch.cuda._is_in_bad_fork())
 
 
 def torch_library_path() -> str:

@@ -16,6 +16,7 @@ from .._estimation.noise_algebra import rescaled, white
 from .._estimation.noise_model import NoiseModel
 from .._model.blur import blur
 from .._pipeline.jobs import Findings
+from .._pipeline.measuring import Case
 from .._pipeline.planning import plan
 from .._pipeline.screening import Screening
 from .._pipeline.settings import Settings
@@ -67,7 +68,7 @@ def with_measured_noise(
         for each in (capture.picture, noiseless, truth)
     )
     kernel = None if told is None else told[None, None].double()
-    job = plan(Screening(picture), Settings(), Findings(), kernel=kernel, noise="auto", nominal=1, sigma=None)
+    (job,) = plan(Screening.trusting(torch.from_numpy(picture)[None]), [Case(Findings(), 1, kernel)], Settings())
     noise = rescaled(job.noise, -job.scale.offset / job.scale.unit, 1 / job.scale.unit)
     return Pair(torch.from_numpy(truth), torch.from_numpy(picture), noise, float(np.std(picture - noiseless)))
 
