@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Installing skips byte-compiling, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest lint docs notebooks
 
 demo: .venv/.installed
 	$(BIN)/tntf demo
@@ -21,6 +21,13 @@ lint: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+# Runs the notebooks again, and stores their outputs.
+notebooks: .venv/.installed-test
+	$(BIN)/python notebooks/store.py
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -30,6 +37,10 @@ $(BIN)/pip:
 
 .venv/.installed-test: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile -e ".[test]"
+	touch $@ .venv/.installed
+
+.venv/.installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile -e ".[docs]"
 	touch $@ .venv/.installed
 
 .venv-oldest/.installed: pyproject.toml

@@ -1,8 +1,12 @@
 """The notebooks' picture, and how they show results."""
 
+import io
+
 import matplotlib.pyplot as plt
+import numpy as np
 import skimage.data
 import torch
+from IPython.display import Image, display
 from kornia import metrics
 from torch import Tensor
 
@@ -16,10 +20,21 @@ def psnr(image: Tensor, clean: Tensor) -> float:
     return float(metrics.psnr(image.detach().clamp(0, 1), clean, 1.0))
 
 
-def show(images: dict[str, Tensor], clean: Tensor | None = None) -> None:
-    _, axes = plt.subplots(1, len(images), figsize=(9, 9 / len(images)), dpi=80, layout="constrained")
-    for axis, (title, image) in zip(axes, images.items(), strict=True):
-        axis.imshow(image[0].detach().cpu().clamp(0, 1).permute(1, 2, 0), cmap="gray", vmin=0, vmax=1)
-        axis.set_title(title if clean is None else f"{title}: {psnr(image, clean):.1f} dB")
+def show_arrays(pictures: dict[str, np.ndarray], **scale: float) -> None:
+    """Side by side, as a JPEG, which keeps a stored notebook small."""
+    figure, axes = plt.subplots(1, len(pictures), figsize=(9, 9 / len(pictures) + 0.3), dpi=90, layout="constrained")
+    for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
+        own = {"vmin": 0, "vmax": 255} if picture.dtype == np.uint8 else scale
+        axis.imshow(picture, cmap="gray", interpolation="nearest", **own)
+        axis.set_title(title)
         axis.axis("off")
-    plt.show()
+    figure.savefig(file := io.BytesIO(), format="jpeg", bbox_inches="tight", pil_kwargs={"quality": 88})
+    plt.close(figure)
+    display(Image(file.getvalue(), format="jpeg"))
+
+
+def show(images: dict[str, Tensor], clean: Tensor | None = None) -> None:
+    """The first image of each batch, with its PSNR if `clean` is given."""
+    titles = [title if clean is None else f"{title}: {psnr(image, clean):.1f} dB" for title, image in images.items()]
+    arrays = [image[0].detach().cpu().clamp(0, 1).permute(1, 2, 0).numpy() for image in images.values()]
+    show_arrays(dict(zip(titles, arrays, strict=True)), vmin=0, vmax=1)

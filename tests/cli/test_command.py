@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from tntf_torch import TNTF
+from tntf_torch._report.page import read_entries
 
 from helpers import photo, psnr, python, tntf, two_ranks
 
@@ -113,8 +114,12 @@ def test_help_does_not_import_torch():
 
 def test_demo(tmp_path):
     lines = [line.split() for line in tntf("demo", "-o", tmp_path).output.splitlines() if "PSNR" in line]
-    assert float(lines[1][2]) > float(lines[0][2]) + 5
-    assert Image.open(tmp_path / "before-after.png").size == (648, 320)
+    assert float(lines[1][2]) > float(lines[0][2]) + 4
+    sheet = np.array(Image.open(tmp_path / "before-after.png").convert("L"), float)
+    (clock, sky), (new_clock, new_sky) = (
+        [np.abs(np.diff(sheet[top : top + 256, left : left + 256])) for left in (0, 262)] for top in (24, 286)
+    )
+    assert np.quantile(new_clock, 0.99) > 2 * np.quantile(clock, 0.99) and new_sky.mean() < sky.mean() / 2
 
 
 def test_two_ranks_finish_a_killed_run_as_one_process_would(tmp_path):
@@ -128,10 +133,12 @@ def test_two_ranks_finish_a_killed_run_as_one_process_would(tmp_path):
             time.sleep(0.005)
         first.send_signal(signal.SIGKILL)
     done = len(list((tmp_path / "shared").glob("*.png")))
-    result = python(*two_ranks(), *command[1:])
+    result = python(*two_ranks(), *command[1:], "--report", tmp_path / "report.html")
 
     assert result.returncode == 0, result.stderr
     assert result.stdout.count(f"{70 - done} restored, {done} skipped, 0 failed") == 1
+    entries = read_entries(tmp_path / "report.html")
+    assert (len(entries), sum("comparisons" in entry for entry in entries)) == (70, 70 - done)
     assert sorted(contents(tmp_path / "shared")) == sorted(contents(tmp_path / "alone"))
     for name in contents(folder):
         alone, shared = (np.array(Image.open(tmp_path / run / name), int) for run in ("alone", "shared"))

@@ -12,10 +12,13 @@ _OUT, _ERR = (
 )
 
 
+def visible(text: str) -> str:
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def say(text: str, *, error: bool = False) -> None:
     console = _ERR if error else _OUT
-    visible = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-    console.print(visible.encode(console.encoding, "backslashreplace").decode(console.encoding))
+    console.print(visible(text).encode(console.encoding, "backslashreplace").decode(console.encoding))
 
 
 def progress_bar(shown: bool = True) -> Progress:

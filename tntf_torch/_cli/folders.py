@@ -25,10 +25,14 @@ from .._pipeline.degrade import degraded
 from .._pipeline.devices import capacity
 from .._ranks import Ranks, joined
 from .console import progress_bar, refusing_bad_input, say
+from .reporting import check_report, write_report
 from .saved_kernels import check_destination
 from .summary import say_summary
 
 _INTERRUPTED = 130
+
+MakeWork = Callable[[Callable[[float], None], int], Work]
+"""Is given a function that moves the progress bar by a number of files, and the number of all files."""
 
 
 class Run(NamedTuple):
@@ -41,6 +45,7 @@ class Run(NamedTuple):
     helpers: Sequence[Path] = ()
     """Other files that the command reads, which must not be overwritten."""
     saved_kernels: Path | None = None
+    report: Path | None = None
 
     def loaded_kernel(self) -> Tensor | None:
         return None if self.kernel is None else normalised(load_kernel(self.kernel))
@@ -61,8 +66,8 @@ def configure_readers() -> None:
         logging.getLogger(library).disabled = True  # Damage is reported with the file's name instead.
 
 
-def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable[[float], None]], Work]) -> None:
-    """`make_work` is given a function that moves the progress bar by a number of files."""
+def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks: Sequence[str] = ()) -> None:
+    """`remarks` are for the head of the report."""
     configure_readers()
     began = time.perf_counter()
     kernel_files = [Path(run.kernel)] if run.kernel and os.path.isfile(run.kernel) else []
@@ -70,6 +75,8 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable
     listing = list_tasks(run.inputs, run.output, protected)
     if run.saved_kernels is not None:
         check_destination(run.saved_kernels, listing.tasks, protected)
+    if run.report is not None:
+        check_report(run.report, listing.tasks, protected, run.overwrite)
     # Rank 0's view decides, before any rank has written a file.
     waiting = [task for task in listing.tasks if run.overwrite or not task.target.is_file()]
     waiting, by_rank = ranks.gather((waiting, shares(waiting, ranks.size)) if ranks.rank == 0 else None)[0]
@@ -82,23 +89,24 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: Callable[[Callable
             f"warning: {folder} looks like an earlier output, and is {verb} again; move it out of the input", error=True
         )
 
-    def summarise(outcomes: list[Outcome], left: int = 0) -> None:
+    def summarise(outcomes: list[Outcome], left: int = 0) -> bool:
+        """Whether all went well."""
         end = f" in {time.perf_counter() - began:.1f} s. Output: {run.output}"
         say_summary(listing, outcomes, verb, skipped=skipped, left=left, end=end)
+        is_reported = run.report is None or ranks.rank > 0 or write_report(run.report, listing, outcomes, remarks)
+        return is_reported and not any(outcome.failure for outcome in outcomes)
 
     try:
         with progress_bar(ranks.rank == 0) as bar:
             bar_task = bar.add_task(f"{len(waiting)} to do", total=len(mine))
-            work = make_work(lambda files: bar.advance(bar_task, files))
+            work = make_work(lambda files: bar.advance(bar_task, files), len(listing.tasks))
             process(mine, work, outcomes.append, limit=run.max_pixels, capacity=capacity(ranks.device))
     except KeyboardInterrupt:
         summarise(outcomes, len(mine) - len(outcomes))  # Each rank for itself, since the others may be gone.
         raise typer.Exit(_INTERRUPTED) from None
     everyone = [outcome for part in ranks.gather(outcomes) for outcome in part]
-    if ranks.rank == 0:
-        summarise(everyone)
-    ranks.gather(None)  # torchrun stops every rank once one fails, so the report must be out first.
-    if any(outcome.failure for outcome in everyone):
+    # torchrun stops every rank once one fails, so the summary must be out first.
+    if not ranks.gather(ranks.rank == 0 and summarise(everyone))[0]:
         raise typer.Exit(1)
 
 
@@ -116,7 +124,7 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
                 )
             advance(1)
 
-        def make_work(advance: Callable[[float], None]) -> Work:
+        def make_work(advance: Callable[[float], None], files: int) -> Work:
             return lambda group: [partial(degrade, loaded, advance) for loaded in group]
 
         share_files(run, ranks, "degraded", make_work)

@@ -86,6 +86,9 @@ def restore(
     verbose: Annotated[
         bool, Option("--verbose", "-v", help="Say for each file what noise and bad pixels were found.")
     ] = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write a page that shows each file before and after.")
+    ] = None,
 ) -> None:
     """Deblur and denoise pictures, keeping their format and metadata."""
     from .folders import Run
@@ -103,7 +106,7 @@ def restore(
         "gamma": None if gamma is None else _number_or_name(gamma),
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
-    run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers, save_kernel)
+    run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers, save_kernel, report)
     restore_files(run, Knowledge(sigma, noise, mask, channel_axis), device, options, verbose)
 
 
@@ -127,7 +130,7 @@ def degrade(
 
 @app.command()
 def demo(output: Annotated[Path, Option("--output", "-o", help="The folder to write to.")] = Path("demo")) -> None:
-    """Draw a picture, blur it, restore it, and write a before/after picture."""
+    """Restore three pictures that come with the package, and write them before and after."""
     from .demo import run_demo
 
     run_demo(output)

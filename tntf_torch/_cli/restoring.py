@@ -25,8 +25,10 @@ from .._pipeline.preparation import Subject
 from .._pipeline.restorer import Delivery, Restored, Restorer
 from .._pipeline.settings import Noise, Settings, check_noise, check_refinement, is_auto
 from .._ranks import joined
+from .._report.page import Entry
 from .console import refusing_bad_input, say
 from .folders import Run, configure_readers, pages_of, share_files
+from .reporting import Describer
 from .saved_kernels import save_kernel
 
 # The writers speak of their files, and the lines on one stay together.
@@ -57,13 +59,14 @@ def _mask_of(page: Page, given: np.ndarray | None) -> np.ndarray | None:
     return own | given if own.shape[1:] == given.shape[1:] else given
 
 
-def _settle_axes(name: str, picture: Picture, channel_axis: int | None) -> None:
+def _settle_axes(picture: Picture, channel_axis: int | None) -> list[str]:
+    """Returns any doubt about them."""
     if "is_sure" in picture.layout and channel_axis is not None:
         take_channels_from(picture, channel_axis % 3)
     elif not picture.layout.get("is_sure", True):
         axis = picture.layout["axis"]
-        shape = np.moveaxis(picture.pages[0].pixels, 2, axis).shape
-        _tell(name, Findings(doubts=[doubt_about(shape, axis, "--channel-axis")]), verbose=False)
+        return [doubt_about(np.moveaxis(picture.pages[0].pixels, 2, axis).shape, axis, "--channel-axis")]
+    return []
 
 
 def _noise(knowledge: Knowledge, limit: int) -> Noise:
@@ -85,23 +88,21 @@ def _tell(name: str, findings: Findings, verbose: bool) -> None:
             say(f"warning: {name}: {doubt}", error=True)
 
 
-def _report(run: Run, task: Task, page: int | None, findings: Findings, verbose: bool) -> None:
+def _conclude(run: Run, task: Task, page: int | None, findings: Findings, verbose: bool) -> None:
     if run.saved_kernels is not None:
         save_kernel(kernel_path(run.saved_kernels, task.name, page), findings, run.overwrite)
     _tell(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
 
 
-def _kernel(run: Run, settings: Settings, speaks: bool) -> Tensor | str | None:
+def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[str]]:
+    """With the faults that it shows."""
     check_refinement(settings, run.kernel)
     if is_auto(run.kernel):
-        return "auto"
+        return "auto", []
     if run.saved_kernels is not None and not settings.refine_kernel:
         raise ValueError("--save-kernel writes a kernel that was found, so it needs --kernel auto or --refine-kernel")
-    if (given := run.loaded_kernel()) is None:
-        return None
-    kernel, faults = mended(given)
-    _tell(f"kernel {run.kernel}", Findings(doubts=faults if speaks else []), verbose=False)
-    return kernel
+    given = run.loaded_kernel()
+    return (None, []) if given is None else mended(given)
 
 
 def _subjects(picture: Picture, mask: np.ndarray | None, known: dict[str, Any]) -> list[Subject]:
@@ -131,29 +132,38 @@ def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: d
     configure_readers()
     with refusing_bad_input(), joined(device) as ranks:
         restorer = Restorer(ranks.device, data_range=run.data_range, **options)
-        kernel = _kernel(run, restorer.settings, speaks=ranks.rank == 0)
+        kernel, faults = _kernel(run, restorer.settings)
+        _tell(f"kernel {run.kernel}", Findings(doubts=faults if ranks.rank == 0 else []), verbose=False)
         noise, mask = _noise(knowledge, run.max_pixels), None
         if knowledge.mask is not None:
             mask = np.logical_or.reduce(_first_page("--mask", knowledge.mask, run.max_pixels).planes())[None]
         known: dict[str, Any] = {"kernel": kernel, "sigma": knowledge.sigma, "noise": noise}
 
-        def finish(loaded: Loaded, delivery: Delivery, first: int) -> None:
-            pages = loaded.picture.subjects()
-            for number, (page, result) in enumerate(zip(pages, delivery()[first:], strict=False), 1):
-                page.store(result.pixels.numpy())
-                _report(run, loaded.task, number if len(pages) > 1 else None, result.findings, verbose)
+        def make_work(advance: Callable[[float], None], files: int) -> Work:
+            describer = Describer(files, kernel if isinstance(kernel, Tensor) else None)
 
-        def make_work(advance: Callable[[float], None]) -> Work:
+            def finish(loaded: Loaded, delivery: Delivery, first: int, doubts: list[str]) -> Entry | None:
+                pages = loaded.picture.subjects()
+                results = delivery()[first : first + len(pages)]
+                for result in results[:1]:
+                    result.findings.doubts.extend(doubts)
+                for number, result in enumerate(results, 1):
+                    _conclude(run, loaded.task, number if len(pages) > 1 else None, result.findings, verbose)
+                entry = None if run.report is None else describer.entry(pages, results)
+                for page, result in zip(pages, results, strict=True):
+                    page.store(result.pixels.numpy())
+                return entry
+
             def work(group: Sequence[Loaded]) -> list[Finish]:
-                for task, picture in group:
-                    _settle_axes(str(task.source), picture, knowledge.channel_axis)
+                doubts = [_settle_axes(loaded.picture, knowledge.channel_axis) for loaded in group]
                 by_file = [_subjects(loaded.picture, mask, known) for loaded in group]
                 subjects = [subject for each in by_file for subject in each]
                 total = sum(subject.pixels.numel() for subject in subjects)
                 restorer.advance = lambda values: advance(len(group) * values / total)
-                delivery, firsts = _shared(restorer.run(subjects)), accumulate(map(len, by_file), initial=0)
-                return [partial(finish, loaded, delivery, first) for loaded, first in zip(group, firsts, strict=False)]
+                delivery, firsts = _shared(restorer.run(subjects)), [0, *accumulate(map(len, by_file))]
+                return [partial(finish, loaded, delivery, firsts[n], doubts[n]) for n, loaded in enumerate(group)]
 
             return work
 
-        share_files(run, ranks, "restored", make_work)
+        remarks = [f"Output: {run.output}", f"Kernel: {run.kernel or 'none'}", *(f"Warning: {f}" for f in faults)]
+        share_files(run, ranks, "restored", make_work, remarks)

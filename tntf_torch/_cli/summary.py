@@ -18,14 +18,14 @@ def _some(names: Sequence[str]) -> str:
 def say_summary(listing: Listing, outcomes: Sequence[Outcome], verb: str, *, skipped: int, left: int, end: str) -> None:
     """`left` files were not reached, and `end` closes the line of counts."""
     losers = defaultdict(list)
-    for task, _, lost in outcomes:
+    for task, _, lost, _ in outcomes:
         for name in lost:
             losers[name].append(str(task.source))
     for name, files in losers.items():
         say(f"warning: not kept: {name} ({_some(files)})", error=True)
     for kind, files in listing.foreign.items():
         say(f"passed over: {_some(files)}: {kind.refusal}")
-    failures = sorted(f"{task.source}: {failure}" for task, failure, _ in outcomes if failure)
+    failures = sorted(f"{task.source}: {failure}" for task, failure, *_ in outcomes if failure)
     for failure in failures:
         say(f"failed: {failure}{' (see --max-pixels)' if 'pixels, and the limit' in failure else ''}", error=True)
 

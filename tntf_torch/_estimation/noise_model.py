@@ -114,7 +114,7 @@ def described(model: NoiseModel, picture: int = 0) -> str:
         levels, deviations = model.levels[picture, plane].tolist(), model.variances[picture, plane].sqrt().tolist()
         shown = sorted({0, len(levels) // 2, len(levels) - 1})
         curve = ", ".join(f"{deviations[knot]:.3g} at {levels[knot]:.5g}" for knot in shown)
-        curve = f"{deviations[0]:.3g}" if min(deviations) == max(deviations) else curve
+        curve = f"{deviations[0]:.3g}" if f"{min(deviations):.3g}" == f"{max(deviations):.3g}" else curve
         spectrum = "white" if model.spectrum is None else _correlation(model.spectrum[picture, plane])
         planes.append(f"{name}: " * (count > 1) + f"σ {curve}, {spectrum}")
     return "; ".join(planes)
@@ -124,4 +124,4 @@ def _correlation(spectrum: Tensor) -> str:
     """That of neighbouring pixels, which is the spectrum's first cosine coefficient."""
     cosines = (2 * torch.pi * spectrum.new_tensor(FREQUENCIES)).cos()
     down, across = (float(mean_power(spectrum.detach() * wave)) for wave in (cosines[:, None], cosines))
-    return "white" if spectrum.min() == spectrum.max() else f"correlation {across:.2f} across and {down:.2f} down"
+    return "white" if spectrum.min() == spectrum.max() else f"correlation {across:z.2f} across and {down:z.2f} down"

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .conversion import converted
 from .formats import read_picture, suffix_of, write_picture
@@ -30,7 +30,7 @@ class Loaded(NamedTuple):
         return sum(page.pixels.nbytes for page in self.picture.pages)
 
 
-Finish = Callable[[], None]
+Finish = Callable[[], Any]
 """Puts the result into one picture's pages. A writer calls it, so it may wait for the device."""
 Work = Callable[[Sequence[Loaded]], Sequence[Finish]]
 """Starts on some pictures, without changing them."""
@@ -41,6 +41,8 @@ class Outcome(NamedTuple):
     failure: str | None
     lost: Sequence[str] = ()
     """The names of what its output does not keep."""
+    details: Any = None
+    """What its `Finish` returned."""
 
 
 Report = Callable[[Outcome], None]
@@ -92,14 +94,14 @@ def _started(group: list[Loaded], work: Work, report: Report) -> list[tuple[Load
 def _write(loaded: Loaded, finish: Finish) -> Outcome:
     task, picture = loaded
     try:
-        finish()
+        details = finish()
     except Exception as error:
         return Outcome(task, cause(error))
     try:
         write_picture(task.target, picture, task.source)
     except Exception as error:
         return Outcome(task, f"cannot write {task.target}: {cause(error)}")
-    return Outcome(task, None, list(dict.fromkeys(picture.lost)))
+    return Outcome(task, None, list(dict.fromkeys(picture.lost)), details)
 
 
 def process(tasks: Sequence[Task], work: Work, report: Report, *, limit: int, capacity: int) -> None:

@@ -1,0 +1,1 @@
+"""`--report`: one HTML page that shows what was done to each file."""
