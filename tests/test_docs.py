@@ -28,6 +28,7 @@ def test_docstrings(path):
     assert results.attempted > 0 == results.failed
 
 
-def test_every_public_name_imports_and_is_in_the_manual():
-    manual = (ROOT / "docs" / "interface.md").read_text("utf-8")
-    assert [name for name in tntf_torch.__all__ if getattr(tntf_torch, name).__name__ not in manual] == []
+@pytest.mark.parametrize("page", ["interface.md", "reference.md"])
+def test_every_public_name_imports_and_is_in_the_manual(page):
+    words = re.findall(r"\w+", (ROOT / "docs" / page).read_text("utf-8"))
+    assert [name for name in tntf_torch.__all__ if getattr(tntf_torch, name).__name__ not in words] == []

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ._model.operators import LinearOperator
     from ._restore import restore
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The deepinv adapters are left out, so that a star import works without that extra.
 __all__ = [

@@ -146,12 +146,13 @@ class FrameletTransform(nn.Module):
             (9 filters), or a (filters, h, w) array whose first filter is the low-pass.
         dilated: dilate level j by 2**j, as in the paper's general transform.
 
-    >>> transform = FrameletTransform(("dhf", "dct"))
-    >>> x = torch.rand(2, 3, 16, 16)
-    >>> [bands.shape[2] for bands in transform(x).high]
-    [6, 8]
-    >>> torch.allclose(transform.synthesis(transform(x)), x, atol=1e-5)
-    True
+    Examples:
+        >>> transform = FrameletTransform(("dhf", "dct"))
+        >>> x = torch.rand(2, 3, 16, 16)
+        >>> [bands.shape[2] for bands in transform(x).high]
+        [6, 8]
+        >>> torch.allclose(transform.synthesis(transform(x)), x, atol=1e-5)
+        True
     """
 
     def __init__(

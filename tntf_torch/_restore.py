@@ -92,10 +92,11 @@ def restore(
         weights: a file from `tntf train`, in place of the shipped network.
         backend: as for the layers.
 
-    >>> noisy = np.random.default_rng(0).normal(128, 10, (64, 64, 3)).astype(np.uint8)
-    >>> restored = restore(noisy)
-    >>> restored.shape, restored.dtype.name, bool(restored.std() < 3)
-    ((64, 64, 3), 'uint8', True)
+    Examples:
+        >>> noisy = np.random.default_rng(0).normal(128, 10, (64, 64, 3)).astype(np.uint8)
+        >>> restored = restore(noisy)
+        >>> restored.shape, restored.dtype.name, bool(restored.std() < 3)
+        ((64, 64, 3), 'uint8', True)
     """
     check_noise(noise, sigma)
     pictures, masks, pack = unpack(image, mask, channel_axis)

@@ -20,10 +20,11 @@ class RestoreTransform(v2.Transform):
     The arguments are those of `restore`. It runs on the CPU for PIL images, so it is safe in
     `DataLoader` workers.
 
-    >>> import torch
-    >>> transform = v2.Compose([RestoreTransform(sigma=0.05), v2.CenterCrop(16)])
-    >>> transform(torch.rand(3, 32, 32)).shape
-    torch.Size([3, 16, 16])
+    Examples:
+        >>> import torch
+        >>> transform = v2.Compose([RestoreTransform(sigma=0.05), v2.CenterCrop(16)])
+        >>> transform(torch.rand(3, 32, 32)).shape
+        torch.Size([3, 16, 16])
     """
 
     _transformed_types = (*v2.Transform._transformed_types, np.ndarray)

@@ -36,8 +36,9 @@ class NoiseModel:
         luma_chroma: the three planes are the orthonormal luma and chroma of an RGB picture, and a level is the
             mean of R, G and B.
 
-    >>> NoiseModel([100, 200], [9, 209])  # A camera with an offset of 100, a gain of 2 and read noise of 3.
-    NoiseModel(σ 3 at 100, 14.5 at 200, white)
+    Examples:
+        >>> NoiseModel([100, 200], [9, 209])  # A camera with an offset of 100, a gain of 2 and read noise of 3.
+        NoiseModel(σ 3 at 100, 14.5 at 200, white)
     """
 
     def __init__(self, levels: Any, variances: Any, spectrum: Any = None, *, luma_chroma: bool = False) -> None:
@@ -85,9 +86,10 @@ class NoiseModel:
             luma_chroma: None takes it for three channels that look like a photograph's.
             channel_axis: as for `restore`.
 
-        >>> model = NoiseModel.fit(0.5 + 0.05 * torch.randn(2, 1, 128, 128))
-        >>> [round(variance**0.5, 2) for variance in model.variances[:, 0, 0].tolist()]
-        [0.05, 0.05]
+        Examples:
+            >>> model = NoiseModel.fit(0.5 + 0.05 * torch.randn(2, 1, 128, 128))
+            >>> [round(variance**0.5, 2) for variance in model.variances[:, 0, 0].tolist()]
+            [0.05, 0.05]
         """
         images, untrusted, _ = unpack(image, mask, channel_axis)
         if luma_chroma is None:

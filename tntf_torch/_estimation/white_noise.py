@@ -30,9 +30,10 @@ def estimate_noise(z: Tensor) -> Tensor:
     frequencies. White noise is independent between the two, so the choice does not bias it.
     The result has shape (B,) and is differentiable.
 
-    >>> z = 0.5 + 0.05 * torch.randn(2, 1, 256, 256)
-    >>> [round(sigma, 2) for sigma in estimate_noise(z).tolist()]
-    [0.05, 0.05]
+    Examples:
+        >>> z = 0.5 + 0.05 * torch.randn(2, 1, 256, 256)
+        >>> [round(sigma, 2) for sigma in estimate_noise(z).tolist()]
+        [0.05, 0.05]
     """
     check_images("z", z)
     dtype = working_dtype(z)

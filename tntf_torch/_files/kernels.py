@@ -44,9 +44,10 @@ def load_kernel(source: str | os.PathLike[str]) -> Tensor:
 
     `source` is "box:5", "gaussian:1.6", "disk:3", "motion:15,30", or a picture, FITS, NPY, MAT or text file.
 
-    >>> load_kernel("box:2")
-    tensor([[0.2500, 0.2500],
-            [0.2500, 0.2500]])
+    Examples:
+        >>> load_kernel("box:2")
+        tensor([[0.2500, 0.2500],
+                [0.2500, 0.2500]])
     """
     text = os.fspath(source)
     name, _, arguments = text.strip().lower().partition(":")

@@ -40,16 +40,18 @@ class TNTF(Layer):
         regularizer: "tntf", "dct", "dhf", "dhf+dct", "tv", "tv-anisotropic" or "tgv".
         backend: "auto", "conv", "numba" or "triton". Only "tntf" has fused kernels; the others need "conv".
         sigma: the noise level for calls that give none. None estimates it.
-        gamma, delta: PD3O's steps, with γ δ ‖A‖² < 1. None derives them.
+        gamma: PD3O's primal step. None derives it.
+        delta: its dual step, with γ δ ‖A‖² < 1. None derives it.
         colour: solve three-channel images in a luma/chroma basis where their channels share a kernel.
         differentiation: "unrolled", "checkpointed" (the same gradient in less memory) or "implicit"
             (the gradient of the fixed point, in memory that does not grow with `iterations`).
         hold_weights: treat the image's part in the adaptive weights as constant in the backward pass.
             The gradient is then not the true one.
 
-    >>> layer = TNTF(torch.ones(5, 5) / 25)
-    >>> layer(torch.rand(2, 3, 32, 32), sigma=0.02).shape
-    torch.Size([2, 3, 32, 32])
+    Examples:
+        >>> layer = TNTF(torch.ones(5, 5) / 25)
+        >>> layer(torch.rand(2, 3, 32, 32), sigma=0.02).shape
+        torch.Size([2, 3, 32, 32])
     """
 
     lam: Number | None

@@ -43,7 +43,9 @@ class LearnedTNTF(Layer):
     `pretrained` gives the shipped one.
 
     Args:
-        kernel, boundary, backend: as for `TNTF`. A "reflect" border is solved as an unknown one.
+        kernel: as for `TNTF`.
+        boundary: as for `TNTF`, except that a "reflect" border is solved as an unknown one.
+        backend: as for `TNTF`.
         stages: the number of PD3O steps.
         width: the network's channels at half resolution; it has twice as many at quarter resolution.
         depth: its residual blocks at quarter resolution.
@@ -55,9 +57,10 @@ class LearnedTNTF(Layer):
         design: "compact" is one small U-Net that takes each plane in turn, and learns quickly. "joint" is the
             shipped one: it takes all colours in one pass, and its stages never share their weights.
 
-    >>> layer = LearnedTNTF.pretrained(torch.ones(5, 5) / 25)
-    >>> layer(torch.rand(1, 3, 32, 32), sigma=0.02).shape
-    torch.Size([1, 3, 32, 32])
+    Examples:
+        >>> layer = LearnedTNTF.pretrained(torch.ones(5, 5) / 25)
+        >>> layer(torch.rand(1, 3, 32, 32), sigma=0.02).shape
+        torch.Size([1, 3, 32, 32])
     """
 
     def __init__(

@@ -20,10 +20,11 @@ class FrameletPrior(nn.Module):
     `weights` are as for `TNTF`, and 1 where none are given. A solution's `state.weights` fit here if
     its boundary was "circular".
 
-    >>> import torch
-    >>> prior, x = FrameletPrior(), torch.rand(2, 1, 16, 16)
-    >>> bool((prior(prior.prox(x, 0.05)) < prior(x)).all())
-    True
+    Examples:
+        >>> import torch
+        >>> prior, x = FrameletPrior(), torch.rand(2, 1, 16, 16)
+        >>> bool((prior(prior.prox(x, 0.05)) < prior(x)).all())
+        True
     """
 
     def __init__(self, regularizer: RegularizerName = "tntf", *, iterations: int = 100, backend: Backend = "auto"):

@@ -78,9 +78,10 @@ def blur(images: Tensor, kernel: Any, boundary: str = "reflect") -> Tensor:
 
     `boundary` is "reflect" (about the edge pixels) or "circular".
 
-    >>> point = torch.zeros(1, 1, 1, 5).index_fill(3, torch.tensor(2), 1)
-    >>> blur(point, [[1, 2, 3]], "circular").round().int().flatten().tolist()
-    [0, 1, 2, 3, 0]
+    Examples:
+        >>> point = torch.zeros(1, 1, 1, 5).index_fill(3, torch.tensor(2), 1)
+        >>> blur(point, [[1, 2, 3]], "circular").round().int().flatten().tolist()
+        [0, 1, 2, 3, 0]
     """
     check_images("images", images)
     check_option("boundary", boundary, ("reflect", "circular"))

@@ -22,9 +22,10 @@ _MARGIN = 1.1
 class LinearOperator(NamedTuple):
     """A linear map from (B, C, H, W) images to measurements (B, ...), and its adjoint.
 
-    >>> halve = LinearOperator.downsampling(2)
-    >>> halve.forward(torch.rand(1, 3, 8, 8)).shape
-    torch.Size([1, 3, 4, 4])
+    Examples:
+        >>> halve = LinearOperator.downsampling(2)
+        >>> halve.forward(torch.rand(1, 3, 8, 8)).shape
+        torch.Size([1, 3, 4, 4])
     """
 
     forward: Callable[[Tensor], Tensor]
