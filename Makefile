@@ -10,11 +10,11 @@ demo: .venv/.installed
 	$(BIN)/tntf demo
 
 test: .venv/.installed-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --durations 10 --nbmake tests notebooks
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --durations 10 --nbmake tests notebooks
 
 # The same tests on the lower bounds of pyproject.toml, in an environment of their own.
 test-oldest: .venv-oldest/.installed
-	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2 --dist loadfile tests
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2 --dist worksteal tests
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -89,7 +89,7 @@ def as_if_on_a_gpu(monkeypatch):
     launches = mock.Mock(wraps=numba_launch)
     monkeypatch.setattr(_backends.failures, "without_triton", given_up := set())
     monkeypatch.setattr(_backends, "choose_backend", lambda *_: "conv" if given_up else "triton")
-    for module in (_backends.operators, _backends.fused, _backends.spectra):
+    for module in (_backends.operators, _backends.fused):
         monkeypatch.setattr(module, "launcher", lambda _: launches)
     yield launches
     _backends.guard.compare.cache_clear()

@@ -2,11 +2,24 @@
 
 import pytest
 import torch
+from triton.runtime.interpreter import InterpretedFunction
 
 from tntf_torch import TNTF, LearnedTNTF
 from tntf_torch._backends.triton import launch
 
 from operations import OPERATIONS, assert_matches_conv
+
+
+@pytest.fixture(autouse=True)
+def _patch_the_language_once_a_launch(monkeypatch):
+    """The interpreter does so again at every call of a helper, which takes most of its time."""
+    call = InterpretedFunction.__call__
+
+    def quick_call(helper, *arguments, **options):
+        is_ours = helper.fn.__module__.startswith("tntf_torch")
+        return helper.rewrite()(*arguments, **options) if is_ours else call(helper, *arguments, **options)
+
+    monkeypatch.setattr(InterpretedFunction, "__call__", quick_call)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
