@@ -138,8 +138,7 @@ def restore(
     ]
     with Progress(console=Console(stderr=True), disable=not progress) as bar:
         task = bar.add_task("Restoring", total=pictures.numel())
-        restorer.advance = lambda values: bar.advance(task, values)
-        results = restorer.run(subjects)()
+        results = restorer.run(subjects, lambda values: bar.advance(task, values))()
         bar.update(task, completed=pictures.numel())
     for index, result in enumerate(results):
         for doubt in result.findings.doubts:

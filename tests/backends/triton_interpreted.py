@@ -1,8 +1,10 @@
 """Run by test_triton.py in a process of its own, because Triton reads TRITON_INTERPRET when it is imported."""
 
+from dataclasses import replace
+
 import pytest
 import torch
-from triton.runtime.interpreter import InterpretedFunction
+from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
 
 from tntf_torch import TNTF, LearnedTNTF
 from tntf_torch._backends.triton import launch
@@ -11,8 +13,8 @@ from operations import OPERATIONS, assert_matches_conv
 
 
 @pytest.fixture(autouse=True)
-def _patch_the_language_once_a_launch(monkeypatch):
-    """The interpreter does so again at every call of a helper, which takes most of its time."""
+def _quicker_interpreter(monkeypatch):
+    """It patches the language again at every call of a helper, and computes overflow checks that it never makes."""
     call = InterpretedFunction.__call__
 
     def quick_call(helper, *arguments, **options):
@@ -20,6 +22,7 @@ def _patch_the_language_once_a_launch(monkeypatch):
         return helper.rewrite()(*arguments, **options) if is_ours else call(helper, *arguments, **options)
 
     monkeypatch.setattr(InterpretedFunction, "__call__", quick_call)
+    monkeypatch.setattr(interpreter_builder, "options", replace(interpreter_builder.options, sanitize_overflow=False))
 
 
 @pytest.mark.parametrize("name", OPERATIONS)

@@ -54,7 +54,7 @@ def two_steps(monkeypatch):
     def layer(method, iterations, *others):
         return shipped(method, 2, *others)
 
-    monkeypatch.setattr("tntf_torch._pipeline.restorer.shipped_layer", layer)
+    monkeypatch.setattr("tntf_torch._pipeline.batching.shipped_layer", layer)
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -8,7 +8,6 @@ from PIL import Image, ImageDraw
 
 from tntf_torch import TNTF, restore
 from tntf_torch._pipeline import devices, tiles
-from tntf_torch._pipeline.restorer import Restorer
 
 from helpers import BOX, LOPSIDED, degrade, photo, psnr
 
@@ -166,8 +165,8 @@ def test_running_out_of_memory_falls_back(shape, room):
 
 
 def test_memory_errors_end_when_nothing_fits():
-    with mock.patch.object(Restorer, "_solved", side_effect=MemoryError), pytest.raises(MemoryError):
-        restore(NOISY)
+    with mock.patch.object(TNTF, "forward", side_effect=MemoryError), pytest.raises(MemoryError):
+        restore(NOISY, method="tntf")
 
 
 def test_gpu_batches_follow_free_memory():

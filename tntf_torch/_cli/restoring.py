@@ -159,8 +159,8 @@ def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: d
                 by_file = [_subjects(loaded.picture, mask, known) for loaded in group]
                 subjects = [subject for each in by_file for subject in each]
                 total = sum(subject.pixels.numel() for subject in subjects)
-                restorer.advance = lambda values: advance(len(group) * values / total)
-                delivery, firsts = _shared(restorer.run(subjects)), [0, *accumulate(map(len, by_file))]
+                delivery = _shared(restorer.run(subjects, lambda values: advance(len(group) * values / total)))
+                firsts = [0, *accumulate(map(len, by_file))]
                 return [partial(finish, loaded, delivery, firsts[n], doubts[n]) for n, loaded in enumerate(group)]
 
             return work

@@ -27,6 +27,8 @@ from .settings import Noise, Settings
 # A photograph loses a whole pixel where one channel has a gap. It is taken apart rather than lose this share so.
 _MOST_WASTED = 0.01
 _ROUNDING_ERROR = 12**-0.5
+# The many bands of a large picture are measured in turn, to spare memory.
+_CPU_VALUES_AT_ONCE = 2**21
 
 
 class Subject(NamedTuple):
@@ -161,7 +163,9 @@ def _prepare_alike(
             planes = chosen(as_bits(pixels), rows).view(pixels.dtype).view(-1, 1, *size)
             marks = None if masks is None else chosen(masks, rows).expand(-1, channels, -1, -1).reshape(planes.shape)
             by_plane = [_narrowed(parts[row], channel, 1) for row in rows for channel in range(channels)]
-            _add_jobs(Screening.of(planes, marks), by_plane, settings)
+            step = max(_CPU_VALUES_AT_ONCE // whole.area, 1) if planes.is_cpu else len(planes)
+            for some in (slice(start, start + step) for start in range(0, len(planes), step)):
+                _add_jobs(Screening.of(planes[some], None if marks is None else marks[some]), by_plane[some], settings)
 
 
 def _is_searched(subject: Subject, settings: Settings) -> bool:

@@ -42,6 +42,10 @@ class Piece(NamedTuple):
     def shape(self) -> tuple[int, int, int]:
         return len(self.job.pixels), len(self.down.context), len(self.across.context)
 
+    @property
+    def kept_values(self) -> int:
+        return len(self.job.pixels) * len(self.down.kept) * len(self.across.kept)
+
     def cut(self, picture: Tensor) -> Tensor:
         return tiles.cut(as_bits(picture), self.down, self.across).view(picture.dtype)
 
