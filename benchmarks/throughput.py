@@ -1,6 +1,6 @@
 """What the host spends around the solver, and the classical solver's time, beside another checkout of the project.
 
-`--baseline` names that checkout. Each figure is the best of a few fresh processes, which take turns. Needs Linux.
+`--baseline` names that checkout. Each figure is the best of up to two fresh processes, which take turns. Needs Linux.
 """
 
 import json
@@ -27,7 +27,7 @@ from tntf_torch._cli.main import app
 
 from common import arguments, degrade, psnr, read_folder, table, timed
 
-ROUNDS = 3
+ROUNDS = 2
 
 
 def megapixel(data: Path) -> torch.Tensor:
@@ -81,9 +81,8 @@ def free_solver(folder: str) -> dict[str, float]:
 def classical(data: str) -> dict[str, float]:
     clean, kernel = megapixel(Path(data)), load_kernel("motion:21,30")
     z = degrade(clean, kernel, 0.01, boundary="reflect")
-    restore(z[..., :400, :400], kernel, sigma=0.01, method="tntf")
-    restored, seconds = timed(restore, z, kernel, sigma=0.01, method="tntf")
-    return {"s": seconds, "dB": psnr(restored, clean)}
+    runs = [timed(restore, z, kernel, sigma=0.01, method="tntf") for _ in range(2)]
+    return {"s": min(seconds for _, seconds in runs), "dB": psnr(runs[0][0], clean)}
 
 
 def best(runs: dict[str, tuple[Path, Callable[[str], Any]]], argument: Path, rounds: int = ROUNDS) -> dict[str, Any]:

@@ -95,7 +95,7 @@ def as_if_on_a_gpu(monkeypatch):
     _backends.guard.compare.cache_clear()
 
 
-@pytest.mark.parametrize("launch", ["fourier_step", "dual_descent", "adaptive_step", "adaptive_backward"])
+@pytest.mark.parametrize("launch", ["fourier_step", "dual_descent", "adaptive_descent", "adaptive_backward"])
 @pytest.mark.parametrize("is_silent", [False, True])
 def test_auto_falls_back_once_if_a_kernel_fails_or_is_wrong(as_if_on_a_gpu, launch, is_silent):
     def spoilt(out, *arguments, **options):

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._tensors import host
 from .._tensors.internals import is_tracing
 from .._tensors.modes import needs_grad
 from . import gradients, operators, released, spectra  # noqa: F401
@@ -74,10 +74,7 @@ class InPlace(Fused):
 @dataclass(frozen=True)
 class InPlaceOnCpu(InPlace):
     def zeros(self, image: Tensor, planes: int) -> Tensor:
-        # NumPy asks for huge pages. With torch's small ones, first touching the subbands costs as much as a step.
-        shape = (*image.shape[:3], planes, image.shape[3])
-        memory = np.empty(shape, np.float64 if image.dtype == torch.float64 else np.float32)
-        return torch.from_numpy(memory).zero_().transpose(2, 3)
+        return host.zeros((*image.shape[:3], planes, image.shape[3]), image).transpose(2, 3)
 
     def adaptive_descent(
         self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
@@ -87,8 +84,12 @@ class InPlaceOnCpu(InPlace):
         return super().adaptive_descent(ascent, rule, gamma, hold)
 
     def inverse(self, spectra: Tensor, shape: tuple[int, int]) -> Tensor:
-        if shape[0] * shape[1] < _LARGE_PLANE or spectra.shape[:2] == (1, 1):
-            return super().inverse(spectra, shape)
-        # For several planes at once, torch transposes them between its two passes.
-        planes = [torch.fft.irfft2(plane, s=shape) for plane in spectra.flatten(0, 1)]
-        return torch.stack(planes).unflatten(0, spectra.shape[:2])
+        return inverse_by_planes(spectra, shape)
+
+
+def inverse_by_planes(spectra: Tensor, shape: tuple[int, int], norm: str = "backward") -> Tensor:
+    """For several large planes at once, torch would transpose them between its two passes."""
+    if shape[0] * shape[1] < _LARGE_PLANE or spectra.shape[:2] == (1, 1):
+        return torch.fft.irfft2(spectra, s=shape, norm=norm)
+    planes = [torch.fft.irfft2(plane, s=shape, norm=norm) for plane in spectra.flatten(0, 1)]
+    return torch.stack(planes).unflatten(0, spectra.shape[:2])

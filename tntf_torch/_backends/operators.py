@@ -69,8 +69,7 @@ def launch_adaptive_descent(
     """`buffers`, if there are any, take the new subbands and weights."""
     s, weights = buffers or (empty_bands(ascent.s), empty_bands(ascent.s, rule.shape[2]))
     v = ascent.w.new_empty(ascent.w.shape)
-    launcher(engine).adaptive_step(s, weights, ascent, rule)
-    launcher(engine).descend(v, ascent.w, s, gamma)
+    launcher(engine).adaptive_descent(s, v, weights, ascent, rule, gamma)
     return s, v, weights
 
 

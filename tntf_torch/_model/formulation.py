@@ -167,7 +167,7 @@ def _for_blur(z: Tensor, degradation: Degradation, operations: Conv, refills: in
         # Here too, which saves the transforms that would refill the margins.
         data, carry = Fourier(extended, Blur(one, Grid(grid.shape, grid.shape), emphasis=emphasis), operations), None
     elif isinstance(operations, InPlaceOnCpu) and saves_transforms(blur, refills):
-        data, carry = FourierWithMargins(z, blur, operations, refills), extended
+        data, carry = FourierWithMargins(z, blur, refills), extended
     else:
         data, carry = Fourier(z, blur, operations, refills), extended if grid.is_padded else None
     return Formulation(data, grid, guess, carry, gain, emphasis=emphasis)

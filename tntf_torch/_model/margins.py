@@ -4,10 +4,12 @@ The margins are thin, and the kernel is short, so blurring them and pulling on t
 grid. That leaves two whole transforms in a step, where `Fourier` has four, and the same result.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
-from .._backends.conv import Conv
+from .._backends.fused import inverse_by_planes
 from .._tensors.padding import periodic_slice
 from .blur import Blur, power, spectrum
 from .data import Fourier, PerStep, Proximable
@@ -62,11 +64,12 @@ class _Band:
 class FourierWithMargins(Proximable):
     """It works in place, and so has no gradient."""
 
-    def __init__(self, z: Tensor, blur: Blur, operations: Conv, refills: int) -> None:
+    def __init__(self, z: Tensor, blur: Blur, refills: int) -> None:
         grid, passed = blur.grid, power(blur.transfer)
-        self.shape, self.operations, self.refills = grid.shape, operations, refills
+        self.shape, self.refills = grid.shape, refills
         self.target = blur.adjoint(z)
-        self.damping = PerStep(lambda gamma: (1 / (1 + gamma * passed)).to(blur.transfer.dtype))
+        # With the inverse transform's factor, which would otherwise take a pass of its own.
+        self.damping = PerStep(lambda gamma: (1 / math.prod(grid.shape) / (1 + gamma * passed)).to(blur.transfer.dtype))
         within_rows = Grid(grid.shape, (grid.picture[0], grid.shape[1])).embed(z.new_ones(z.shape[-2], grid.shape[1]))
         observed = grid.embed(z.new_ones(grid.picture))
         # The corners belong to the first band.
@@ -79,7 +82,7 @@ class FourierWithMargins(Proximable):
             pulled = torch.addcmul(v, gamma, self.target)
             for band in self.bands:
                 band.add_to(pulled, gamma * band.pull(carry))
-            u = self.operations.inverse(self.operations.transform(pulled).mul_(self.damping(gamma)), self.shape)
+            u = inverse_by_planes(torch.fft.rfft2(pulled).mul_(self.damping(gamma)), self.shape, norm="forward")
             for band in self.bands:
                 band.add_to(carry, Fourier.RELAXATION * band.misfit(u, carry))
         return u, carry

@@ -67,4 +67,4 @@ def ascending(x: Tensor) -> Tensor:
 
 def zeros(shape: Sequence[int], like: Tensor) -> Tensor:
     """NumPy asks for huge pages, which are far quicker to touch for the first time."""
-    return torch.from_numpy(np.zeros(shape, like.numpy().dtype)) if can_read(like) else like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, like.numpy(force=True).dtype)) if can_read(like) else like.new_zeros(shape)

@@ -11,6 +11,7 @@ from .framelets import (
     nothing_carried,
     spread,
     spread_around,
+    spread_row,
 )
 from .layout import (
     BANDS,
@@ -107,6 +108,7 @@ def adaptive_step(
     parts: int,
     rows: Array,
     out: Array,
+    v: Array,
     weights: Array,
     u: Array,
     w: Array,
@@ -114,7 +116,9 @@ def adaptive_step(
     s: Array,
     step: Array,
     rule: Array,
+    gamma: Array,
 ) -> None:
+    """As `dual_step` does, it also descends into `v`, but for the seams."""
     planes, height, width = u.shape
     start, stop = share(part, parts, planes * height)
     for row in range(start, stop):
@@ -132,6 +136,9 @@ def adaptive_step(
                 mean = window_mean(rows[SUMS], j)
                 store(estimated, j, width, gain / sqrt(maximum(mean * mean + offset, floor)))
         _project_row(out[n, i], rows[SUBBANDS + i % 3 * BANDS :], weights[n, i], width)
+        spread_row(rows[SPREAD:], out[n, i], width)
+        if min(i, row - start) >= 3:
+            descend_row(v[n, i - 1], w[n, i - 1], gamma[n], rows[SPREAD:])
 
 
 @serial
@@ -176,7 +183,7 @@ def dual_step(
 
 @serial
 def descend_seams(part: int, parts: int, rows: Array, v: Array, w: Array, s: Array, step: Array) -> None:
-    """The rows that `dual_step` left: those whose neighbours wrap round, or belong to another thread."""
+    """The rows that a step left: those whose neighbours wrap round, or belong to another thread."""
     planes, height, _ = v.shape
     start, stop = share(part, parts, planes * height)
     for row in range(start, stop):

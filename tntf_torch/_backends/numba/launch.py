@@ -62,9 +62,10 @@ def dual_descent(out: Tensor, v: Tensor, ascent: Ascent, weights: Tensor, gamma:
     _run(forward.descend_seams, v, ascent.w, out, _steps(gamma))
 
 
-def adaptive_step(out: Tensor, weights: Tensor, ascent: Ascent, rule: Tensor) -> None:
+def adaptive_descent(out: Tensor, v: Tensor, weights: Tensor, ascent: Ascent, rule: Tensor, gamma: Tensor) -> None:
     *planes, delta = ascent
-    _run(forward.adaptive_step, out, weights, *planes, _steps(delta), rule)
+    _run(forward.adaptive_step, out, v, weights, *planes, _steps(delta), rule, _steps(gamma))
+    _run(forward.descend_seams, v, ascent.w, out, _steps(gamma))
 
 
 def dual_backward(grad_t: Tensor, grad_weights: Tensor, pullback: Pullback, weights: Tensor) -> None:

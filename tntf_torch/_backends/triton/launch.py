@@ -56,8 +56,9 @@ def dual_descent(out: Tensor, v: Tensor, ascent: Ascent, weights: Tensor, gamma:
     descend(v, ascent.w, out, gamma)
 
 
-def adaptive_step(out: Tensor, weights: Tensor, ascent: Ascent, rule: Tensor) -> None:
+def adaptive_descent(out: Tensor, v: Tensor, weights: Tensor, ascent: Ascent, rule: Tensor, gamma: Tensor) -> None:
     _run(forward.adaptive_step, out, weights, *ascent, rule, tiling=OVERLAPPING)
+    descend(v, ascent.w, out, gamma)
 
 
 def dual_backward(grad_t: Tensor, grad_weights: Tensor, pullback: Pullback, weights: Tensor) -> Tensor:
