@@ -69,11 +69,15 @@ def _load(task: Task, limit: int, report: Report) -> Loaded | None:
 
 
 def _groups(pictures: Iterator[Loaded | None], capacity: int) -> Iterator[list[Loaded]]:
-    """Of about `capacity` values."""
+    """Of at most `capacity` values, so that each is one batch, unless one file alone has more."""
     group, values = list[Loaded](), 0
     for loaded in filter(None, pictures):
+        own = sum(page.pixels.size for page in loaded.picture.pages)
+        if group and values + own > capacity:
+            yield group
+            group, values = [], 0
         group.append(loaded)
-        values += sum(page.pixels.size for page in loaded.picture.pages)
+        values += own
         if values >= capacity or len(group) == _MOST_FILES_AT_ONCE:
             yield group
             group, values = [], 0
