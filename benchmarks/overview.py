@@ -80,7 +80,7 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             is_ours = name.startswith("restore")
             colour = "#0969da" if is_ours else "#57606a"
             axis.scatter(seconds, decibels, color=colour, zorder=2)
-            place = {"xytext": (0, 6 if is_ours else -13), "textcoords": "offset points", "ha": "center"}
+            place = {"xytext": (0, -14 if is_ours else 6), "textcoords": "offset points", "ha": "center"}
             axis.annotate(name, (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
         axis.margins(0.2, 0.15)
