@@ -81,7 +81,7 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             colour = "#0969da" if is_ours else "#57606a"
             axis.scatter(seconds, decibels, color=colour, zorder=2)
             place = {"xytext": (0, -14 if is_ours else 6), "textcoords": "offset points", "ha": "center"}
-            axis.annotate(name, (seconds, decibels), color=colour, fontsize=9, **place)
+            axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
         axis.margins(0.2, 0.15)
         axis.grid(alpha=0.25)
