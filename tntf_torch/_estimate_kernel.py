@@ -16,7 +16,6 @@ from ._pipeline import devices
 from ._pipeline.finding import find_blur
 from ._pipeline.jobs import Findings
 from ._pipeline.screening import Screening
-from ._tensors.dtypes import stacked
 
 
 def estimate_kernel(
@@ -52,7 +51,7 @@ def estimate_kernel(
         start = normalised(load_kernel(start) if isinstance(start, str | os.PathLike) else start)
     device, findings = as_device(device or (image.device if isinstance(image, Tensor) else None)), Findings()
     bench = device if devices.can_measure(device, pictures.numel(), devices.capacity(device)) else "cpu"
-    screening = Screening.of(stacked([pictures[0].to(bench)]), None if masks is None else masks.to(bench))
+    screening = Screening.of(pictures.to(bench).contiguous(), None if masks is None else masks.to(bench))
     find_blur(screening, screening.nominal_ranges()[0], findings, size=size, start=start, device=device)
     for doubt in findings.doubts:
         warnings.warn(f"the picture: {doubt}", stacklevel=2)

@@ -11,7 +11,7 @@ from .._files.batch import Outcome, cause
 from .._files.picture import Page
 from .._files.tasks import Listing, Task, check_targets, check_writable
 from .._pipeline.restorer import Restored
-from .._report.page import STATES, Entry, is_report, read_entries, write_page
+from .._report.page import Entry, is_report, read_entries, write_page
 from .._report.previews import Sizes, comparisons, kernel_picture
 from .console import say, visible
 
@@ -78,7 +78,9 @@ def _access(path: Path) -> int:
 def write_report(path: Path, listing: Listing, outcomes: Sequence[Outcome], remarks: Sequence[str]) -> bool:
     """Whether it could be written. A file that was skipped keeps the entry that an earlier run gave it."""
     try:
-        earlier = {entry["name"]: entry for entry in read_entries(path) if entry.get("state") in STATES[1:3]}
+        earlier = {
+            entry["name"]: entry for entry in read_entries(path) if entry.get("state") in ("doubtful", "restored")
+        }
         done, entries = {outcome.task for outcome in outcomes}, [_entry_of(outcome) for outcome in outcomes]
         for task in listing.tasks:
             if task not in done:

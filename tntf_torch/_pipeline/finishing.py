@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._backends.shortcuts import shortcut
 from .._model.tone import ToneCurve
-from .._tensors.dtypes import as_bits, precise_dtype
+from .._tensors.dtypes import as_bits, is_integer, precise_dtype
 from .._tensors.host import sent
 from .jobs import Job, Prepared
 
@@ -48,8 +48,7 @@ def doubts_about(job: Job, extremes: Tensor) -> list[str]:
     if job.has_sky and extremes[1] >= 0.999 * job.ceiling:
         doubts.append(f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider")
     lowest, highest = (values if job.curve is None else job.curve.stored(values)).tolist()
-    is_integer = not job.pixels.is_floating_point() and job.pixels.dtype != torch.bool
-    if is_integer and _LEAST_STEPS[0] < highest - lowest < _LEAST_STEPS[1]:
+    if is_integer(job.pixels.dtype) and _LEAST_STEPS[0] < highest - lowest < _LEAST_STEPS[1]:
         doubts.append("its values are so few that rounding them to integers loses much of the result")
     return [f"{doubt}; give it as floats" for doubt in doubts]
 

@@ -12,7 +12,7 @@ from .._estimation.noise_algebra import by_channel, selected, white
 from .._estimation.noise_model import NoiseModel
 from .._estimation.photographs import are_photographs
 from .._model.tone import ToneCurve
-from .._tensors.dtypes import as_bits, comparable, stacked
+from .._tensors.dtypes import comparable, is_integer, stacked
 from .._tensors.host import chosen, counted, fetched
 from .._tensors.modes import can_read
 from .finding import Verdict, find_blur
@@ -110,7 +110,7 @@ def _are_one_job(whole: Screening, case: Case) -> list[bool]:
 def _whole_part(whole: Screening, subject: Subject, picture: Prepared, nominal: float, settings: Settings) -> _Part:
     noise, blur = subject.noise, Verdict(subject.given_kernel)
     if subject.sigma is not None:
-        is_rounded = not whole.pixels.is_floating_point() and whole.pixels.dtype != torch.bool
+        is_rounded = is_integer(whole.pixels.dtype)
         noise = white(max(subject.sigma * nominal, _ROUNDING_ERROR * is_rounded))  # None has less than its rounding.
     if _is_searched(subject, settings):
         blur = find_blur(whole, nominal, picture.findings, start=blur.kernel, device=settings.device)
@@ -160,7 +160,7 @@ def _prepare_alike(
         if is_one_job:
             _add_jobs(whole.part(rows), [_narrowed(parts[row], None, channels) for row in rows], settings)
         else:
-            planes = chosen(as_bits(pixels), rows).view(pixels.dtype).view(-1, 1, *size)
+            planes = chosen(pixels, rows).view(-1, 1, *size)
             marks = None if masks is None else chosen(masks, rows).expand(-1, channels, -1, -1).reshape(planes.shape)
             by_plane = [_narrowed(parts[row], channel, 1) for row in rows for channel in range(channels)]
             step = max(_CPU_VALUES_AT_ONCE // whole.area, 1) if planes.is_cpu else len(planes)
@@ -183,10 +183,13 @@ def prepare(subjects: Sequence[Subject], settings: Settings) -> list[Prepared]:
         for index, s in enumerate(subjects)
     ]
     for alike in grouped(forms).values():
-        pixels, marks = stacked([_planar(subjects[n].pixels) for n in alike]), [subjects[n].mask for n in alike]
-        masks = None if marks[0] is None else stacked([mask for mask in marks if mask is not None])
+        pixels, marks = (
+            stacked([_planar(subjects[n].pixels) for n in alike]).contiguous(),
+            [subjects[n].mask for n in alike],
+        )
+        masks = None if marks[0] is None else stacked([mask for mask in marks if mask is not None]).contiguous()
         for is_grey, rows in grouped(_are_grey(pixels, subjects[alike[0]].given_kernel, masks)).items():
-            some = chosen(as_bits(pixels[:, :1] if is_grey else pixels), rows).contiguous().view(pixels.dtype)
+            some = chosen(pixels[:, :1] if is_grey else pixels, rows).contiguous()
             _prepare_alike(
                 some, None if masks is None else chosen(masks, rows), [pairs[alike[n]] for n in rows], settings
             )

@@ -10,7 +10,7 @@ from .._estimation import gaps
 from .._estimation.highlights import Optics, clipped_highlights
 from .._estimation.scale import range_of_type, range_of_values
 from .._estimation.summary import Summary, summarise
-from .._tensors.dtypes import as_bits, comparable
+from .._tensors.dtypes import comparable
 from .._tensors.host import chosen, counted, fetched, sent
 from .._tensors.modes import can_read
 from .jobs import Findings
@@ -70,7 +70,7 @@ class Screening:
         """Some of the pictures, in rising order."""
         if len(rows) == len(self.pixels):
             return self
-        pixels = chosen(as_bits(self.pixels), rows).view(self.pixels.dtype)
+        pixels = chosen(self.pixels, rows)
         untrusted, kept = (None if marks is None else chosen(marks, rows) for marks in (self.untrusted, self.kept))
         summaries = None if self._summaries is None else [self._summaries[row] for row in rows]
         return Screening(pixels, comparable(pixels), [self.counts[row] for row in rows], untrusted, kept, summaries)

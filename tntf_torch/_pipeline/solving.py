@@ -15,7 +15,7 @@ from .._layers.half_precision import allow_half_precision
 from .._layers.learned import LearnedTNTF
 from .._model.first_guess import fill_gaps
 from .._model.smoothing import spilled_at
-from .._tensors.dtypes import as_bits, precise_dtype
+from .._tensors.dtypes import as_bits, precise_dtype, stacked
 from .._tensors.host import by_picture, sent
 from . import tiles
 from .jobs import Job
@@ -69,8 +69,7 @@ def shipped_layer(method: str, iterations: int | None, boundary: Any, backend: A
 
 def _data(pieces: Sequence[Piece]) -> tuple[Tensor, Tensor | None]:
     """On the working scale, with zeros in the gaps, and the trust in each pixel."""
-    jobs, windows = [piece.job for piece in pieces], [as_bits(piece.cut(piece.job.pixels)) for piece in pieces]
-    pixels = (windows[0][None] if len(windows) == 1 else torch.stack(windows)).view(jobs[0].pixels.dtype)
+    jobs, pixels = [piece.job for piece in pieces], stacked([piece.cut(piece.job.pixels) for piece in pieces])
     if jobs[0].curve is not None:
         pixels = jobs[0].curve.light(pixels.to(precise_dtype(pixels.dtype)))
     z = on_working_scale(pixels, [job.scale for job in jobs])

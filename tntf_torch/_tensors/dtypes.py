@@ -15,9 +15,13 @@ def as_bits(x: Tensor) -> Tensor:
 
 
 def stacked(tensors: Sequence[Tensor]) -> Tensor:
-    """Contiguous, and only to be read: a single one may not be copied."""
+    """Only to be read: a single one is not copied."""
     bits = [as_bits(tensor) for tensor in tensors]
-    return (bits[0][None] if len(bits) == 1 else torch.stack(bits)).contiguous().view(tensors[0].dtype)
+    return (bits[0][None] if len(bits) == 1 else torch.stack(bits)).view(tensors[0].dtype)
+
+
+def is_integer(dtype: torch.dtype) -> bool:
+    return not dtype.is_floating_point and dtype != torch.bool
 
 
 def precise_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .dtypes import as_bits
 from .modes import can_read
 
 
@@ -37,7 +38,9 @@ def by_picture(values: Sequence[float], like: Tensor) -> Tensor:
 
 def chosen(batch: Tensor, indices: Sequence[int]) -> Tensor:
     """Some of the batch, in rising order. All of it needs no copy."""
-    return batch if len(indices) == len(batch) else batch[sent(indices, batch.device, torch.int64)]
+    if len(indices) == len(batch):
+        return batch
+    return as_bits(batch)[sent(indices, batch.device, torch.int64)].view(batch.dtype)
 
 
 def places(mask: Tensor) -> Tensor:
