@@ -26,6 +26,7 @@ from .._pipeline.restorer import Delivery, Restored, Restorer
 from .._pipeline.settings import Noise, Settings, check_noise, check_refinement, is_auto
 from .._ranks import joined
 from .._report.page import Entry
+from .._solver.heap import keep_freed
 from .console import refusing_bad_input, say
 from .folders import Run, configure_readers, pages_of, share_files
 from .reporting import Describer
@@ -130,6 +131,7 @@ def _shared(delivery: Delivery) -> Delivery:
 
 def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: dict[str, Any], verbose: bool) -> None:
     configure_readers()
+    keep_freed()
     with refusing_bad_input(), joined(device) as ranks:
         restorer = Restorer(ranks.device, data_range=run.data_range, **options)
         kernel, faults = _kernel(run, restorer.settings)

@@ -17,6 +17,7 @@ from .._files.tasks import files_under, is_picture
 from .._layers.learned import SHIPPED_WEIGHTS
 from .._layers.weights_file import read_weights
 from .._ranks import joined
+from .._solver.heap import keep_freed
 from .._training.checkpoints import Recipe
 from .._training.loop import Schedule, train
 from . import MOST_PIXELS
@@ -42,7 +43,7 @@ def _read(path: Path) -> Tensor:
     return picture if len(picture) == 3 and (picture != picture[0]).any() else picture.mean(0, keepdim=True)
 
 
-def _read_all(inputs: Sequence[Path], verbose: bool) -> list[Tensor]:
+def read_all(inputs: Sequence[Path], verbose: bool) -> list[Tensor]:
     pictures = []
     for given in inputs:
         if not given.exists():
@@ -77,10 +78,11 @@ def train_on_files(
     given: Collection[str],
     device: str | None,
 ) -> None:
+    keep_freed()
     steps, start = schedule.steps, None if origin is None else SHIPPED_WEIGHTS if origin == "shipped" else Path(origin)
     with refusing_bad_input(), joined(device, exchange_tensors=True) as ranks, progress_bar(ranks.rank == 0) as bar:
         recipe = recipe if start is None else _shaped_as(start, recipe, given)
-        pictures = _read_all(inputs, ranks.rank == 0)
+        pictures = read_all(inputs, ranks.rank == 0)
         task = bar.add_task("Training", total=steps)
 
         def report(step: int, score: float | None) -> None:

@@ -70,6 +70,13 @@ def by_channel(model: NoiseModel) -> NoiseModel:
     return NoiseModel(model.levels, variances, colour.variances_to_rgb(powers))
 
 
+def as_luma_chroma(model: NoiseModel) -> NoiseModel:
+    """Its three planes taken for luma and chroma, or its one plane for each of them."""
+    levels, variances = (table.expand(-1, 3, -1) for table in (model.levels, model.variances))
+    spectrum = None if model.spectrum is None else model.spectrum.expand(-1, 3, -1, -1)
+    return NoiseModel._of(levels, variances, spectrum, luma_chroma=True)
+
+
 def selected(model: NoiseModel, pictures: slice, planes: slice = slice(None)) -> NoiseModel:
     """The model of some pictures and planes. One that has a single picture or plane serves them all."""
     index = tuple(
@@ -86,7 +93,8 @@ def joined(models: Sequence[NoiseModel]) -> NoiseModel:
     knots, side = max(model.levels.shape[2] for model in models), len(FREQUENCIES)
 
     def padded(table: Tensor) -> Tensor:
-        return torch.cat([table, table[..., -1:].expand(-1, -1, knots - table.shape[2])], 2)
+        missing = knots - table.shape[2]
+        return torch.cat([table, table[..., -1:].expand(-1, -1, missing)], 2) if missing else table
 
     flat = models[0].variances.new_ones(*models[0].levels.shape[:2], side, side)
     spectra = [flat if model.spectrum is None else model.spectrum for model in models]

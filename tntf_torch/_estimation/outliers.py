@@ -44,6 +44,8 @@ def _top_hat(padded: Tensor) -> Tensor:
 
 
 def _padded(x: Tensor, reach: int) -> Tensor:
+    if x.is_cpu and reach < min(x.shape[1:]):  # One copy instead of two.
+        return F.pad(x, (reach,) * 4, "reflect")
     return mirror(mirror(x, -2, reach, reach), -1, reach, reach)
 
 

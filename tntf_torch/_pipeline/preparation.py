@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._backends.shortcuts import shortcut
 from .._checks import check_broadcast
-from .._estimation.noise_algebra import by_channel, selected, white
+from .._estimation.noise_algebra import as_luma_chroma, by_channel, selected, white
 from .._estimation.noise_model import NoiseModel
 from .._estimation.photographs import are_photographs
 from .._model.tone import ToneCurve
@@ -125,7 +125,7 @@ def _narrowed(part: _Part, channel: int | None, planes: int) -> _Part:
     """With the kernel and the noise of one channel, or with None of all its `planes` together."""
     one, kernel, noise = slice(channel or 0, (channel or 0) + 1), part.case.kernel, part.case.noise
     if isinstance(noise, NoiseModel) and planes == 3:
-        noise = NoiseModel(noise.levels, noise.variances, noise.spectrum, luma_chroma=True)
+        noise = as_luma_chroma(noise)
     elif isinstance(noise, NoiseModel):
         noise = selected(by_channel(noise), slice(None), one)
     kernel = kernel if kernel is None or kernel.shape[1] == 1 else kernel[:, one]

@@ -1,7 +1,7 @@
-"""Makes the memory that checkpointing frees on the CPU really free.
+"""When glibc hands freed memory back to the system.
 
-The graph's small nodes settle between the freed buffers, and glibc then cannot reuse those. Left alone,
-a checkpointed run can grow almost as large as an unrolled one.
+With checkpointing, the graph's small nodes settle between the freed buffers, and glibc then cannot reuse those. Left
+alone, a checkpointed run can grow almost as large as an unrolled one. A run over many files has the opposite trouble.
 """
 
 import ctypes
@@ -14,7 +14,10 @@ from torch import Tensor
 from .._tensors.modes import can_read
 
 _SIZES = "/proc/self/statm"
-_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" and os.path.exists(_SIZES) else None
+_LIBC = ctypes.CDLL(None) if sys.platform == "linux" and os.path.exists(_SIZES) else None
+_TRIM = getattr(_LIBC, "malloc_trim", None)
+# M_TRIM_THRESHOLD and M_MMAP_THRESHOLD of malloc.h, in bytes.
+_KEEPING = {-1: 2**28, -3: 2**25}
 # Each release is paid for in page faults, so the process may first grow by this many buffers, or bytes.
 _SPARE_BUFFERS, _SPARE_BYTES = 12, 2**25
 _least_resident = sys.maxsize
@@ -35,3 +38,10 @@ def release_freed(buffer: Tensor) -> None:
     if resident - _least_resident > max(_SPARE_BUFFERS * buffer.nbytes, _SPARE_BYTES):
         _TRIM(0)
         _least_resident = _resident()
+
+
+def keep_freed() -> None:
+    """Have each picture reuse the pages of the last, which spares their faults. It holds for the whole process."""
+    if _LIBC is not None and _TRIM is not None:  # Only glibc has both calls.
+        for option, value in _KEEPING.items():
+            _LIBC.mallopt(option, value)

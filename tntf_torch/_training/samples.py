@@ -27,14 +27,14 @@ class Task(NamedTuple):
 
 # Each task's share of the batches without a blur, and of those with one.
 TASKS = {
-    Task("known", 1): (0.27, 0.5),
-    Task("known", 3): (0.27, 0.14),
+    Task("known", 1): (0.27, 0.45),
+    Task("known", 3): (0.27, 0.12),
     Task("camera", 3): (0.31, 0.06),
     Task("camera", 1): (0.04, 0.08),
     Task("microscope", 1): (0.11, 0.05),
-    Task("downsampling", 1): (0, 0.09),
+    Task("downsampling", 1): (0, 0.17),
     Task("downsampling", 3): (0, 0.02),
-    Task("projection", 1): (0, 0.06),
+    Task("projection", 1): (0, 0.05),
 }
 _CAMERAS: dict[Sensor, float] = {
     sensors.camera: 0.42,

@@ -44,7 +44,7 @@ def _eight_bits(planes: np.ndarray) -> np.ndarray:
     return (planes.clip(0, 1) * 255).round() / 255
 
 
-def _jpeg(planes: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
+def jpeg(planes: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
     pixels = np.moveaxis((planes.clip(0, 1) * 255).round().astype(np.uint8), 0, 2)
     Image.fromarray(pixels.squeeze()).save(file := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling)
     return np.moveaxis(np.atleast_3d(np.array(Image.open(file))), 2, 0) / np.float32(255)
@@ -122,7 +122,7 @@ def camera(random: Generator, scene: np.ndarray, *, high_iso: bool = False) -> C
 
     def expose() -> np.ndarray:
         picture = develop(light + np.sqrt(shot * light + read**2) * _normal(random, light))
-        return _jpeg(picture, quality, subsampling) if is_jpeg else _eight_bits(picture)
+        return jpeg(picture, quality, subsampling) if is_jpeg else _eight_bits(picture)
 
     return _captured(expose, lambda: develop(light))
 
@@ -185,7 +185,7 @@ def white_noise(random: Generator, scene: np.ndarray, most: float = 0.25) -> Cap
 
     def expose() -> np.ndarray:
         picture = scene + sigma * _normal(random, scene)
-        return picture if draw < 0.65 else _eight_bits(picture) if draw < 0.88 else _jpeg(picture, quality, 2)
+        return picture if draw < 0.65 else _eight_bits(picture) if draw < 0.88 else jpeg(picture, quality, 2)
 
     return _captured(expose, lambda: scene)
 
@@ -210,5 +210,5 @@ def grain(random: Generator, scene: np.ndarray) -> Capture:
 
 def noiseless(random: Generator, scene: np.ndarray) -> Capture:
     draw, quality = random.random(), int(random.integers(40, 98))
-    picture = scene if draw < 0.15 else _eight_bits(scene) if draw < 0.8 else _jpeg(scene, quality, 2)
+    picture = scene if draw < 0.15 else _eight_bits(scene) if draw < 0.8 else jpeg(scene, quality, 2)
     return Capture(picture, lambda: scene, lambda: np.zeros_like(scene))
