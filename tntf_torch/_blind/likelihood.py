@@ -31,7 +31,7 @@ _SPIKE = 9
 # No kernel's notches are exact, so this share of its power is smoothed.
 _USUAL_VAGUENESS, _GREAT_VAGUENESS = 0.02, 0.25
 # What each tap costs in a picture of one pixel, and the damping of a polishing step.
-_PRICE_OF_TAP, _DAMPING = 2000, 2
+_PRICE_OF_TAP, _DAMPING = 500, 2
 
 
 def _scene_terms(down: Tensor, across: Tensor) -> Tensor:
@@ -115,10 +115,9 @@ class Likelihood:
         """How much better the spectrum is explained with the notches partly filled. A true kernel has less than 0."""
         return self.cost(kernel) - self.cost(kernel, _GREAT_VAGUENESS)
 
-    def charged_cost(self, kernel: Tensor) -> float:
-        """For a kernel of free form, whose many taps can also fit the scene's own pattern."""
-        taps = float(torch.special.entr(kernel).sum().exp())
-        return self.cost(kernel) + _PRICE_OF_TAP * taps / self._pixels
+    def charge(self, kernel: Tensor) -> float:
+        """What a kernel of free form adds to its cost, since its many taps can also fit the scene's own pattern."""
+        return _PRICE_OF_TAP * float(torch.special.entr(kernel).sum().exp()) / self._pixels
 
     def deepest_echo(self, largest: int) -> tuple[int, int]:
         """The lag at which the cepstrum is lowest. That of a straight streak is the streak itself."""

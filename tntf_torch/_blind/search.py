@@ -2,26 +2,31 @@
 
 import math
 from collections.abc import Callable
+from statistics import fmean
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from . import windows
-from .alternation import Temper, alternated
+from .candidates import Candidate, improved
 from .likelihood import Likelihood
 from .patches import informative
 from .shapes import narrowed, round_shapes, streaks
-from .views import Level, coarser
+from .views import Level, coarser, contrast_of
 
 SMALLEST_SIDE, LARGEST_WINDOW = 48, 255
 # Without a size, the coarsest pixels are at most this wide, so that the first window spans 120 of the picture's.
 _FIRST_WINDOW, _USUAL_FACTOR, _USUAL_WINDOW = 15, 8, 129
 # The pixels that are looked at, at the picture's own scale and at each coarser one.
-FINE_PIXELS, _COARSE_PIXELS = 512**2, 370**2
-_COARSE_TEMPERS = (Temper(0.04, 0.04), Temper(0.08, 0.08), Temper(0.012, 0.07))
-_FINE_TEMPERS = (Temper(0.025, 0.04), Temper(0.008, 0.06))
-_COARSE_TURNS, _FINE_TURNS, _SURVIVORS = 7, 4, 2
+FINE_PIXELS, _COARSE_PIXELS = 480**2, 320**2
+# Each level's turns come in two rounds, between which the window may grow.
+_COARSE_TURNS, _FINE_TURNS, _SURVIVORS, _FLIPS = (5, 5), (6, 3), 2, 4
+# What a unit of the critic's harm counts for, beside the likelihood's cost.
+_PRICE_OF_HARM = 3.0
 _POLISHES = 2
+# An exact shape that is this like the kernel of free form wins, unless it costs so many of that one's charges more.
+_ALIKE, _CHARGES_FOR_A_LOOKALIKE = 0.9, 3
 # A kernel of free form with less variance than this, in px², only mimics the texture of a sharp scene.
 _LEAST_FREE_VARIANCE = 6
 
@@ -33,6 +38,10 @@ class Found(NamedTuple):
     doubt: float
     """As `Likelihood.doubt` gives it."""
     is_exact_shape: bool
+    harm: float
+    """What the critic expects of the best kernel of free form."""
+    misfit: float
+    """Likewise, but not as a logarithm, and in the picture's units."""
 
 
 def _pyramid(picture: Level, sigma_at: Callable[[int], float], extent: float | None) -> list[Level]:
@@ -51,36 +60,51 @@ def _largest_window(level: Level, size: int | None) -> int:
     return (min(allowed if level.factor == 1 else max(allowed, 7), min(level.planes.shape[1:]) // 2) - 1) | 1
 
 
-def _coarse_survivors(level: Level, starts: list[Tensor]) -> list[Tensor]:
-    """The first start is tried in every temper, and the others in one."""
-    window = max(len(start) for start in starts)
-    level = informative(level, window, _COARSE_PIXELS)
-    runs = [(starts[0], temper) for temper in _COARSE_TEMPERS] + [(start, _COARSE_TEMPERS[0]) for start in starts[1:]]
-    tried = [alternated(level, start, _COARSE_TURNS, temper) for start, temper in runs]
-    return sorted(tried, key=Likelihood(level, window).charged_cost)[:_SURVIVORS]
+def _ranked(candidates: list[Candidate], likelihood: Likelihood) -> list[Tensor]:
+    def cost(each: Candidate) -> float:
+        return likelihood.cost(each.kernel) + likelihood.charge(each.kernel) + _PRICE_OF_HARM * each.harm
+
+    return [each.kernel for each in sorted(candidates, key=cost)]
+
+
+def _coarse_survivors(level: Level, starts: list[Tensor], largest: int) -> list[Tensor]:
+    kernels = windows.stacked(starts + starts[:1] * (_FLIPS - len(starts)))
+    level = informative(level, kernels.shape[1], _COARSE_PIXELS)
+    halfway = [each.kernel for each in improved(level, kernels, _COARSE_TURNS[0])]
+    kernels = windows.reframed(halfway, 1, largest)
+    tried = improved(level, kernels, _COARSE_TURNS[1], first_flip=1)
+    return _ranked(tried, Likelihood(level, kernels.shape[1]))[:_SURVIVORS]
+
+
+def _best_free_form(level: Level, kernels: Tensor, likelihood: Likelihood, largest: int) -> Candidate:
+    best = _ranked(improved(level, kernels, _FINE_TURNS[0], first_flip=2), likelihood)[0]
+    # The errors of the flips partly cancel.
+    flips = improved(level, windows.reframed([best], 1, largest).expand(_FLIPS, -1, -1), _FINE_TURNS[1])
+    best = torch.stack([each.kernel for each in flips]).mean(0)
+    for _ in range(_POLISHES):
+        best = likelihood.polished(best)
+    return Candidate(best, fmean(each.harm for each in flips), fmean(each.misfit for each in flips))
 
 
 def _finest(level: Level, starts: list[Tensor], largest: int) -> Found:
-    window = max(len(start) for start in starts)
-    level = informative(level, window, FINE_PIXELS)
-    likelihood = Likelihood(level, window)
-    best = min(
-        (alternated(level, start, _FINE_TURNS, _FINE_TEMPERS[0]) for start in starts), key=likelihood.charged_cost
-    )
-    further = [alternated(level, windows.reframed(best, 1, largest), _FINE_TURNS, each) for each in _FINE_TEMPERS]
-    best = min(best, *further, key=likelihood.charged_cost)
-    for _ in range(_POLISHES):
-        best = likelihood.polished(best)
+    kernels = windows.stacked(starts)
+    level = informative(level, kernels.shape[1], FINE_PIXELS)
+    likelihood = Likelihood(level, kernels.shape[1])
+    free, harm, misfit = _best_free_form(level, kernels, likelihood, largest)
 
-    disk, gaussian = round_shapes(Likelihood(level, 1), largest, best)
-    shapes = [disk, gaussian, *streaks(likelihood, best, largest)]
-    costs = [likelihood.charged_cost(best), *map(likelihood.cost, shapes)]
-    if windows.covariance(best).trace() < _LEAST_FREE_VARIANCE:
-        costs[0] = math.inf
-    winner = [best, *shapes][costs.index(min(costs))]
-    advantage = likelihood.cost(best.new_ones(1, 1)) - likelihood.cost(winner)
-    kernel = narrowed(winner) if winner is gaussian else winner
-    return Found(kernel, advantage, likelihood.doubt(winner), is_exact_shape=winner is not best)
+    disk, gaussian = round_shapes(Likelihood(level, 1), largest, free)
+    shape = min(disk, gaussian, *streaks(likelihood, free, largest), key=likelihood.cost)
+    lead = _CHARGES_FOR_A_LOOKALIKE * likelihood.charge(free) if windows.likeness(shape, free) > _ALIKE else 0
+    is_tiny = windows.covariance(free).trace() < _LEAST_FREE_VARIANCE
+    winner = shape if is_tiny or likelihood.cost(shape) < likelihood.cost(free) + lead else free
+    return Found(
+        narrowed(winner) if winner is gaussian else winner,
+        advantage=likelihood.cost(free.new_ones(1, 1)) - likelihood.cost(winner),
+        doubt=likelihood.doubt(winner),
+        is_exact_shape=winner is shape,
+        harm=harm,
+        misfit=contrast_of(level) * math.exp(misfit),
+    )
 
 
 def search(picture: Level, sigma_at: Callable[[int], float], size: int | None, start: Tensor | None) -> Found:
@@ -88,12 +112,12 @@ def search(picture: Level, sigma_at: Callable[[int], float], size: int | None, s
     survivors: list[Tensor] = []
     for level in _pyramid(picture, sigma_at, size if start is None else 3 * windows.reach(start)):
         largest = _largest_window(level, size)
-        starts = [windows.reframed(kernel, 2, largest) for kernel in survivors]
+        starts = [windows.reframed([kernel], 2, largest)[0] for kernel in survivors]
         if start is not None:
-            starts.append(windows.reframed(start, 1 / level.factor, largest))
+            starts.append(windows.reframed([start], 1 / level.factor, largest)[0])
         elif level.factor > 1 or not starts:
             # A fresh start finds the small blurs, which a coarser scale can only invent.
             starts.append(windows.first_guess(min(_FIRST_WINDOW, largest), level.planes))
         if level.factor > 1:
-            survivors = _coarse_survivors(level, starts)
+            survivors = _coarse_survivors(level, starts, largest)
     return _finest(picture, starts, largest)

@@ -41,20 +41,25 @@ def coarser(level: Level, sigma: float) -> Level:
 
 
 class View(NamedTuple):
-    """A level in units of its contrast, padded beyond the reach of its kernel."""
+    """Levels as (B, P, H, W), in units of their contrast, and padded beyond the reach of their kernels."""
 
     picture: Tensor
     known: Tensor
     clipped: Tensor
     weight: Tensor
     """How far the gradients count."""
-    noise: float
-    area: float
-    """The sum of the weights."""
+    noise: Tensor
+    """(B,)"""
+    area: Tensor
+    """(B,): the sum of the weights."""
 
     @property
     def grid(self) -> tuple[int, int]:
         return self.picture.shape[-2], self.picture.shape[-1]
+
+
+def joined(views: list[View]) -> View:
+    return View(*map(torch.cat, zip(*views, strict=True)))
 
 
 def padded_to(x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -87,22 +92,24 @@ def believed(level: Level) -> Tensor:
     return weight
 
 
+def contrast_of(level: Level) -> float:
+    planes, lag = level.planes, min(_CONTRAST_LAG, min(level.planes.shape[-2:]) // 2)
+    steps = planes[..., lag:, lag:] - planes[..., :-lag, lag:], planes[..., lag:, lag:] - planes[..., lag:, :-lag]
+    return float((float(torch.cat(steps).square().mean()) + level.sigma**2 + 1e-12) ** 0.5)
+
+
 def view_of(level: Level, window: int) -> View:
     """`window` is the side of the kernel."""
-    planes, (height, width) = level.planes, level.planes.shape[-2:]
-    lag = min(_CONTRAST_LAG, height // 2, width // 2)
-    steps = planes[..., lag:, lag:] - planes[..., :-lag, lag:], planes[..., lag:, lag:] - planes[..., lag:, :-lag]
-    contrast = (float(torch.cat(steps).square().mean()) + level.sigma**2 + 1e-12) ** 0.5
-
+    planes, (height, width), contrast = level.planes, level.planes.shape[-2:], contrast_of(level)
     grid = fast_size(height + window), fast_size(width + window)
     picture = (planes - planes.mean((1, 2), keepdim=True)) / contrast
     weight = fading(height, window / 4, planes)[:, None] * fading(width, window / 4, planes)
     weight = weight * believed(level)
     return View(
-        picture=_bridged(_bridged(picture, -2, grid[0]), -1, grid[1]),
-        known=padded_to(level.trust > 0.5, grid),
-        clipped=padded_to(level.clipped, grid),
-        weight=padded_to(weight, grid),
-        noise=max(level.sigma / contrast, _LEAST_NOISE),
-        area=float(weight.sum()),
+        picture=_bridged(_bridged(picture, -2, grid[0]), -1, grid[1])[None],
+        known=padded_to(level.trust > 0.5, grid)[None],
+        clipped=padded_to(level.clipped, grid)[None],
+        weight=padded_to(weight, grid)[None],
+        noise=planes.new_full((1,), max(level.sigma / contrast, _LEAST_NOISE)),
+        area=weight.sum()[None],
     )

@@ -6,7 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_LEAST_WINDOW = 11
+from .._model.smoothing import smoothed
+
+_LEAST_WINDOW, _SOFTENING = 11, 0.7
 # A kernel reaches as far as all but this share of its mass, and its window this much further.
 _TAIL, _MARGIN = 0.01, 4
 
@@ -52,10 +54,26 @@ def resampled(kernel: Tensor, zoom: float, window: int, centre: Tensor) -> Tenso
     return taps / taps.sum()
 
 
-def reframed(kernel: Tensor, zoom: float, largest: int) -> Tensor:
-    """Centred, in a window with room to grow. At its own size it moves by whole pixels, which keeps it sharp."""
-    window = min(max(2 * math.ceil(zoom * reach(kernel) + _MARGIN) + 1, _LEAST_WINDOW), (largest - 1) | 1)
-    return resampled(kernel, zoom, window, centroid(kernel).round() if zoom == 1 else centroid(kernel))
+def reframed(kernels: list[Tensor], zoom: float, largest: int) -> Tensor:
+    """(B, n, n): each centred, with room to grow. At its own size a kernel moves by whole pixels, and stays sharp."""
+    wanted = 2 * math.ceil(zoom * max(map(reach, kernels)) + _MARGIN) + 1
+    window = min(max(wanted, _LEAST_WINDOW), (largest - 1) | 1)
+    centres = [centroid(kernel).round() if zoom == 1 else centroid(kernel) for kernel in kernels]
+    return torch.stack([resampled(k, zoom, window, centre) for k, centre in zip(kernels, centres, strict=True)])
+
+
+def stacked(kernels: list[Tensor]) -> Tensor:
+    """(B, n, n), in the largest of their windows."""
+    window = max(map(len, kernels))
+    return torch.stack([F.pad(kernel, [(window - len(kernel)) // 2] * 4) for kernel in kernels])
+
+
+def likeness(first: Tensor, second: Tensor) -> float:
+    """Their correlation at the best shift, up to 1. Both are softened, since a shift may be half a pixel."""
+    pair = smoothed(F.pad(stacked([first, second]), [_MARGIN] * 4), _SOFTENING)
+    grid = (2 * pair.shape[1],) * 2
+    spectra = torch.fft.rfft2(pair / pair.norm(dim=(1, 2), keepdim=True), s=grid)
+    return float(torch.fft.irfft2(spectra[0] * spectra[1].conj(), s=grid).max())
 
 
 def trimmed(kernel: Tensor) -> Tensor:

@@ -32,8 +32,10 @@ _LEAST_ADVANTAGE, _MOST_DOUBT = 5.0, 0.3
 _MOST_DOUBT_OF_SHAPE = 1.0
 # The shares of a picture that may be sharper than its kernel, and that may be blurred in a sharp one.
 _MOST_TOO_SHARP, _MOST_BLURRED = 0.22, 0.28
-# The σ that covers a found kernel's error, over the picture's deviation, at each of these doubts.
-_DOUBTS, _ERRORS = (-1.5, 0, 1), (0.025, 0.08, 0.2)
+# Past the first of the critic's harms there is a warning, and past the second the kernel is not believed.
+_ROUGH_HARM, _MOST_HARM = -0.65, 0.0
+# The σ that covers a found kernel's error, over the misfit that the critic expects, at each of these harms.
+_HARMS, _ERRORS = (-1.0, -0.5, 0), (0.6, 1.5, 3)
 # Values further above white than this are not those of a camera's tone curve.
 _MOST_OVERSHOOT = 1.05
 _ONLY_DENOISED = "so no blur was undone"
@@ -97,7 +99,7 @@ def _objection(found: Found, picture: Level) -> str | None:
         )
     if is_sharp:
         return ""
-    if found.doubt > (_MOST_DOUBT_OF_SHAPE if found.is_exact_shape else _MOST_DOUBT):
+    if found.harm > _MOST_HARM or found.doubt > (_MOST_DOUBT_OF_SHAPE if found.is_exact_shape else _MOST_DOUBT):
         return f"it seems blurred, but no kernel was found that explains it, {_ONLY_DENOISED}; refine a rough one"
     return None
 
@@ -149,8 +151,8 @@ def find_blur(
             return Verdict(start)
         kernel = findings.kernel = _about(found.kernel, rough, size).cpu().double()
 
-    error = float(np.interp(found.doubt, _DOUBTS, _ERRORS)) * whole.summaries()[0].deviation
-    if found.doubt > 0:
+    error = float(np.interp(found.harm, _HARMS, _ERRORS)) * found.misfit * scale.unit
+    if found.doubt > 0 or found.harm > _ROUGH_HARM:
         findings.doubts.append(
             "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
         )
