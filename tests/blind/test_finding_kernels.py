@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage, optimize, signal
 
 from tntf_torch import estimate_kernel, load_kernel, restore
-from tntf_torch._blind import fitting, fourier, patches, views
+from tntf_torch._blind import candidates, fitting, fourier, patches, views, windows
 from tntf_torch._blind.search import Found
 from tntf_torch._blind.windows import squared
 from tntf_torch._model import kernels
@@ -91,8 +91,9 @@ def test_a_picture_that_is_blurred_in_places_is_only_denoised():
     assert np.array_equal(result, restore(picture))
 
 
-def test_a_kernel_that_fits_only_roughly_gives_a_warning(monkeypatch):
-    found = Found(squared(found_hook()), 30, 0.2, False)
+@pytest.mark.parametrize(("doubt", "harm"), [(0.2, -1.5), (-2, 0)])
+def test_a_kernel_that_fits_only_roughly_gives_a_warning(monkeypatch, doubt, harm):
+    found = Found(squared(found_hook()), 30, doubt, False, harm, 0.01)
     monkeypatch.setattr("tntf_torch._pipeline.finding.search", lambda *_: found)
     with pytest.warns(UserWarning, match="only roughly"):
         estimate_kernel(shot(HOOK) - 1)  # Negative values rule out a second opinion in linear light.
@@ -161,6 +162,27 @@ def test_the_fit_agrees_with_scipy():
     np.testing.assert_allclose(fitting.non_negative_fit(start, edges.abs() ** 2, slope, grid), expected, atol=2e-3)
 
 
+def test_the_likeness_agrees_with_scipy():
+    line = kernels.motion(9, 20)
+    found = windows.likeness(squared(torch.from_numpy(HOOK)), squared(line).double())
+    assert found == pytest.approx(likeness(HOOK, line), abs=0.005)
+
+
+@torch.no_grad()
+def test_the_critic_tells_the_true_kernel_from_its_mirror_image():
+    planes, true = torch.from_numpy(shot(HOOK))[None], squared(torch.from_numpy(HOOK)).float()
+    level = views.Level(planes, torch.ones_like(planes), torch.zeros_like(planes), 0.005)
+    right, wrong = candidates.improved(level, windows.reframed([true, true.flip(0)], 1, 41), turns=2)
+    assert likeness(right.kernel, HOOK) > 0.95 and right.harm < wrong.harm and right.misfit < wrong.misfit
+
+
+def test_a_hand_that_lingers_does_not_pass_for_no_blur():
+    kernel = 0.75 * HOOK
+    kernel[np.unravel_index(HOOK.argmax(), HOOK.shape)] += 0.25
+    picture = shot(kernel)
+    assert aligned_psnr(restore(picture, "auto")) > aligned_psnr(picture) + 4
+
+
 def test_a_large_picture_is_judged_where_it_has_edges():
     planes = torch.zeros(1, 1024, 1280)
     planes[0, :256, :512] = torch.arange(512) // 9 % 2  # Stripes say nothing of a blur along them.
@@ -171,7 +193,7 @@ def test_a_large_picture_is_judged_where_it_has_edges():
 
 @pytest.mark.parametrize("name", ["kernel.png", "kernel.npy", "kernel.txt", "kernel.csv", "folder"])
 def test_the_command_saves_a_kernel_that_it_reads(tmp_path, name, monkeypatch):
-    found = Found(squared(found_hook()), 30, -2, False)
+    found = Found(squared(found_hook()), 30, -2, False, -1.5, 0.01)
     # The search is tested above, and would take most of the time.
     monkeypatch.setattr("tntf_torch._pipeline.finding.search", lambda *_: found)
     Image.fromarray((255 * shot(HOOK).clip(0, 1)).round().astype(np.uint8)).save(source := tmp_path / "a.png")

@@ -1,6 +1,5 @@
 """Improves several kernels at once. Each sees the picture flipped another way, so each takes a path of its own."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,7 +20,7 @@ class Candidate(NamedTuple):
     misfit: float
 
 
-def _flipped(level: Level, axes: Sequence[int]) -> Level:
+def _flipped(level: Level, axes: tuple[int, ...]) -> Level:
     planes, trust, clipped = (x.flip(axes) for x in (level.planes, level.trust, level.clipped))
     return level._replace(planes=planes, trust=trust, clipped=clipped)
 

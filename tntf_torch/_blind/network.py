@@ -64,7 +64,7 @@ class EdgeNetwork(nn.Module):
         with torch.no_grad():
             self.stem.weight *= 3
             for parameter in self.head.parameters():
-                parameter *= 0.1
+                parameter.mul_(0.1)
 
     def forward(self, scenes: Tensor, steps: Tensor, code: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`scenes` is (N, 3, H, W). `steps`, a first guess, and both guesses are (N, 2, H, W). Also gives features."""
@@ -88,7 +88,7 @@ class TapNetwork(nn.Module):
         self.before, self.coarse, self.after = (Residual(_TAP_WIDTH) for _ in range(3))
         with torch.no_grad():
             for parameter in self.head.parameters():
-                parameter *= 0.1
+                parameter.mul_(0.1)
 
     def forward(self, fit: Tensor, hints: Tensor, code: Tensor) -> tuple[Tensor, Tensor]:
         """`fit` is (B, 1, n, n) and `hints` has the other channels, in units of a typical tap. Also gives features."""

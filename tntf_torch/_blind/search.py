@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.kernels import motion
 from . import windows
 from .candidates import Candidate, improved
 from .likelihood import Likelihood
@@ -21,9 +22,7 @@ _FIRST_WINDOW, _USUAL_FACTOR, _USUAL_WINDOW = 15, 8, 129
 # The pixels that are looked at, at the picture's own scale and at each coarser one.
 FINE_PIXELS, _COARSE_PIXELS = 480**2, 320**2
 # Each level's turns come in two rounds, between which the window may grow.
-_COARSE_TURNS, _FINE_TURNS, _SURVIVORS, _FLIPS = (5, 5), (6, 3), 2, 4
-# What a unit of the critic's harm counts for, beside the likelihood's cost.
-_PRICE_OF_HARM = 3.0
+_COARSE_TURNS, _FINE_TURNS, _FLIPS = (5, 5), (6, 3), 4
 _POLISHES = 2
 # An exact shape that is this like the kernel of free form wins, unless it costs so many of that one's charges more.
 _ALIKE, _CHARGES_FOR_A_LOOKALIKE = 0.9, 3
@@ -61,19 +60,26 @@ def _largest_window(level: Level, size: int | None) -> int:
 
 
 def _ranked(candidates: list[Candidate], likelihood: Likelihood) -> list[Tensor]:
-    def cost(each: Candidate) -> float:
-        return likelihood.cost(each.kernel) + likelihood.charge(each.kernel) + _PRICE_OF_HARM * each.harm
+    return sorted((each.kernel for each in candidates), key=lambda k: likelihood.cost(k) + likelihood.charge(k))
 
-    return [each.kernel for each in sorted(candidates, key=cost)]
+
+def _fresh_starts(level: Level, largest: int, is_coarsest: bool) -> list[Tensor]:
+    """A spot finds the small blurs, which a coarser scale can only invent. But it may shrink to no blur at all."""
+    window = min(_FIRST_WINDOW, largest)
+    angles = (0, 45, 90, 135) if is_coarsest else (45, 135) if level.factor > 2 else (0, 90)
+    lines = [windows.squared(motion(window / 2, angle).to(level.planes)) for angle in angles]
+    return [windows.first_guess(window, level.planes), *lines]
 
 
 def _coarse_survivors(level: Level, starts: list[Tensor], largest: int) -> list[Tensor]:
-    kernels = windows.stacked(starts + starts[:1] * (_FLIPS - len(starts)))
+    """The best, and the best of those that differ from it."""
+    kernels = windows.stacked(starts)
     level = informative(level, kernels.shape[1], _COARSE_PIXELS)
     halfway = [each.kernel for each in improved(level, kernels, _COARSE_TURNS[0])]
     kernels = windows.reframed(halfway, 1, largest)
     tried = improved(level, kernels, _COARSE_TURNS[1], first_flip=1)
-    return _ranked(tried, Likelihood(level, kernels.shape[1]))[:_SURVIVORS]
+    best, *others = _ranked(tried, Likelihood(level, kernels.shape[1]))
+    return [best, *sorted(others, key=lambda kernel: windows.likeness(kernel, best) > _ALIKE)[:1]]
 
 
 def _best_free_form(level: Level, kernels: Tensor, likelihood: Likelihood, largest: int) -> Candidate:
@@ -116,8 +122,7 @@ def search(picture: Level, sigma_at: Callable[[int], float], size: int | None, s
         if start is not None:
             starts.append(windows.reframed([start], 1 / level.factor, largest)[0])
         elif level.factor > 1 or not starts:
-            # A fresh start finds the small blurs, which a coarser scale can only invent.
-            starts.append(windows.first_guess(min(_FIRST_WINDOW, largest), level.planes))
+            starts += _fresh_starts(level, largest, is_coarsest=not starts)
         if level.factor > 1:
             survivors = _coarse_survivors(level, starts, largest)
     return _finest(picture, starts, largest)

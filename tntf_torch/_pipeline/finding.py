@@ -32,10 +32,10 @@ _LEAST_ADVANTAGE, _MOST_DOUBT = 5.0, 0.3
 _MOST_DOUBT_OF_SHAPE = 1.0
 # The shares of a picture that may be sharper than its kernel, and that may be blurred in a sharp one.
 _MOST_TOO_SHARP, _MOST_BLURRED = 0.22, 0.28
-# Past the first of the critic's harms there is a warning, and past the second the kernel is not believed.
-_ROUGH_HARM, _MOST_HARM = -0.65, 0.0
+# Past this harm, as the critic expects it, there is a warning.
+_ROUGH_HARM = -0.65
 # The σ that covers a found kernel's error, over the misfit that the critic expects, at each of these harms.
-_HARMS, _ERRORS = (-1.0, -0.5, 0), (0.6, 1.5, 3)
+_HARMS, _ERRORS = (-1.0, -0.5), (0.6, 1.5)
 # Values further above white than this are not those of a camera's tone curve.
 _MOST_OVERSHOOT = 1.05
 _ONLY_DENOISED = "so no blur was undone"
@@ -88,20 +88,18 @@ def _level(whole: Screening, grey: Screening, sigma: float, device: torch.device
     return Level(bridged(planes, trust), trust, clipped, sigma)
 
 
-def _objection(found: Found, picture: Level) -> str | None:
-    """Why nothing should be undone. It is empty for a picture that is simply sharp."""
+def _objections(found: Found, picture: Level) -> list[str]:
+    """Why the picture is not what the search takes it for."""
     too_sharp, blurred = checks.uneven_shares(picture, found.kernel)
     is_sharp = found.advantage < _LEAST_ADVANTAGE
     if blurred > _MOST_BLURRED if is_sharp else too_sharp > _MOST_TOO_SHARP:
-        return (
+        return [
             "no single kernel explains it, as with a moving subject or a shallow depth of field, "
             f"{_ONLY_DENOISED}; crop it to a part that is blurred evenly"
-        )
-    if is_sharp:
-        return ""
-    if found.harm > _MOST_HARM or found.doubt > (_MOST_DOUBT_OF_SHAPE if found.is_exact_shape else _MOST_DOUBT):
-        return f"it seems blurred, but no kernel was found that explains it, {_ONLY_DENOISED}; refine a rough one"
-    return None
+        ]
+    if not is_sharp and found.doubt > (_MOST_DOUBT_OF_SHAPE if found.is_exact_shape else _MOST_DOUBT):
+        return [f"it seems blurred, but no kernel was found that explains it, {_ONLY_DENOISED}; refine a rough one"]
+    return []
 
 
 def _about(kernel: Tensor, start: Tensor | None, size: int | None) -> Tensor:
@@ -142,9 +140,9 @@ def find_blur(
         if may_be_toned and found.advantage >= _LEAST_ADVANTAGE:
             in_light = checks.doubt_in_light(picture, found.kernel, black)
         is_in_light, found = in_light < found.doubt, found._replace(doubt=min(found.doubt, in_light))
-        if (objection := _objection(found, picture)) is not None:
+        if (objections := _objections(found, picture)) or found.advantage < _LEAST_ADVANTAGE:
             if start is None:
-                findings.doubts.extend([objection] if objection else [])
+                findings.doubts.extend(objections)
                 findings.notes.append("kernel: none")
             else:
                 findings.doubts.append("it does not bear out the given kernel or any like it, so that one stands")

@@ -33,6 +33,8 @@ _MOST_DEBLOCKING = 0.016
 _UNSURE_FACTOR, _NOTICEABLE_SIGMA = 1.4, 0.01
 # past this factor between a given model and the picture, and past this kernel error over the picture's deviation.
 _FOREIGN_FACTOR, _WRONG_KERNEL = 5, 0.08
+# For a kernel that was searched for, a σ above this share of the deviation smooths away more than it mends.
+_MOST_SEARCH_ERROR = 0.06
 
 
 class Case(NamedTuple):
@@ -158,6 +160,12 @@ def model_errors(
             case.findings.doubts.append(
                 "it holds detail that this kernel would have removed, so the kernel is probably wrong"
             )
+    searched = compression.new_tensor(
+        [case.kernel_error / scale.unit for case, scale in zip(cases, scales, strict=True)]
+    )
+    unexplained = unexplained.where(
+        searched == 0, unexplained.maximum(searched).minimum(_MOST_SEARCH_ERROR * deviation)
+    )
     least = compression.maximum(_KERNEL_ERROR_OF_DEVIATION * deviation).clamp_min(_KERNEL_ERROR_OF_RANGE)
     # Chroma has about half the contrast of the mean.
     return torch.outer(unexplained, least.new_tensor([math.sqrt(planes), 0.5, 0.5][:planes])).maximum(least[:, None])

@@ -87,16 +87,18 @@ def _with_allowances(
     noises = [rescaled(noise, *scene.scale) for noise, scene in zip(noises, scenes, strict=True)]
     is_given = [bool(case.sigma) and not case.kernel_error for case in cases]
     least = torch.zeros(screening.values.shape[:2], dtype=torch.float64, device="cpu")
-    # The error of a kernel lies at the points alone, and an allowance for it would flatten the faint ones.
-    rows = [n for n, case in enumerate(cases) if not (scenes[n].has_points or (is_given[n] and case.kernel is None))]
+    # The error of a given kernel lies at the points alone, and an allowance for it would flatten the faint ones.
+    rows = [
+        n
+        for n, case in enumerate(cases)
+        if case.kernel_error or not (scenes[n].has_points or (is_given[n] and case.kernel is None))
+    ]
     if rows:
         scales = [scenes[n].scale for n in rows]
         least[rows] = model_errors(screening.part(rows), [cases[n] for n in rows], scales, [noises[n] for n in rows])
     return [
-        noise
-        if is_given[n]
-        else at_least(noise, least[n].clamp_min(max(case.kernel_error / scene.scale.unit, LEAST_SIGMA)) ** 2)
-        for n, (case, scene, noise) in enumerate(zip(cases, scenes, noises, strict=True))
+        noise if is_given[n] else at_least(noise, least[n].clamp_min(LEAST_SIGMA) ** 2)
+        for n, noise in enumerate(noises)
     ]
 
 
