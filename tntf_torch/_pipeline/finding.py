@@ -33,7 +33,7 @@ _MOST_DOUBT_OF_SHAPE = 1.0
 # The shares of a picture that may be sharper than its kernel, and that may be blurred in a sharp one.
 _MOST_TOO_SHARP, _MOST_BLURRED = 0.22, 0.28
 # Past this harm, as the critic expects it, there is a warning.
-_ROUGH_HARM = -0.65
+_ROUGH_HARM = -0.75
 # The σ that covers a found kernel's error, over the misfit that the critic expects, at each of these harms.
 _HARMS, _ERRORS = (-1.0, -0.5), (0.6, 1.5)
 # Values further above white than this are not those of a camera's tone curve.

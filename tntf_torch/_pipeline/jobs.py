@@ -47,13 +47,15 @@ class Job(NamedTuple):
     """(C or 1, H, W): the values that come back as they were."""
     curve: ToneCurve | None = None
     """If there is one, the working scale is of light, and not of the stored values."""
+    may_ripple: bool = False
+    """Whether the kernel was searched for, and so is a little wrong."""
 
     @property
     def kind(self) -> tuple[Any, ...]:
         """Jobs of one kind can share a batch of pictures or tiles of one size, and get what they would alone."""
         is_pointwise = self.kernel is None and self.noise.spectrum is None
         form = len(self.pixels), self.pixels.dtype, self.curve, None if self.kernel is None else self.kernel.shape
-        return form, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None
+        return form, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None, self.may_ripple
 
     @property
     def ceiling(self) -> float:

@@ -1,0 +1,38 @@
+"""Takes out the ripples that a slightly wrong kernel leaves beside strong edges.
+
+They lie at the frequencies that the kernel removes. So blurring the result again wipes them out, where it would leave a
+fair share of any real detail.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._model.blur import blur
+from .._model.smoothing import smoothed
+
+# Detail stays if this much of the usual share of its power survives the blur, and goes below half of that.
+_SURVIVING = 0.6
+# The widths of the local means: of the power, as a share of the kernel's side and at least, and of the blend.
+_WIDTH_OF_SIDE, _LEAST_WIDTH, _BLEND_WIDTH = 0.15, 2.0, 1.5
+_PADDING = 8
+
+
+def _detail(x: Tensor) -> Tensor:
+    """(B, 1, H, W): the power of the steps, without the finest."""
+    grey = smoothed(x.mean(1, keepdim=True), 1.0)
+    return F.pad(grey.diff(dim=2).square(), (0, 0, 0, 1)) + F.pad(grey.diff(dim=3).square(), (0, 1))
+
+
+def _usual_share(kernel: Tensor) -> Tensor:
+    """What the kernel leaves of a point's detail."""
+    point = F.pad(kernel.new_ones(1, 1, 1, 1), [_PADDING] * 4)
+    return _detail(F.pad(kernel, [_PADDING] * 4)).sum((2, 3), keepdim=True) / _detail(point).sum()
+
+
+def without_ripples(u: Tensor, kernel: Tensor) -> Tensor:
+    """For (B, C, H, W) results and (B or 1, 1, h, w) kernels. Where there are ripples, the result is blurred again."""
+    blurred, width = blur(u, kernel, "reflect"), max(_WIDTH_OF_SIDE * max(kernel.shape[2:]), _LEAST_WIDTH)
+    left, whole = (smoothed(_detail(x), width) + 1e-9 for x in (blurred, u))
+    kept = (2 * left / (whole * _SURVIVING * _usual_share(kernel)) - 1).clamp(0, 1)
+    return torch.lerp(blurred, u, smoothed(kept, _BLEND_WIDTH))
