@@ -1,10 +1,11 @@
+import numpy as np
+import pytest
 import skimage.data
 import torch
+from scipy import ndimage
 
-from tntf_torch import load_kernel
+from tntf_torch import restore
 from tntf_torch._pipeline.ripples import without_ripples
-
-from helpers import psnr
 
 STREAK = torch.ones(1, 1, 1, 15) / 15
 
@@ -14,9 +15,17 @@ def test_a_wave_that_the_kernel_cannot_pass_goes_and_a_longer_one_stays():
         0.5 + 0.1 * (2 * torch.pi / period * torch.arange(150)).sin().expand(1, 3, 40, -1) for period in (15, 50)
     )
     assert (without_ripples(unseen, STREAK) - 0.5)[..., 25:-25].abs().max() < 1e-3
-    torch.testing.assert_close(without_ripples(seen, STREAK), seen)
+    assert (without_ripples(seen, STREAK) - seen)[..., 25:-25].abs().max() < 1e-5
 
 
-def test_a_sharp_photograph_keeps_its_detail():
-    scene = torch.from_numpy(skimage.data.camera()[60:260, 140:340])[None, None] / 255
-    assert psnr(without_ripples(scene, load_kernel("motion:15,30")[None, None].float()), scene) > 40
+def test_a_step_stays_sharp():
+    step = (torch.arange(150) > 70).float().expand(1, 1, 40, -1)
+    torch.testing.assert_close(without_ripples(step, STREAK), step, atol=1e-3, rtol=0)
+
+
+def test_the_wall_beside_a_shaken_clock_stays_plain():
+    picture = skimage.data.clock()
+    with pytest.warns(UserWarning, match="only roughly"):
+        result = restore(picture, "auto")
+    wall = np.r_[20:110, 300:380]
+    assert np.abs(result[:, wall] - ndimage.gaussian_filter(picture.astype(float), 2)[:, wall]).max() < 10

@@ -32,6 +32,8 @@ _LEAST_ADVANTAGE, _MOST_DOUBT = 5.0, 0.3
 _MOST_DOUBT_OF_SHAPE = 1.0
 # The shares of a picture that may be sharper than its kernel, and that may be blurred in a sharp one.
 _MOST_TOO_SHARP, _MOST_BLURRED = 0.22, 0.28
+# Past this doubt, the picture has power in the kernel's notches, which the solver turns into ripples.
+_RIPPLING_DOUBT = -0.7
 # Past this harm, as the critic expects it, there is a warning.
 _ROUGH_HARM = -0.75
 # The σ that covers a found kernel's error, over the misfit that the critic expects, at each of these harms.
@@ -47,6 +49,7 @@ class Verdict(NamedTuple):
     error: float = 0.0
     """The σ that covers the kernel's error, in the picture's units."""
     is_in_linear_light: bool = False
+    may_ripple: bool = False
 
 
 def _grey(whole: Screening, nominal: float) -> tuple[Screening, Scale]:
@@ -155,4 +158,4 @@ def find_blur(
             "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
         )
     findings.notes.append(f"kernel: found, {kernel.shape[1]}×{kernel.shape[0]} pixels")
-    return Verdict(kernel[None, None], error, is_in_light)
+    return Verdict(kernel[None, None], error, is_in_light, may_ripple=found.doubt > _RIPPLING_DOUBT)

@@ -48,7 +48,7 @@ class Job(NamedTuple):
     curve: ToneCurve | None = None
     """If there is one, the working scale is of light, and not of the stored values."""
     may_ripple: bool = False
-    """Whether the kernel was searched for, and so is a little wrong."""
+    """Whether the picture holds something at the frequencies that its kernel removes."""
 
     @property
     def kind(self) -> tuple[Any, ...]:

@@ -48,6 +48,7 @@ class Case(NamedTuple):
     """As it was given. `noise` is then its model."""
     kernel_error: float = 0.0
     """The σ that covers the error of a kernel that was searched for, in the picture's units."""
+    may_ripple: bool = False
 
 
 class _Measured(NamedTuple):

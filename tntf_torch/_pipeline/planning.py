@@ -148,7 +148,7 @@ def plan(screening: Screening, cases: Sequence[Case], settings: Settings) -> lis
             has_sky=has_sky,
             untrusted=untrusted,
             kept=kept,
-            may_ripple=bool(case.kernel_error) and not has_sky,
+            may_ripple=case.may_ripple and not has_sky,
         )
         jobs.append(job)
     return jobs

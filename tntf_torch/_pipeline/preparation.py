@@ -118,7 +118,8 @@ def _whole_part(whole: Screening, subject: Subject, picture: Prepared, nominal: 
     curve = None if blur.kernel is None or gamma == 1 else ToneCurve(gamma, nominal)
     if curve is not None:
         picture.findings.notes.append(f"blur undone in linear light, with gamma {gamma}")
-    return _Part(picture, slice(None), Case(Findings(), nominal, blur.kernel, noise, subject.sigma, blur.error), curve)
+    case = Case(Findings(), nominal, blur.kernel, noise, subject.sigma, blur.error, blur.may_ripple)
+    return _Part(picture, slice(None), case, curve)
 
 
 def _narrowed(part: _Part, channel: int | None, planes: int) -> _Part:

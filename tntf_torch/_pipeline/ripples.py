@@ -1,7 +1,7 @@
 """Takes out the ripples that a slightly wrong kernel leaves beside strong edges.
 
 They lie at the frequencies that the kernel removes. So blurring the result again wipes them out, where it would leave a
-fair share of any real detail.
+fair share of most real detail. Thin lines and stripes across a straight blur are the exception, and may go too.
 """
 
 import torch
@@ -12,9 +12,9 @@ from .._model.blur import blur
 from .._model.smoothing import smoothed
 
 # Detail stays if this much of the usual share of its power survives the blur, and goes below half of that.
-_SURVIVING = 0.6
+_SURVIVING = 0.5
 # The widths of the local means: of the power, as a share of the kernel's side and at least, and of the blend.
-_WIDTH_OF_SIDE, _LEAST_WIDTH, _BLEND_WIDTH = 0.15, 2.0, 1.5
+_WIDTH_OF_SIDE, _LEAST_WIDTH, _BLEND_WIDTH = 0.2, 2.0, 1.5
 _PADDING = 8
 
 
