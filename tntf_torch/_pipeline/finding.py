@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._blind import checks, windows
 from .._blind.search import LARGEST_WINDOW, SMALLEST_SIDE, Found, search
+from .._blind.thinning import thinned
 from .._blind.views import Level
 from .._estimation.noise_algebra import typical_variance
 from .._estimation.noise_model import NoiseModel
@@ -28,8 +29,9 @@ _NEAR_PEAK, _LEAST_CLIPPED = 0.01, 10
 _SMOOTHED_NOISE = 0.82
 # A blur must explain the spectrum this much better than none. Past this doubt, it is not believed.
 _LEAST_ADVANTAGE, _MOST_DOUBT = 5.0, 0.3
-# A disk or a streak cannot have fitted the scene, and its notches are deeper than any real blur leaves them.
-_MOST_DOUBT_OF_SHAPE = 1.0
+# Real blur varies across the frame, which fills even a right kernel's notches. So more doubt is allowed for a disk or
+# a streak, which cannot have fitted the scene, and for a kernel of which the critic expects less than this harm.
+_MOST_DOUBT_IF_TRUSTED, _SLIGHT_HARM = 1.0, -1.0
 # The shares of a picture that may be sharper than its kernel, and that may be blurred in a sharp one.
 _MOST_TOO_SHARP, _MOST_BLURRED = 0.22, 0.28
 # Past this doubt, the picture has power in the kernel's notches, which the solver turns into ripples.
@@ -37,7 +39,7 @@ _RIPPLING_DOUBT = -0.7
 # Past this harm, as the critic expects it, there is a warning.
 _ROUGH_HARM = -0.75
 # The σ that covers a found kernel's error, over the misfit that the critic expects, at each of these harms.
-_HARMS, _ERRORS = (-1.0, -0.5), (0.6, 1.5)
+_HARMS, _ERRORS = (_SLIGHT_HARM, -0.5), (0.6, 1.5)
 # Values further above white than this are not those of a camera's tone curve.
 _MOST_OVERSHOOT = 1.05
 _ONLY_DENOISED = "so no blur was undone"
@@ -100,7 +102,8 @@ def _objections(found: Found, picture: Level) -> list[str]:
             "no single kernel explains it, as with a moving subject or a shallow depth of field, "
             f"{_ONLY_DENOISED}; crop it to a part that is blurred evenly"
         ]
-    if not is_sharp and found.doubt > (_MOST_DOUBT_OF_SHAPE if found.is_exact_shape else _MOST_DOUBT):
+    is_trusted = found.is_exact_shape or found.harm < _SLIGHT_HARM
+    if not is_sharp and found.doubt > (_MOST_DOUBT_IF_TRUSTED if is_trusted else _MOST_DOUBT):
         return [f"it seems blurred, but no kernel was found that explains it, {_ONLY_DENOISED}; refine a rough one"]
     return []
 
@@ -150,7 +153,8 @@ def find_blur(
             else:
                 findings.doubts.append("it does not bear out the given kernel or any like it, so that one stands")
             return Verdict(start)
-        kernel = findings.kernel = _about(found.kernel, rough, size).cpu().double()
+        kernel = found.kernel if found.is_exact_shape else thinned(found.kernel)
+        kernel = findings.kernel = _about(kernel, rough, size).cpu().double()
 
     error = float(np.interp(found.harm, _HARMS, _ERRORS)) * found.misfit * scale.unit
     if found.doubt > 0 or found.harm > _ROUGH_HARM:
