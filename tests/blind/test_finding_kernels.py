@@ -99,6 +99,14 @@ def test_a_kernel_that_fits_only_roughly_gives_a_warning(monkeypatch, doubt, har
         estimate_kernel(shot(HOOK) - 1)  # Negative values rule out a second opinion in linear light.
 
 
+@pytest.mark.parametrize(("harm", "is_kept"), [(-1.5, True), (-0.5, False)])
+def test_a_kernel_whose_notches_are_filled_is_kept_only_if_the_critic_trusts_it(monkeypatch, harm, is_kept):
+    found = Found(squared(found_hook()), 30, 0.6, False, harm, 0.01)
+    monkeypatch.setattr("tntf_torch._pipeline.finding.search", lambda *_: found)
+    with pytest.warns(UserWarning, match="only roughly" if is_kept else "no kernel was found"):
+        assert (estimate_kernel(shot(HOOK) - 1).numel() > 1) == is_kept
+
+
 def test_a_rough_kernel_is_refined():
     picture = shot(load_kernel("motion:15,30"), sigma=0.01)
     refined = restore(picture, "motion:17,35", refine_kernel=True)

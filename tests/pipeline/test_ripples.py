@@ -4,8 +4,9 @@ import skimage.data
 import torch
 from scipy import ndimage
 
-from tntf_torch import restore
-from tntf_torch._pipeline.ripples import without_ripples
+from tntf_torch import blur, restore
+from tntf_torch._estimation.scale import Scale
+from tntf_torch._pipeline.ripples import black_on, without_ripples
 
 STREAK = torch.ones(1, 1, 1, 15) / 15
 
@@ -23,6 +24,18 @@ def test_a_step_stays_sharp():
     torch.testing.assert_close(without_ripples(step, STREAK), step, atol=1e-3, rtol=0)
 
 
+def test_a_rim_below_black_goes_and_an_edge_far_from_it_stays():
+    u = torch.full((1, 3, 40, 200), 0.2)
+    u[..., 40:48], u[..., 48:54], u[..., 150:] = 1.5, -0.3, 0.6
+    result = without_ripples(u, STREAK, 0.0)
+    torch.testing.assert_close(result[..., 48:54], blur(u, STREAK, "reflect")[..., 48:54], atol=0.01, rtol=0)
+    torch.testing.assert_close(result[..., 100:], u[..., 100:], atol=1e-3, rtol=0)
+
+
+def test_signed_values_have_no_black():
+    assert (black_on(Scale(20, 200)), black_on(Scale(-100, 200))) == (-0.1, -np.inf)
+
+
 @pytest.mark.filterwarnings("ignore:.*only roughly")
 def test_the_wall_beside_a_shaken_clock_is_calmer(monkeypatch):
     picture = skimage.data.clock()
@@ -33,5 +46,5 @@ def test_the_wall_beside_a_shaken_clock_is_calmer(monkeypatch):
         return np.quantile(np.abs(wall - plain), 0.999)
 
     calmed = greatest_ripple()
-    monkeypatch.setattr("tntf_torch._pipeline.solving.without_ripples", lambda u, kernel: u)
+    monkeypatch.setattr("tntf_torch._pipeline.solving.without_ripples", lambda u, *_: u)
     assert calmed < 0.7 * greatest_ripple()

@@ -2,12 +2,16 @@
 
 They lie at the frequencies that the kernel removes. So blurring the result again wipes them out, where it would leave a
 fair share of most real detail. Thin lines and stripes across a straight blur are the exception, and may go too.
+Beside a lamp the ripples dip below black, which no scene does.
 """
+
+import math
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._estimation.scale import Scale
 from .._model.blur import blur
 from .._model.smoothing import smoothed
 
@@ -16,6 +20,8 @@ _SURVIVING = 0.5
 # The widths of the local means: of the power, as a share of the kernel's side and at least, and of the blend.
 _WIDTH_OF_SIDE, _LEAST_WIDTH, _BLEND_WIDTH = 0.2, 2.0, 1.5
 _PADDING = 8
+# A dip below black is a ripple from this share of the picture's range on, and surely one at twice that.
+_DIP = 0.05
 
 
 def _detail(x: Tensor) -> Tensor:
@@ -30,9 +36,23 @@ def _usual_share(kernel: Tensor) -> Tensor:
     return _detail(F.pad(kernel, [_PADDING] * 4)).sum((2, 3), keepdim=True) / _detail(point).sum()
 
 
-def without_ripples(u: Tensor, kernel: Tensor) -> Tensor:
+def _near_dips(u: Tensor, black: Tensor | float, reach: int) -> Tensor:
+    """(B, 1, H, W), from 0 to 1."""
+    dips = (smoothed((black - u).clamp_min(-1), 1.0).amax(1, keepdim=True) / _DIP - 1).clamp(0, 1)
+    for down, across in ((reach, 0), (0, reach)):
+        dips = F.max_pool2d(dips, (2 * down + 1, 2 * across + 1), 1, (down, across))
+    return smoothed(dips, reach / 3)
+
+
+def without_ripples(u: Tensor, kernel: Tensor, black: Tensor | float = -math.inf) -> Tensor:
     """For (B, C, H, W) results and (B or 1, 1, h, w) kernels. Where there are ripples, the result is blurred again."""
-    blurred, width = blur(u, kernel, "reflect"), max(_WIDTH_OF_SIDE * max(kernel.shape[2:]), _LEAST_WIDTH)
-    left, whole = (smoothed(_detail(x), width) + 1e-9 for x in (blurred, u))
+    blurred, side = blur(u, kernel, "reflect"), max(kernel.shape[2:])
+    left, whole = (smoothed(_detail(x), max(_WIDTH_OF_SIDE * side, _LEAST_WIDTH)) + 1e-9 for x in (blurred, u))
     kept = (2 * left / (whole * _SURVIVING * _usual_share(kernel)) - 1).clamp(0, 1)
-    return torch.lerp(blurred, u, smoothed(kept, _BLEND_WIDTH))
+    return torch.lerp(blurred, u, smoothed(kept, _BLEND_WIDTH) * (1 - _near_dips(u, black, max(side // 2, 2))))
+
+
+def black_on(scale: Scale) -> float:
+    """Where no light is on the working scale. Values that go well below zero are not light, and have no black."""
+    black = -scale.offset / scale.unit
+    return black if black < _DIP else -math.inf

@@ -19,7 +19,7 @@ from .._tensors.dtypes import as_bits, precise_dtype, stacked
 from .._tensors.host import by_picture, sent
 from . import tiles
 from .jobs import Job
-from .ripples import without_ripples
+from .ripples import black_on, without_ripples
 from .transfers import upload
 
 # Enough to spread a peak of twenty times white.
@@ -105,7 +105,7 @@ def solve(pieces: Sequence[Piece], layer: nn.Module, device: torch.device) -> Te
         floor = sky if floor is None else sky.maximum(floor)
     u = layer(z, kernel=kernel, noise=noise, data_weights=trust, floor=floor)
     if first.may_ripple and kernel is not None:
-        u = without_ripples(u, kernel)
+        u = without_ripples(u, kernel, by_picture([black_on(job.scale) for job in jobs], z))
     if first.has_sky:
         u = spilled_at(u, by_picture([job.ceiling for job in jobs], z), _SPILL_ROUNDS)
     return u.to(first.pixels.device)
