@@ -24,7 +24,7 @@ from .settings import Noise
 # Faults in more than this share of the pixels have spoilt the noise estimate, so both are done again.
 _SPOILING_SHARE, _MOST_SEARCHES = 5e-4, 2
 # Too little σ costs more than too much, above all with a blur. So it is raised by these powers of its likely error.
-_CAUTION, _CAUTION_WITH_BLUR = 0.75, 1.5
+_CAUTION, _CAUTION_WITH_BLUR = 0.5, 1.5
 # No kernel is known so well that less noise serves than these shares of the picture's range and of its deviation.
 _KERNEL_ERROR_OF_RANGE, _KERNEL_ERROR_OF_DEVIATION = 0.002, 0.02
 # With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
