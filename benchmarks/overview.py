@@ -80,10 +80,13 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             is_ours = name.startswith("restore")
             colour = "#0969da" if is_ours else "#57606a"
             axis.scatter(seconds, decibels, color=colour, zorder=2)
-            place = {"xytext": (0, -14 if is_ours else 6), "textcoords": "offset points", "ha": "center"}
+            offset, side = ((7, -6), "left") if is_ours else ((0, 6), "center")
+            place = {"xytext": offset, "textcoords": "offset points", "ha": side}
             axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
-        axis.margins(0.2, 0.15)
+        axis.margins(0.3, 0.15)
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.xaxis.set_minor_formatter("")
         axis.grid(alpha=0.25)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
