@@ -8,6 +8,7 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from matplotlib.ticker import LogLocator
 from skimage import restoration
 from torch import Tensor
 
@@ -80,11 +81,12 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             is_ours = name.startswith("restore")
             colour = "#0969da" if is_ours else "#57606a"
             axis.scatter(seconds, decibels, color=colour, zorder=2)
-            offset, side = ((7, -6), "left") if is_ours else ((0, 6), "center")
+            offset, side = ((0, -14), "center") if is_ours else ((-6, -2), "right")
             place = {"xytext": offset, "textcoords": "offset points", "ha": side}
             axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
         axis.margins(0.3, 0.15)
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axis.xaxis.set_major_formatter("{x:g}")
         axis.xaxis.set_minor_formatter("")
         axis.grid(alpha=0.25)

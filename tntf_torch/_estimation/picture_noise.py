@@ -19,6 +19,8 @@ _ERROR_PER_EXCESS = 0.52
 _EDGE_LIMIT = 12
 # Chance alone makes one phase in eight this much rougher than the median one.
 _CHANCE_EXCESS = 1.25
+# In a smaller picture chance does more, as it does where gaps leave fewer bends than such a picture has.
+_LEAST_SIDE, _LEAST_BENDS = 48, 48 * 40
 # Demosaicing and compression leave the noise mostly in the luma, and stronger at middle frequencies than at the
 # finest, where it is measured. These ratios of the luma's level to the channels' get these factors.
 _LUMA_RATIOS, _LUMA_FACTORS, _LUMA_BLOCKS = (1.1, 1.4), (0.9, 1.4), 1.3
@@ -37,7 +39,7 @@ def _patches(images: Tensor) -> Tensor:
 
 def _block_error(grey: Tensor) -> Tensor:
     """The size of JPEG's errors, from how much rougher each picture is across one column or row in eight."""
-    if min(grey.shape[1:]) < 48:
+    if min(grey.shape[1:]) < _LEAST_SIDE:
         return grey.new_zeros(len(grey))
     excesses = []
     for lines in (grey, grey.mT):
@@ -48,7 +50,8 @@ def _block_error(grey: Tensor) -> Tensor:
         is_known = (bends == bends).sum(1, dtype=torch.int32)
         totals, counts = (each.unflatten(1, (-1, 8)).sum(1) for each in (bends.nansum(1), is_known))
         phases = (totals / counts).nan_to_num()
-        excesses.append(phases.amax(1) - _CHANCE_EXCESS * phases.median(1).values)
+        excess = phases.amax(1) - _CHANCE_EXCESS * phases.median(1).values
+        excesses.append(excess * (counts.sum(1) >= _LEAST_BENDS))
     return _ERROR_PER_EXCESS * torch.minimum(*excesses).relu().sqrt()
 
 
