@@ -81,11 +81,11 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             is_ours = name.startswith("restore")
             colour = "#0969da" if is_ours else "#57606a"
             axis.scatter(seconds, decibels, color=colour, zorder=2)
-            offset, side = ((0, -14), "center") if is_ours else ((-6, -2), "right")
+            offset, side = ((6, -4), "left") if is_ours else ((-6, -2), "right")
             place = {"xytext": offset, "textcoords": "offset points", "ha": side}
             axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
-        axis.margins(0.3, 0.15)
+        axis.margins(0.4, 0.15)
         axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axis.xaxis.set_major_formatter("{x:g}")
         axis.xaxis.set_minor_formatter("")
