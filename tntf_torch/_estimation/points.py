@@ -4,10 +4,9 @@ import math
 from itertools import pairwise
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._model.smoothing import trusted_mean
+from .._model.smoothing import dilated, trusted_mean
 from .summary import Summary
 
 # The peak rises this many times further above the median than nine pixels in ten do, and than the noise does.
@@ -63,8 +62,5 @@ def sky_floor(z: Tensor, trust: Tensor | None, kernel: Tensor, sigma: Tensor) ->
 
     A point of light only adds to the sky, so this floor stops the dark rings that undoing its blur would leave.
     """
-    reach = max(kernel.shape[-2:])
-    sky = -trusted_mean(z, trust, 1.0)
-    for size, padding in (((2 * reach + 1, 1), (reach, 0)), ((1, 2 * reach + 1), (0, reach))):
-        sky = F.max_pool2d(sky, size, 1, padding)
-    return -sky - _NOISE_MARGIN * sigma - _STRUCTURE_MARGIN * (-sky).relu()
+    sky = -dilated(-trusted_mean(z, trust, 1.0), max(kernel.shape[-2:]))
+    return sky - _NOISE_MARGIN * sigma - _STRUCTURE_MARGIN * sky.relu()

@@ -53,6 +53,11 @@ class Scale(NamedTuple):
         low = summary.darkest_thousandth
         return Scale(low, summary.brightest_thousandth - low or summary.peak - summary.lowest or nominal)
 
+    @property
+    def zero(self) -> float:
+        """The working value of a stored 0."""
+        return -self.offset / self.unit
+
     def steadied(self, sigma: float) -> "Scale":
         """Wide enough that noise of `sigma` stays within what the layers were tuned for."""
         return Scale(self.offset, max(self.unit, 5 * sigma))

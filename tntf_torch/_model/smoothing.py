@@ -1,8 +1,9 @@
-"""Local means, and clipping that keeps them."""
+"""Local means and maxima, and clipping that keeps the means."""
 
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._tensors.modes import can_read
@@ -18,6 +19,13 @@ def smoothed(x: Tensor, width: float) -> Tensor:
         x = torch.zeros_like(x)
         for start, tap in enumerate(bell):
             x = torch.add(x, padded.narrow(dim, start, size), alpha=tap / sum(bell))
+    return x
+
+
+def dilated(x: Tensor, reach: int) -> Tensor:
+    """The greatest value in the square that reaches this far from each pixel."""
+    for down, across in ((reach, 0), (0, reach)):
+        x = F.max_pool2d(x, (2 * down + 1, 2 * across + 1), 1, (down, across))
     return x
 
 

@@ -142,7 +142,7 @@ def find_blur(
         picture = _level(whole, grey, _sigma_at(noise, 1), device)
         found = search(picture, lambda factor: _sigma_at(noise, factor), size, rough)
         may_be_toned = start is None and scale.offset >= 0 and scale.offset + scale.unit <= _MOST_OVERSHOOT * nominal
-        black, in_light = -scale.offset / scale.unit, math.inf
+        black, in_light = scale.zero, math.inf
         if may_be_toned and found.advantage >= _LEAST_ADVANTAGE:
             in_light = checks.doubt_in_light(picture, found.kernel, black)
         is_in_light, found = in_light < found.doubt, found._replace(doubt=min(found.doubt, in_light))

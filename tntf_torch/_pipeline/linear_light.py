@@ -28,5 +28,5 @@ def in_linear_light(job: Job, curve: ToneCurve) -> Job:
         job.noise.spectrum,
         luma_chroma=job.noise.luma_chroma,
     )
-    floor = None if job.floor is None else -scale.offset / scale.unit
+    floor = None if job.floor is None else scale.zero
     return job._replace(scale=scale, noise=noise, floor=floor, curve=curve)

@@ -144,7 +144,7 @@ def plan(screening: Screening, cases: Sequence[Case], settings: Settings) -> lis
             method=method,
             iterations=_iterations_for_points(sigma) if method == "tntf" and has_points else None,
             limits=bounds,
-            floor=-scale.offset / scale.unit if has_floor and bounds[0] == 0 and summary.lowest >= 0 else None,
+            floor=scale.zero if has_floor and bounds[0] == 0 and summary.lowest >= 0 else None,
             has_sky=has_sky,
             untrusted=untrusted,
             kept=kept,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._estimation.scale import Scale
 from .._model.blur import blur
-from .._model.smoothing import smoothed
+from .._model.smoothing import dilated, smoothed
 
 # Detail stays if this much of the usual share of its power survives the blur, and goes below half of that.
 _SURVIVING = 0.5
@@ -39,9 +39,7 @@ def _usual_share(kernel: Tensor) -> Tensor:
 def _near_dips(u: Tensor, black: Tensor | float, reach: int) -> Tensor:
     """(B, 1, H, W), from 0 to 1."""
     dips = (smoothed((black - u).clamp_min(-1), 1.0).amax(1, keepdim=True) / _DIP - 1).clamp(0, 1)
-    for down, across in ((reach, 0), (0, reach)):
-        dips = F.max_pool2d(dips, (2 * down + 1, 2 * across + 1), 1, (down, across))
-    return smoothed(dips, reach / 3)
+    return smoothed(dilated(dips, reach), reach / 3)
 
 
 def without_ripples(u: Tensor, kernel: Tensor, black: Tensor | float = -math.inf) -> Tensor:
@@ -54,5 +52,4 @@ def without_ripples(u: Tensor, kernel: Tensor, black: Tensor | float = -math.inf
 
 def black_on(scale: Scale) -> float:
     """Where no light is on the working scale. Values that go well below zero are not light, and have no black."""
-    black = -scale.offset / scale.unit
-    return black if black < _DIP else -math.inf
+    return scale.zero if scale.zero < _DIP else -math.inf

@@ -69,7 +69,7 @@ def with_measured_noise(
     )
     kernel = None if told is None else told[None, None].double()
     (job,) = plan(Screening.trusting(torch.from_numpy(picture)[None]), [Case(Findings(), 1, kernel)], Settings())
-    noise = rescaled(job.noise, -job.scale.offset / job.scale.unit, 1 / job.scale.unit)
+    noise = rescaled(job.noise, job.scale.zero, 1 / job.scale.unit)
     return Pair(torch.from_numpy(truth), torch.from_numpy(picture), noise, float(np.std(picture - noiseless)))
 
 
