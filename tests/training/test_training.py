@@ -7,7 +7,8 @@ import torch
 from PIL import Image
 
 from tntf_torch import LearnedTNTF, restore
-from tntf_torch._training.samples import TASKS, Samples
+from tntf_torch._training.loop import log_loss
+from tntf_torch._training.samples import TASKS, Batch, Samples
 
 from helpers import degrade, photo, psnr, python, tntf, two_ranks
 
@@ -82,3 +83,14 @@ def test_fine_tuning_starts_from_the_given_weights(folder, tmp_path):
     assert 45 < psnr(tuned, shipped) < 200
     assert "width=48, which cannot" in tntf("train", folder, "-o", tmp_path, "--from", "shipped", "--width", 8).output
     assert "does not exist" in tntf("train", folder, "-o", tmp_path, "--from", "none.npz").output
+
+
+def test_a_plain_crop_counts_for_less_after_a_blur_than_after_noise_alone():
+    crops, errors = torch.zeros(2, 1, 8, 8), torch.tensor([1e-5, 1e-3], requires_grad=True)
+
+    def weight_of_plain(kernel):
+        batch = Batch(crops, crops, kernel, torch.full((2,), 0.01), "circular", torch.zeros(2, dtype=torch.bool))
+        plain, detailed = torch.autograd.grad(log_loss(errors, batch), errors)[0]
+        return float(plain / detailed)
+
+    assert 1 < weight_of_plain(torch.ones(2, 1, 3, 3) / 9) < weight_of_plain(None) / 3

@@ -67,7 +67,7 @@ def mismeasured(random: Generator, kernel: Tensor) -> Tensor:
 
 def random_downsampling(random: Generator, factor: int, boundary: str) -> LinearOperator:
     width = factor * random.uniform(0.25, 0.8)
-    return LinearOperator.downsampling(factor, None if random.random() < 0.6 else kernels.gaussian(width), boundary)
+    return LinearOperator.downsampling(factor, None if random.random() < 0.7 else kernels.gaussian(width), boundary)
 
 
 def random_projection(random: Generator, size: int) -> LinearOperator:

@@ -22,6 +22,8 @@ _HELD_OUT_EVERY = 20
 _LONGEST_AVERAGE = 600
 # A photograph's squared error after denoising is about this many times σ.
 _USUAL_ERROR_PER_SIGMA, _NEGLIGIBLE_ERROR = 0.01, 2e-5
+# After deblurring it is about this many times √σ, and after an operator, which loses detail for good, at least this.
+_USUAL_ERROR_PER_ROOT_SIGMA, _USUAL_ERROR_OF_OPERATORS = 0.005, 6e-4
 # Shares of that error. A drawing is plain all over, so its plain crops do set its PSNR.
 _FLOOR, _FLOOR_OF_DRAWINGS = 0.3, 0.1
 
@@ -52,7 +54,12 @@ def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device) -> Te
 def log_loss(errors: Tensor, batch: Batch) -> Tensor:
     """A picture's PSNR is set by its detailed parts, so a crop counts for less once its error is far below theirs."""
     usual = torch.minimum(_USUAL_ERROR_PER_SIGMA * batch.sigma, batch.sigma**2 / 2) + _NEGLIGIBLE_ERROR
-    floor = usual * torch.where(batch.is_drawn, _FLOOR_OF_DRAWINGS, _FLOOR)
+    of_photographs = usual
+    if batch.kernel is not None:
+        of_photographs = torch.maximum(usual, _USUAL_ERROR_PER_ROOT_SIGMA * batch.sigma.sqrt())
+    elif batch.operator is not None:
+        of_photographs = usual.clamp_min(_USUAL_ERROR_OF_OPERATORS)
+    floor = torch.where(batch.is_drawn, _FLOOR_OF_DRAWINGS * usual, _FLOOR * of_photographs)
     return (errors + floor.to(errors)).log().mean()
 
 

@@ -27,14 +27,14 @@ class Task(NamedTuple):
 
 # Each task's share of the batches without a blur, and of those with one.
 TASKS = {
-    Task("known", 1): (0.27, 0.45),
+    Task("known", 1): (0.27, 0.42),
     Task("known", 3): (0.27, 0.12),
     Task("camera", 3): (0.31, 0.06),
     Task("camera", 1): (0.04, 0.08),
     Task("microscope", 1): (0.11, 0.05),
-    Task("downsampling", 1): (0, 0.17),
+    Task("downsampling", 1): (0, 0.22),
     Task("downsampling", 3): (0, 0.02),
-    Task("projection", 1): (0, 0.05),
+    Task("projection", 1): (0, 0.03),
 }
 _CAMERAS: dict[Sensor, float] = {
     sensors.camera: 0.42,
@@ -116,7 +116,7 @@ class Samples:
         return with_measured_noise(random, scene, sensor, kernel, told, task.channels), told
 
     def _through_operator(self, random: Generator, task: Task) -> Batch:
-        factor = int(random.choice([2, 2, 2, 3, 4]))
+        factor = int(random.choice([2, 3, 4], p=[0.76, 0.12, 0.12]))
         size, boundary = self.patch // factor * factor, str(random.choice(["circular", "reflect"]))
         scenes = [self.scenes.any_kind(random, size, task.channels) for _ in range(self.batch_size)]
         is_projection = task.noise == "projection"
