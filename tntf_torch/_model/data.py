@@ -139,19 +139,48 @@ class Iterative(Proximable):
 
     def prox(self, v: Tensor, gamma: Tensor, carry: Tensor | None) -> tuple[Tensor, Tensor]:
         start = v if carry is None else carry
+        u = start + self._correction(v - start + gamma * (self.target - self.normal(start)), gamma)
+        return u, u
+
+    def _correction(self, residual: Tensor, gamma: Tensor) -> Tensor:
+        return self._chebyshev(self.normal, residual, gamma)
+
+    def _chebyshev(self, normal: Callable[[Tensor], Tensor], residual: Tensor, gamma: Tensor) -> Tensor:
+        """About (1 + γ `normal`)⁻¹ `residual`."""
         radius = gamma * self.lipschitz / 2
         centre = 1 + radius
-        residual = v - start + gamma * (self.target - self.normal(start))
         ratio = radius / centre
         overshoot = ratio
         total = direction = residual / centre
         for _ in range(self.degree - 1):
-            residual = residual - direction - gamma * self.normal(direction)
+            residual = residual - direction - gamma * normal(direction)
             following = 1 / (2 * centre / radius - ratio)
             direction = following * ratio * direction + 2 * following / radius * residual
             total, ratio, overshoot = total + direction, following, overshoot * following
-        u = start + total / (1 + overshoot)
-        return u, u
+        return total / (1 + overshoot)
+
+
+class Projecting(Iterative):
+    """The same step where KᵀK is `eigenvalue` times a projection, as in single-coil MRI.
+
+    The Chebyshev steps then only scale what K sees by one number, and the rest by another.
+    """
+
+    def __init__(
+        self, normal: Callable[[Tensor], Tensor], target: Tensor, lipschitz: Tensor, eigenvalue: Tensor
+    ) -> None:
+        super().__init__(normal, target, lipschitz)
+        self.eigenvalue, self.scales = eigenvalue, PerStep(self._scales)
+
+    def _scales(self, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        one = torch.ones_like(gamma)
+        return self._chebyshev(self.eigenvalue.mul, one, gamma), self._chebyshev(torch.zeros_like, one, gamma)
+
+    def _correction(self, residual: Tensor, gamma: Tensor) -> Tensor:
+        (of_seen, of_unseen), unseen = self.scales(gamma), residual
+        for _ in range(2):  # A long step would amplify what rounding leaves after one.
+            unseen = unseen - self.normal(unseen) / self.eigenvalue
+        return of_seen * residual + (of_unseen - of_seen) * unseen
 
 
 class Floored(Proximable):

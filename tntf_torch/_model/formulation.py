@@ -11,13 +11,13 @@ from .._checks import kernel_for
 from .._tensors.padding import mirror
 from . import colour
 from .blur import Blur
-from .data import BoxConstrained, Floored, Fourier, Iterative, Pointwise, WeightedFourier
+from .data import BoxConstrained, Floored, Fourier, Iterative, Pointwise, Projecting, WeightedFourier
 from .decimated import Decimated
 from .first_guess import fill_gaps, smooth_solution
 from .grid import Grid, follow_slope
 from .margins import FourierWithMargins, saves_transforms
 from .noise import filtered, noise_amplitude
-from .operators import Downsampling, Eigenvalues, LinearOperator, eigenvalue_bound, probed_eigenvalues
+from .operators import Downsampling, Eigenvalues, LinearOperator, eigenvalue_bound, only_eigenvalue, probed_eigenvalues
 from .smoothing import raised_to
 from .terms import DataTerm
 
@@ -206,7 +206,9 @@ def _for_operator(z: Tensor, degradation: Degradation, operator: LinearOperator,
 
     lipschitz = eigenvalue_bound(normal, target)
     guess = grid.extend(smooth_solution(lambda u: normal(u) / lipschitz, target / lipschitz))
-    data = Iterative(lambda u: grid.embed(normal(grid.crop(u))), grid.embed(target), lipschitz)
+    on_grid = (lambda u: grid.embed(normal(grid.crop(u))), grid.embed(target), lipschitz)
+    eigenvalue = only_eigenvalue(normal, target)
+    data = Iterative(*on_grid) if eigenvalue is None else Projecting(*on_grid, eigenvalue)
     if not few_steps:
         return Formulation(data, grid, guess, guess, lipschitz.sqrt())
     data.degree = _INNER_STEPS

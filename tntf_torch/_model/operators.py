@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._checks import check_count, check_option, kernel_for
+from .._tensors.modes import can_read
 from .blur import Blur
 from .grid import Grid
 from .kernels import box
@@ -17,6 +18,8 @@ from .kernels import box
 _POWER_STEPS, _MOMENT_STEPS = 20, 24
 # Power iteration approaches the norm from below.
 _MARGIN = 1.1
+# A projection through a pair of FFTs errs by a few roundings.
+_ROUNDINGS = 16
 
 
 class LinearOperator(NamedTuple):
@@ -115,6 +118,19 @@ def eigenvalue_bound(normal: Callable[[Tensor], Tensor], like: Tensor) -> Tensor
     for _ in range(_POWER_STEPS):
         x = normal(x * image_mean(x * x).clamp_min(1e-30).rsqrt())
     return _MARGIN * image_mean(x * x).clamp_min(1e-30).sqrt()
+
+
+def only_eigenvalue(normal: Callable[[Tensor], Tensor], like: Tensor) -> Tensor | None:
+    """For each image, λ if KᵀK is λ times a projection. None if not, or if the values cannot be looked at.
+
+    It is also None for a K that is being learned, whose gradient leads away from the projections.
+    """
+    if not can_read(like) or (once := normal(_probe(like) + 0.5)).requires_grad:
+        return None
+    twice = normal(once)
+    eigenvalue = image_mean(once * twice) / image_mean(once * once)
+    misfit = image_mean((twice / eigenvalue - once).square()) / image_mean(once * once)
+    return eigenvalue if (misfit.sqrt() < _ROUNDINGS * torch.finfo(like.dtype).eps).all() else None
 
 
 def probed_eigenvalues(normal: Callable[[Tensor], Tensor], like: Tensor, bound: Tensor) -> Eigenvalues:
