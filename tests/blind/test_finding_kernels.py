@@ -130,6 +130,22 @@ def test_blur_in_linear_light_is_recognised():
 
 
 @pytest.mark.filterwarnings("ignore:the picture")
+def test_for_softness_a_slightly_better_fit_in_linear_light_is_taken_for_chance(monkeypatch):
+    found = Found(kernels.gaussian(1).float(), 30, -0.1, True, -1, 0.01, is_softness=True)
+    monkeypatch.setattr("tntf_torch._pipeline.finding.search", lambda *_: found)
+    monkeypatch.setattr("tntf_torch._blind.checks.doubt_in_light", lambda *_: -0.2)
+    picture = shot(found.kernel, 0.1 + 0.8 * SCENE)
+    assert np.array_equal(restore(picture, "auto"), restore(picture, "auto", gamma=1))
+
+
+@pytest.mark.filterwarnings("ignore:the picture")
+def test_the_softness_of_a_lens_is_undone():
+    lens = (1 + (np.mgrid[-8:9, -8:9] ** 2).sum(0) / 4) ** -3.0
+    picture = shot(lens / lens.sum())
+    assert psnr(restore(picture, "auto"), SCENE) > psnr(restore(picture), SCENE) + 3
+
+
+@pytest.mark.filterwarnings("ignore:the picture")
 @pytest.mark.parametrize("shape", [(48, 48), (48, 700), (97, 51, 3), (60, 60, 4)])
 @pytest.mark.parametrize("spread", [0, 1])
 def test_flat_pictures_and_pure_noise_have_no_blur(shape, spread):

@@ -14,6 +14,7 @@ from .candidates import Candidate, improved
 from .likelihood import Likelihood
 from .patches import informative
 from .shapes import narrowed, round_shapes, streaks
+from .softness import SHARP_EDGES, edge_variance, widened
 from .views import Level, coarser, contrast_of
 
 SMALLEST_SIDE, LARGEST_WINDOW = 48, 255
@@ -41,6 +42,9 @@ class Found(NamedTuple):
     """What the critic expects of the best kernel of free form."""
     misfit: float
     """Likewise, but not as a logarithm, and in the picture's units."""
+    is_softness: bool = False
+    """Whether it is a Gaussian or a glow, which have no notches."""
+    has_soft_edges: bool = False
 
 
 def _pyramid(picture: Level, sigma_at: Callable[[int], float], extent: float | None) -> list[Level]:
@@ -98,18 +102,22 @@ def _finest(level: Level, starts: list[Tensor], largest: int) -> Found:
     likelihood = Likelihood(level, kernels.shape[1])
     free, harm, misfit = _best_free_form(level, kernels, likelihood, largest)
 
-    disk, gaussian = round_shapes(Likelihood(level, 1), largest, free)
-    shape = min(disk, gaussian, *streaks(likelihood, free, largest), key=likelihood.cost)
+    disk, gaussian, glow = round_shapes(Likelihood(level, 1), largest, free)
+    shape = min(disk, gaussian, glow, *streaks(likelihood, free, largest), key=likelihood.cost)
     lead = _CHARGES_FOR_A_LOOKALIKE * likelihood.charge(free) if windows.likeness(shape, free) > _ALIKE else 0
     is_tiny = windows.covariance(free).trace() < _LEAST_FREE_VARIANCE
     winner = shape if is_tiny or likelihood.cost(shape) < likelihood.cost(free) + lead else free
+    is_softness = winner is gaussian or winner is glow
+    of_edges = edge_variance(level) if is_softness else 0
     return Found(
-        narrowed(winner) if winner is gaussian else winner,
+        widened(narrowed(winner) if winner is gaussian else winner, of_edges),
         advantage=likelihood.cost(free.new_ones(1, 1)) - likelihood.cost(winner),
         doubt=likelihood.doubt(winner),
         is_exact_shape=winner is shape,
         harm=harm,
         misfit=contrast_of(level) * math.exp(misfit),
+        is_softness=is_softness,
+        has_soft_edges=of_edges > SHARP_EDGES,
     )
 
 

@@ -1,4 +1,4 @@
-"""The disk, the Gaussian and the straight streak that explain a picture best."""
+"""The disk, the Gaussian, the glow and the straight streak that explain a picture best."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .._model import kernels
 from .likelihood import Likelihood
+from .softness import glow
 from .windows import covariance, squared
 
 # From, to, and the ratio of one size to the next. A disk's notches are narrow, so its sizes lie closer.
-_RADII, _DEVIATIONS = (1.2, 12, 1.1), (0.6, 4, 1.3)
+_RADII, _DEVIATIONS, _GLOWS = (1.2, 12, 1.1), (0.6, 4, 1.3), (0.5, 1.3, 1.3)
 # A kernel is tried as a streak if its variance is this many times greater one way than the other.
 _ELONGATED, _SHORTEST_STREAK = 5, 4
 # A variance, in px².
@@ -31,7 +32,7 @@ def _best_size(
 
 
 def round_shapes(likelihood: Likelihood, largest: int, like: Tensor) -> list[Tensor]:
-    """The best disk and the best Gaussian, with windows of at most `largest`."""
+    """The best disk, Gaussian and glow, with windows of at most `largest`."""
 
     def gaussian(deviation: float) -> Tensor:
         half = min(math.ceil(3.5 * deviation), (largest - 1) // 2)
@@ -47,6 +48,7 @@ def round_shapes(likelihood: Likelihood, largest: int, like: Tensor) -> list[Ten
             _RADII[2],
         ),
         _best_size(likelihood, gaussian, _DEVIATIONS[0], min(_DEVIATIONS[1], largest / 5), _DEVIATIONS[2]),
+        _best_size(likelihood, lambda deviation: glow(deviation**2, like), *_GLOWS),
     ]
 
 

@@ -27,8 +27,10 @@ from .screening import Screening
 _NEAR_PEAK, _LEAST_CLIPPED = 0.01, 10
 # Reducing a picture also smooths it, which leaves this much less noise than a plain mean.
 _SMOOTHED_NOISE = 0.82
-# A blur must explain the spectrum this much better than none. Past this doubt, it is not believed.
-_LEAST_ADVANTAGE, _MOST_DOUBT = 5.0, 0.3
+# A blur must explain the spectrum this much better than none, or this much where soft edges bear it out.
+_LEAST_ADVANTAGE, _LEAST_WITH_SOFT_EDGES = 5.0, 2.5
+# Past this doubt, it is not believed.
+_MOST_DOUBT = 0.3
 # Real blur varies across the frame, which fills even a right kernel's notches. So more doubt is allowed for a disk or
 # a streak, which cannot have fitted the scene, and for a kernel of which the critic expects less than this harm.
 _MOST_DOUBT_IF_TRUSTED, _SLIGHT_HARM = 1.0, -1.0
@@ -42,6 +44,8 @@ _ROUGH_HARM = -0.75
 _HARMS, _ERRORS = (_SLIGHT_HARM, -0.5), (0.6, 1.5)
 # Values further above white than this are not those of a camera's tone curve.
 _MOST_OVERSHOOT = 1.05
+# Mere softness may have this much less doubt in linear light by chance, and taking that wrongly costs several decibels.
+_CHANCE_WITHOUT_NOTCHES = 0.35
 _ONLY_DENOISED = "so no blur was undone"
 
 
@@ -93,10 +97,14 @@ def _level(whole: Screening, grey: Screening, sigma: float, device: torch.device
     return Level(bridged(planes, trust), trust, clipped, sigma)
 
 
+def _is_sharp(found: Found) -> bool:
+    return found.advantage < (_LEAST_WITH_SOFT_EDGES if found.has_soft_edges else _LEAST_ADVANTAGE)
+
+
 def _objections(found: Found, picture: Level) -> list[str]:
     """Why the picture is not what the search takes it for."""
     too_sharp, blurred = checks.uneven_shares(picture, found.kernel)
-    is_sharp = found.advantage < _LEAST_ADVANTAGE
+    is_sharp = _is_sharp(found)
     if blurred > _MOST_BLURRED if is_sharp else too_sharp > _MOST_TOO_SHARP:
         return [
             "no single kernel explains it, as with a moving subject or a shallow depth of field, "
@@ -143,10 +151,11 @@ def find_blur(
         found = search(picture, lambda factor: _sigma_at(noise, factor), size, rough)
         may_be_toned = start is None and scale.offset >= 0 and scale.offset + scale.unit <= _MOST_OVERSHOOT * nominal
         black, in_light = scale.zero, math.inf
-        if may_be_toned and found.advantage >= _LEAST_ADVANTAGE:
+        if may_be_toned and not _is_sharp(found):
             in_light = checks.doubt_in_light(picture, found.kernel, black)
-        is_in_light, found = in_light < found.doubt, found._replace(doubt=min(found.doubt, in_light))
-        if (objections := _objections(found, picture)) or found.advantage < _LEAST_ADVANTAGE:
+        is_in_light = in_light < found.doubt - (_CHANCE_WITHOUT_NOTCHES if found.is_softness else 0)
+        found = found._replace(doubt=min(found.doubt, in_light))
+        if (objections := _objections(found, picture)) or _is_sharp(found):
             if start is None:
                 findings.doubts.extend(objections)
                 findings.notes.append("kernel: none")
