@@ -81,12 +81,14 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             is_ours = name.startswith("restore")
             colour = "#0969da" if is_ours else "#57606a"
             axis.scatter(seconds, decibels, color=colour, zorder=2)
-            offset, side = ((6, -4), "left") if is_ours else ((-6, -2), "right")
+            is_slowest = seconds == max(point[2] for point in found)
+            offset, side = ((6, -4), "left") if is_ours or is_slowest else ((-6, -2), "right")
             place = {"xytext": offset, "textcoords": "offset points", "ha": side}
             axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
-        axis.margins(0.4, 0.15)
-        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.margins(0.5, 0.15)
+        least, most = axis.get_xlim()
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3) if most < 1000 * least else (1,)))
         axis.xaxis.set_major_formatter("{x:g}")
         axis.xaxis.set_minor_formatter("")
         axis.grid(alpha=0.25)
