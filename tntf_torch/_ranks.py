@@ -1,6 +1,7 @@
 """This process's place among those that `torchrun` started."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -11,6 +12,10 @@ import torch.distributed as dist
 
 from ._checks import as_device
 from ._tensors.default_device import default_device
+
+# Gloo's threads need the GIL to free the last exchange's tensors. Torch 2.6 holds it while it joins them, and so
+# would hang if they had not yet had a turn.
+_SETTLING_SECONDS = 0.25
 
 
 class Ranks(NamedTuple):
@@ -57,4 +62,5 @@ def joined(device: str | None, *, exchange_tensors: bool = False) -> Iterator[Ra
     try:
         yield Ranks(rank, size, chosen)
     finally:
+        time.sleep(_SETTLING_SECONDS)
         dist.destroy_process_group()
