@@ -83,6 +83,8 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             axis.scatter(seconds, decibels, color=colour, zorder=2)
             is_slowest = seconds == max(point[2] for point in found)
             offset, side = ((6, -4), "left") if is_ours or is_slowest else ((-6, -2), "right")
+            if name == "restore":  # FFDNet is close beside it.
+                offset, side = (0, -14), "center"
             place = {"xytext": offset, "textcoords": "offset points", "ha": side}
             axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
