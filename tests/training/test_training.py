@@ -28,6 +28,13 @@ def test_samples_are_seeded_and_match_their_kernel_and_noise():
     assert boundaries == {"circular", "unknown"}
 
 
+@pytest.mark.parametrize(("share", "least", "most"), [(0, 1, 14), (0.5, 16, 32), (1, 40, 40)])
+def test_a_share_of_the_batches_is_set_aside_for_super_resolution(share, least, most):
+    samples = Samples([photo(100, colour=True)[0]], seed=0, batch_size=1, patch=24, super_resolution_share=share)
+    batches = map(samples.batch, range(40))
+    assert least <= sum(batch.degraded.numel() < batch.clean.numel() for batch in batches) <= most
+
+
 @pytest.fixture
 def folder(tmp_path):
     (tmp_path / "pictures").mkdir()

@@ -151,6 +151,9 @@ def train(
     ] = None,
     design: Annotated[Literal["compact", "joint"], Option(help="The shipped weights are joint.")] = "compact",
     denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = DENOISING_SHARE,
+    super_resolution: Annotated[
+        float, Option(min=0, max=1, help="The share of steps set aside for it, before the rest are shared as usual.")
+    ] = 0,
     stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 6,
     width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
     depth: Annotated[int, Option(min=1, help="Its coarse residual blocks.")] = 1,
@@ -170,5 +173,5 @@ def train(
     if origin is not None and "learning_rate" not in given:
         learning_rate /= 10
     recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared, design)
-    schedule = Schedule(steps, learning_rate, cooldown, denoising, save_every)
+    schedule = Schedule(steps, learning_rate, cooldown, denoising, super_resolution, save_every)
     train_on_files(inputs, output, recipe, schedule, origin=origin, given=given, device=device)

@@ -36,6 +36,7 @@ class Schedule(NamedTuple):
     cooldown: float
     """The share of the steps, at the end, over which the rate falls."""
     denoising_share: float
+    super_resolution_share: float
     save_every: int
 
     def rate(self, step: int) -> float:
@@ -118,7 +119,8 @@ def train(
     if len(pictures) < 2:
         raise ValueError(f"training needs at least 2 pictures, since some are held out; got {len(pictures)}")
     kept = [picture for index, picture in enumerate(pictures) if index % _HELD_OUT_EVERY]
-    training = Samples(kept, recipe.seed, recipe.batch_size, recipe.patch, schedule.denoising_share)
+    shares = schedule.denoising_share, schedule.super_resolution_share
+    training = Samples(kept, recipe.seed, recipe.batch_size, recipe.patch, *shares)
     validation = Samples(pictures[::_HELD_OUT_EVERY], 0, recipe.batch_size, recipe.patch)
 
     learner, checkpoint = _learner(recipe, start, ranks), output / "checkpoint.pt"

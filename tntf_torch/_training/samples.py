@@ -70,6 +70,7 @@ class Batch(NamedTuple):
 class Samples:
     """`batch(step, rank)` depends on nothing else, so a resumed run sees the same data.
 
+    `super_resolution_share` of the batches are set aside for downsampling, and `TASKS` shares out the rest.
     `plain` keeps to grey photographs with white noise and no gaps.
     """
 
@@ -80,14 +81,18 @@ class Samples:
         batch_size: int,
         patch: int,
         denoising_share: float = DENOISING_SHARE,
+        super_resolution_share: float = 0,
         *,
         plain: bool = False,
     ) -> None:
         self.scenes, self.seed, self.batch_size, self.patch = Scenes(pictures), seed, batch_size, patch
-        self.denoising_share, self.plain = denoising_share, plain
+        self.denoising_share, self.super_resolution_share, self.plain = denoising_share, super_resolution_share, plain
 
     def _task(self, random: Generator, has_blur: bool) -> Task:
-        task = list(TASKS)[random.choice(len(TASKS), p=[shares[has_blur] for shares in TASKS.values()])]
+        chances = np.array([shares[has_blur] for shares in TASKS.values()])
+        downsampling = np.array([shares[True] * (task.noise == "downsampling") for task, shares in TASKS.items()])
+        chances += self.super_resolution_share * (downsampling / downsampling.sum() - chances)
+        task = list(TASKS)[random.choice(len(TASKS), p=chances)]
         if self.plain:
             return Task("known", 1)
         return task if self.scenes.pools[3] else task._replace(channels=1)
