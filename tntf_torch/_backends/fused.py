@@ -79,8 +79,8 @@ class InPlaceOnCpu(InPlace):
     def adaptive_descent(
         self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        if not self.spare:
-            self.spare.extend(self.zeros(ascent.u, planes) for planes in (ascent.s.shape[2], rule.shape[2]))
+        weights = self.spare[1] if self.spare else self.zeros(ascent.u, rule.shape[2])
+        self.spare[:] = ascent.s, weights  # Numba's step needs no second buffer.
         return super().adaptive_descent(ascent, rule, gamma, hold)
 
     def inverse(self, spectra: Tensor, shape: tuple[int, int]) -> Tensor:

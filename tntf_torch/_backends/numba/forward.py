@@ -11,7 +11,6 @@ from .framelets import (
     nothing_carried,
     spread,
     spread_around,
-    spread_row,
 )
 from .layout import (
     BANDS,
@@ -23,30 +22,19 @@ from .layout import (
     SUBBANDS,
     SUMS,
     Array,
-    around,
     clip,
     double_row,
     inlined,
-    magnitude_row,
     magnitude_sums,
+    norm,
     serial,
     share,
     shrinkage,
     window_mean,
 )
-from .vectors import LANES, load, maximum, only_first, sqrt, store
+from .vectors import LANES, absolute, maximum, only_first, poke, sqrt, store
 
-
-@inlined
-def _project_row(out: Array, t: Array, weights: Array, width: int) -> None:
-    for j in range(0, width, LANES):
-        for pair in range(PAIRS):
-            a, b = load(t[2 * pair], j, width), load(t[2 * pair + 1], j, width)
-            shrink = shrinkage(a, b, load(weights[pair], j, width))
-            store(out[2 * pair], j, width, a * shrink)
-            store(out[2 * pair + 1], j, width, b * shrink)
-        for group in range(PAIRS, GROUPS):
-            store(out[group + PAIRS], j, width, clip(load(t[group + PAIRS], j, width), load(weights[group], j, width)))
+_NO_CHANGE = (0.0,) * BANDS
 
 
 @serial
@@ -79,27 +67,55 @@ def _dual_single(place: Any, change: Any, band: int) -> Any:
 
 
 @inlined
+def _dual_bands(place: Any, change: Any) -> Any:
+    """Twelve vectors of old + change, projected within their radii. They are also stored."""
+    first, second = _dual_pair(place, change, 0), _dual_pair(place, change, 1)
+    return (
+        first[0],
+        first[1],
+        second[0],
+        second[1],
+        _dual_single(place, change, 4),
+        _dual_single(place, change, 5),
+        _dual_single(place, change, 6),
+        _dual_single(place, change, 7),
+        _dual_single(place, change, 8),
+        _dual_single(place, change, 9),
+        _dual_single(place, change, 10),
+        _dual_single(place, change, 11),
+    )
+
+
+@inlined
 def dual_row(new: Array, old: Array, radii: Array, rows: Array, near: Any, sums: Array, width: int) -> None:
-    """`ascend_row`, `_project_row` and `spread_row` in one pass."""
+    """`ascend_row`, the projection and `spread_row` in one pass."""
     carried = nothing_carried(sums[0])
     for j in range(0, width + 3, LANES):
-        place, change = (new, old, radii, j, width), analysed(rows, near, j)
-        first, second = _dual_pair(place, change, 0), _dual_pair(place, change, 1)
-        bands = (
-            first[0],
-            first[1],
-            second[0],
-            second[1],
-            _dual_single(place, change, 4),
-            _dual_single(place, change, 5),
-            _dual_single(place, change, 6),
-            _dual_single(place, change, 7),
-            _dual_single(place, change, 8),
-            _dual_single(place, change, 9),
-            _dual_single(place, change, 10),
-            _dual_single(place, change, 11),
-        )
-        carried = spread(sums, bands, carried, j)
+        carried = spread(sums, _dual_bands((new, old, radii, j, width), analysed(rows, near, j)), carried, j)
+
+
+@inlined
+def _project_and_spread_row(t: Array, radii: Array, sums: Array, width: int) -> None:
+    carried = nothing_carried(sums[0])
+    for j in range(0, width + 3, LANES):
+        carried = spread(sums, _dual_bands((t, t, radii, j, width), _NO_CHANGE), carried, j)
+
+
+@inlined
+def _ascend_and_measure_row(t: Array, magnitudes: Array, s: Array, rows: Array, near: Any, width: int) -> None:
+    """`ascend_row` and `magnitude_row` in one pass."""
+    for j in range(0, width, LANES):
+        change = analysed(rows, near, j)
+        for pair in range(PAIRS):
+            a = fetch(s, 2 * pair, j, width) + change[2 * pair]
+            b = fetch(s, 2 * pair + 1, j, width) + change[2 * pair + 1]
+            store(t[2 * pair], j, width, a)
+            store(t[2 * pair + 1], j, width, b)
+            poke(magnitudes[pair], j, norm(a, b))
+        for band in range(2 * PAIRS, BANDS):
+            value = fetch(s, band, j, width) + change[band]
+            store(t[band], j, width, value)
+            poke(magnitudes[band - PAIRS], j, absolute(value))
 
 
 @serial
@@ -114,20 +130,30 @@ def adaptive_step(
     w: Array,
     previous: Array,
     s: Array,
+    beyond_planes: Array,
+    beyond_parts: Array,
     step: Array,
     rule: Array,
     gamma: Array,
 ) -> None:
-    """As `dual_step` does, it also descends into `v`, but for the seams."""
+    """As for `dual_step`, `out` may be `s`, and it also descends into `v`, but for the seams.
+
+    A row's window reads the old s of its neighbours. So the rows before and after each plane and each part, which may
+    have been overwritten by then, come as copies.
+    """
     planes, height, width = u.shape
     start, stop = share(part, parts, planes * height)
     for row in range(start, stop):
         n, i = divmod(row, height)
         for r in range(i - 1 if row == start or i == 0 else i + 1, i + 2):
-            t = rows[SUBBANDS + r % 3 * BANDS :]
+            if not 0 <= r < height:
+                old, t = beyond_planes[n, int(r > i)], rows[SUBBANDS:]
+            elif not start <= row + r - i < stop:
+                old, t = beyond_parts[part, int(r > i)], rows[SUBBANDS:]
+            else:
+                old, t = s[n, r], out[n, r]
             near = advance(rows, u[n], w[n], previous[n], step[n], r, r < i)
-            ascend_row(t, s[n, around(r, height)], rows, near, width)
-            magnitude_row(rows[MAGNITUDES + r % 3 * GROUPS :], t, width)
+            _ascend_and_measure_row(t, rows[MAGNITUDES + r % 3 * GROUPS :], old, rows, near, width)
         for group in range(GROUPS):
             magnitude_sums(rows, group, width)
             gain, offset, floor = rule[n, group, 0], rule[n, group, 1], rule[n, group, 2]
@@ -135,8 +161,7 @@ def adaptive_step(
             for j in range(0, width, LANES):
                 mean = window_mean(rows[SUMS], j)
                 store(estimated, j, width, gain / sqrt(maximum(mean * mean + offset, floor)))
-        _project_row(out[n, i], rows[SUBBANDS + i % 3 * BANDS :], weights[n, i], width)
-        spread_row(rows[SPREAD:], out[n, i], width)
+        _project_and_spread_row(out[n, i], weights[n, i], rows[SPREAD:], width)
         if min(i, row - start) >= 3:
             descend_row(v[n, i - 1], w[n, i - 1], gamma[n], rows[SPREAD:])
 

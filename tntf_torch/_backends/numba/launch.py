@@ -10,12 +10,15 @@ from torch import Tensor
 
 from ..conv import Ascent
 from ..operators import Pullback
-from . import backward, data_step, forward, sweep, threads
+from . import backward, blocks, data_step, forward, sweep, threads
+from .block_filter import BLOCK, BlockFilter
 from .layout import SCRATCH_ROWS
 from .separable import Separable
 
 # More than this, and the rows that a sweep has in hand outgrow the second-level cache.
 _STEPS_PER_SWEEP = 4
+# The framelets reach less than this beyond a row.
+_MARGIN = 4
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -36,13 +39,13 @@ def _row_length(width: int, margin: int) -> int:
     return (width + margin + 63) // 32 * 32 + 16
 
 
-def _scratch(like: Tensor, margin: int) -> Any:
+def _scratch(like: Tensor, margin: int = _MARGIN) -> Any:
     pixels = math.prod(like.shape[:2]) * math.prod(like.shape[-2:])
     shape = (threads.thread_count(pixels), SCRATCH_ROWS, _row_length(like.shape[-1], margin))
     return threads.scratch(shape, like.dtype)
 
 
-def _run(kernel: Callable[..., None], *arguments: Any, margin: int = 4) -> None:
+def _run(kernel: Callable[..., None], *arguments: Any, margin: int = _MARGIN) -> None:
     """The first argument sets the size of the scratch space."""
     arrays = [_array(each) if isinstance(each, Tensor) else each for each in arguments]
     threads.run(kernel, _scratch(arguments[0], margin), *arrays)
@@ -63,8 +66,12 @@ def dual_descent(out: Tensor, v: Tensor, ascent: Ascent, weights: Tensor, gamma:
 
 
 def adaptive_descent(out: Tensor, v: Tensor, weights: Tensor, ascent: Ascent, rule: Tensor, gamma: Tensor) -> None:
-    *planes, delta = ascent
-    _run(forward.adaptive_step, out, v, weights, *planes, _steps(delta), rule, _steps(gamma))
+    *planes, s, delta = ascent
+    old, parts = _array(s), len(_scratch(out))
+    rows = old.reshape(-1, *old.shape[2:])
+    cuts = len(rows) * np.arange(parts + 1) // parts
+    beyond = old.take([-1, 0], 1), rows[np.stack([cuts[:-1] - 1, cuts[1:]], 1) % len(rows)]
+    _run(forward.adaptive_step, out, v, weights, *planes, old, *beyond, _steps(delta), rule, _steps(gamma))
     _run(forward.descend_seams, v, ascent.w, out, _steps(gamma))
 
 
@@ -95,6 +102,17 @@ def filter_step(u: Tensor, taps: Separable, *, target: Tensor, step: Tensor) -> 
     out = u.new_empty(u.shape)
     _run(data_step.filter_step, out, u, target, _steps(step), *taps, margin=taps.across.shape[-1])
     return out
+
+
+def add_filtered(out: Tensor, base: Tensor, source: Tensor, applied: BlockFilter, *, keep: float, gain: Tensor) -> None:
+    """Set the filter's blocks of a contiguous `out` to keep · base + gain · filter(source)."""
+    (above, below, before, after), planes = applied.reach, _array(out)
+    stride = _row_length(BLOCK, before + after)
+    parts = threads.thread_count(len(planes) * len(applied.blocks) * BLOCK**2 // 4)  # Most blocks are narrower.
+    scratch = np.zeros((parts, above + BLOCK + below, stride), planes.dtype)
+    offsets, gains = applied.places @ (stride, 1), _steps(gain.expand(*out.shape[:2], 1, 1)).copy()
+    layout = applied.taps, offsets, applied.reach, applied.blocks, tuple(applied.hidden)
+    threads.run(blocks.add_filtered, scratch, planes, _array(base), _array(source), keep, gains, *layout)
 
 
 def can_sweep(u: Tensor, up: int) -> bool:
