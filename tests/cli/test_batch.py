@@ -10,7 +10,9 @@ import tifffile
 import torch
 from PIL import Image
 
+from tntf_torch import TNTF
 from tntf_torch._atomic import remove_abandoned, replacing
+from tntf_torch._pipeline.finishing import finished
 from tntf_torch._pipeline.jobs import Findings
 from tntf_torch._pipeline.restorer import Restored, Restorer
 
@@ -111,3 +113,24 @@ def test_an_interrupted_run_says_what_was_done(folder, monkeypatch):
 def test_an_earlier_output_inside_the_input_is_named(folder):
     assert "earlier output" not in run(folder, output="in/first").output
     assert f"{folder / 'first'} looks like an earlier output" in run(folder, output="in/second").output
+
+
+def test_the_solver_has_all_the_threads_and_the_steps_around_it_leave_some_for_the_files(folder, monkeypatch):
+    seen, before = {}, torch.get_num_threads()
+
+    def noting(name, function):
+        def noted(*given, **options):
+            seen[name] = torch.get_num_threads()
+            return function(*given, **options)
+
+        return noted
+
+    monkeypatch.setattr("tntf_torch._files.batch._MOST_FILES_AT_ONCE", 1)
+    monkeypatch.setattr(TNTF, "forward", noting("solving", TNTF.forward))
+    monkeypatch.setattr("tntf_torch._pipeline.restorer.finished", noting("finishing", finished))
+    torch.set_num_threads(4)
+    try:
+        tntf("restore", folder, "-o", folder.parent / "out", "--device", "cpu", *QUICK)
+        assert seen | {"afterwards": torch.get_num_threads()} == {"solving": 4, "finishing": 2, "afterwards": 4}
+    finally:
+        torch.set_num_threads(before)

@@ -1,6 +1,7 @@
 """`tntf restore`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -20,6 +21,7 @@ from .._files.kernel_saving import kernel_path
 from .._files.npy import take_channels_from
 from .._files.picture import Page, Picture
 from .._files.tasks import Task
+from .._pipeline.cores import sharing_cores
 from .._pipeline.jobs import Findings
 from .._pipeline.preparation import Subject
 from .._pipeline.restorer import Delivery, Restored, Restorer
@@ -161,7 +163,8 @@ def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: d
                 by_file = [_subjects(loaded.picture, mask, known) for loaded in group]
                 subjects = [subject for each in by_file for subject in each]
                 total = sum(subject.pixels.numel() for subject in subjects)
-                delivery = _shared(restorer.run(subjects, lambda values: advance(len(group) * values / total)))
+                with sharing_cores() if files > len(group) else nullcontext():
+                    delivery = _shared(restorer.run(subjects, lambda values: advance(len(group) * values / total)))
                 firsts = [0, *accumulate(map(len, by_file))]
                 return [partial(finish, loaded, delivery, firsts[n], doubts[n]) for n, loaded in enumerate(group)]
 

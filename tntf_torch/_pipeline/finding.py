@@ -19,6 +19,7 @@ from .._model.noise import noise_amplitude
 from .._model.smoothing import bridged
 from .._tensors.host import counted
 from .._tensors.modes import full_precision
+from .cores import all_cores
 from .jobs import Findings
 from .measuring import Case, screen_and_measure
 from .screening import Screening
@@ -124,6 +125,7 @@ def _about(kernel: Tensor, start: Tensor | None, size: int | None) -> Tensor:
 
 
 @torch.no_grad()
+@all_cores()
 def find_blur(
     whole: Screening,
     nominal: float,

@@ -16,6 +16,7 @@ from .._estimation.outliers import thresholds_for
 from .._estimation.picture_noise import compression_error, patchwork, white_sigma
 from .._estimation.scale import Scale
 from .._tensors.host import fetched, sent
+from .cores import all_cores
 from .faults import find_faults
 from .jobs import Findings
 from .screening import Screening
@@ -67,6 +68,7 @@ def first_kernels(cases: Sequence[Case], device: torch.device) -> Tensor:
     return sent(torch.stack([case.kernel[0, 0] for case in cases if case.kernel is not None]), device)
 
 
+@all_cores()
 def _fitted(screening: Screening) -> list[_Measured]:
     luma_chroma = screening.values.shape[1] == 3
     tables = fetched(*fit_noise(screening.values, screening.untrusted, luma_chroma))
@@ -135,6 +137,7 @@ def check_fit(screening: Screening, cases: Sequence[Case], given: Sequence[Noise
             )
 
 
+@all_cores()
 def model_errors(
     screening: Screening, cases: Sequence[Case], scales: Sequence[Scale], noises: Sequence[NoiseModel]
 ) -> Tensor:

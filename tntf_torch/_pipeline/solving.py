@@ -18,6 +18,7 @@ from .._model.smoothing import spilled_at
 from .._tensors.dtypes import as_bits, precise_dtype, stacked
 from .._tensors.host import by_picture, sent
 from . import tiles
+from .cores import all_cores
 from .jobs import Job
 from .ripples import black_on, without_ripples
 from .transfers import upload
@@ -88,17 +89,15 @@ def _kernels(jobs: Sequence[Job], like: Tensor) -> Tensor | None:
     return sent(kernels[0] if all(k is kernels[0] for k in kernels) else torch.cat(kernels), like.device, like.dtype)
 
 
-def solve(pieces: Sequence[Piece], layer: nn.Module, device: torch.device) -> Tensor:
-    """For pieces of one kind and shape. The solutions are on the working scale, beside the pictures."""
-    jobs, first, (z, trust) = [piece.job for piece in pieces], pieces[0].job, _data(pieces)
-    z, trust = upload(z, device), None if trust is None else upload(trust, device)
-    kernel, noise = _kernels(jobs, z), on_device(joined([job.noise for job in jobs]), device)
+@all_cores()
+def _solutions(jobs: Sequence[Job], layer: nn.Module, z: Tensor, trust: Tensor | None) -> Tensor:
+    first, kernel, noise = jobs[0], _kernels(jobs, z), on_device(joined([job.noise for job in jobs]), z.device)
 
     def sigma() -> Tensor:
         return typical_variance(noise).mean(1, keepdim=True).sqrt().to(z)
 
     if first.method == "paper":
-        return layer(z if trust is None else fill_gaps(z, trust), sigma(), kernel=kernel).to(first.pixels.device)
+        return layer(z if trust is None else fill_gaps(z, trust), sigma(), kernel=kernel)
     floor = None if first.floor is None else by_picture([job.floor or 0.0 for job in jobs], z)
     if first.has_sky and kernel is not None:
         sky = sky_floor(z, trust, kernel, sigma())
@@ -108,4 +107,11 @@ def solve(pieces: Sequence[Piece], layer: nn.Module, device: torch.device) -> Te
         u = without_ripples(u, kernel, by_picture([black_on(job.scale) for job in jobs], z))
     if first.has_sky:
         u = spilled_at(u, by_picture([job.ceiling for job in jobs], z), _SPILL_ROUNDS)
-    return u.to(first.pixels.device)
+    return u
+
+
+def solve(pieces: Sequence[Piece], layer: nn.Module, device: torch.device) -> Tensor:
+    """For pieces of one kind and shape. The solutions are on the working scale, beside the pictures."""
+    jobs, (z, trust) = [piece.job for piece in pieces], _data(pieces)
+    z, trust = upload(z, device), None if trust is None else upload(trust, device)
+    return _solutions(jobs, layer, z, trust).to(jobs[0].pixels.device)
