@@ -18,11 +18,10 @@ from torch import Tensor
 from tntf_torch import blur
 
 
-def arguments(description: str | None, **extra: Any) -> argparse.Namespace:
+def arguments(description: str | None, needs_data: bool = True, **extra: Any) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     data = os.environ.get("TNTF_DATA")
-    if extra.pop("needs_data", True):
-        parser.add_argument("--data", type=Path, default=data, required=not data, help="see docs/benchmarks.md")
+    parser.add_argument("--data", type=Path, default=data, required=needs_data and not data, help="docs/benchmarks.md")
     parser.add_argument("--output", type=Path, default=Path("results"), help="where pictures go")
     for name, default in extra.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)

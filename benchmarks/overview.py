@@ -74,17 +74,20 @@ def points(pairs: Pairs, others: dict[str, Denoiser], start: float) -> list[Poin
     return [*found, scored("restore", lambda z, _: restore(z), 0, pairs)]
 
 
+def has_room_on_the_left(point: Point, found: list[Point]) -> bool:
+    """A label can only run into a point of about its own height, so it goes on the side away from the nearest."""
+    nearest = min((other for other in found if other != point), key=lambda other: abs(other.decibels - point.decibels))
+    return nearest.seconds > point.seconds
+
+
 def plot(panels: dict[str, list[Point]], path: Path) -> None:
     figure, axes = plt.subplots(1, len(panels), figsize=(9, 3.4), dpi=100, layout="constrained")
     for axis, (title, found) in zip(axes, panels.items(), strict=True):
-        for name, decibels, seconds in found:
-            is_ours = name.startswith("restore")
-            colour = "#0969da" if is_ours else "#57606a"
+        for point in found:
+            name, decibels, seconds = point
+            colour = "#0969da" if name.startswith("restore") else "#57606a"
             axis.scatter(seconds, decibels, color=colour, zorder=2)
-            is_slowest = seconds == max(point[2] for point in found)
-            offset, side = ((6, -4), "left") if is_ours or is_slowest else ((-6, -2), "right")
-            if name == "restore":  # FFDNet is close beside it.
-                offset, side = (0, -14), "center"
+            offset, side = ((-6, -3), "right") if has_room_on_the_left(point, found) else ((6, -3), "left")
             place = {"xytext": offset, "textcoords": "offset points", "ha": side}
             axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
