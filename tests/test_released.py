@@ -10,7 +10,7 @@ import torch
 import typer
 
 import tntf_torch
-from tntf_torch import TNTF, LearnedTNTF
+from tntf_torch import TNTF, LearnedTNTF, LinearOperator
 from tntf_torch._cli.main import app
 
 from helpers import BOX, needs_torch, python
@@ -62,6 +62,14 @@ def test_the_joint_designs_state_dict_and_weights_file():
     loaded.load_state_dict(torch.load(STORED / "learned-state-2.pt", weights_only=True))
     for layer in (loaded, LearnedTNTF.pretrained(weights=STORED / "weights-2.npz")):
         torch.testing.assert_close([layer(z, 0.05), layer(z, 0.05, kernel=BOX)], expected, **NEAR)
+
+
+def test_the_state_dict_and_weights_file_with_an_enlarger():
+    z, expected = torch.load(STORED / "results-3.pt", weights_only=True)
+    loaded = LearnedTNTF(stages=2, width=4, design="joint", enlarger=True)
+    loaded.load_state_dict(torch.load(STORED / "learned-state-3.pt", weights_only=True))
+    for layer in (loaded, LearnedTNTF.pretrained(weights=STORED / "weights-3.npz")):
+        torch.testing.assert_close(layer(z, 0.05, operator=LinearOperator.downsampling(2)), expected, **NEAR)
 
 
 def test_the_first_shipped_network_loads_into_todays():

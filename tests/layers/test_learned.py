@@ -21,7 +21,7 @@ def test_the_shipped_network_beats_the_classical_layer(kernel, sigma, colour, de
 
 def test_the_shipped_file_is_small_and_plain():
     assert SHIPPED_WEIGHTS.stat().st_size < 4_000_000
-    assert dict(np.load(SHIPPED_WEIGHTS, allow_pickle=False))["format"] == 2
+    assert dict(np.load(SHIPPED_WEIGHTS, allow_pickle=False))["format"] == 3
 
 
 def test_back_ends_and_ways_of_differentiating_agree():
@@ -79,6 +79,6 @@ def test_saved_weights_load_and_later_formats_are_refused(tmp_path):
     layer, z = LearnedTNTF(stages=2, width=4, shared=False).half().float(), torch.rand(1, 1, 9, 9)
     layer.save(path := tmp_path / "mine.npz")
     torch.testing.assert_close(LearnedTNTF.pretrained(weights=path)(z), layer(z))
-    np.savez(path, **dict(np.load(path)) | {"format": 3})
-    with pytest.raises(ValueError, match="format 3"):
+    np.savez(path, **dict(np.load(path)) | {"format": 4})
+    with pytest.raises(ValueError, match="format 4"):
         LearnedTNTF.pretrained(weights=path)

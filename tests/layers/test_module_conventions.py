@@ -42,8 +42,8 @@ def test_state_dict_pickle_and_deepcopy(make, z):
 
 
 def test_a_later_state_format_is_refused(make):
-    with pytest.raises(ValueError, match="format 3"):
-        make(BOX).load_state_dict(make(BOX).state_dict() | {"format_version": torch.tensor(3)})
+    with pytest.raises(ValueError, match="format 4"):
+        make(BOX).load_state_dict(make(BOX).state_dict() | {"format_version": torch.tensor(4)})
 
 
 def test_double_then_float_equals_a_fresh_module(make):

@@ -4,14 +4,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from PIL import Image
 
-from tntf_torch import LearnedTNTF, restore
+from tntf_torch import LearnedTNTF, LinearOperator, restore
+from tntf_torch._training.blurs import _bicubic
 from tntf_torch._training.loop import log_loss
 from tntf_torch._training.samples import TASKS, Batch, Samples
 
 from helpers import degrade, photo, psnr, python, tntf, two_ranks
 
+STORED = Path(__file__).parents[1] / "stored"
 SMALL = "--stages", 2, "--width", 4, "--patch", 16, "--batch-size", 2, "--save-every", 3
 
 
@@ -64,11 +67,18 @@ def test_training_on_two_ranks(folder, tmp_path):
     assert "step 4 of 4" in tntf("train", *options, "--steps", 4).output
 
 
-@pytest.mark.parametrize(("version", "design"), [(1, "compact"), (2, "joint")])
-def test_a_stored_checkpoint_still_resumes(folder, tmp_path, version, design):
-    stored = Path(__file__).parents[1] / "stored"
-    shutil.copy(stored / f"checkpoint-{version}.pt", tmp_path / "checkpoint.pt")
-    output = tntf("train", folder, "-o", tmp_path, "--steps", 4, "--design", design, *SMALL).output
+@pytest.mark.parametrize(
+    ("version", "options"),
+    [
+        (1, ()),
+        (2, ("--design", "joint")),
+        (2, ("--from", STORED / "weights-3.npz")),
+        (3, ("--from", STORED / "weights-2.npz", "--only-enlarger")),
+    ],
+)
+def test_a_stored_checkpoint_still_resumes(folder, tmp_path, version, options):
+    shutil.copy(STORED / f"checkpoint-{version}.pt", tmp_path / "checkpoint.pt")
+    output = tntf("train", folder, "-o", tmp_path, "--steps", 4, *options, *SMALL).output
     assert "step 4 of 4" in output
     assert "step 3 of 4" not in output
 
@@ -90,6 +100,26 @@ def test_fine_tuning_starts_from_the_given_weights(folder, tmp_path):
     assert 45 < psnr(tuned, shipped) < 200
     assert "width=48, which cannot" in tntf("train", folder, "-o", tmp_path, "--from", "shipped", "--width", 8).output
     assert "does not exist" in tntf("train", folder, "-o", tmp_path, "--from", "none.npz").output
+
+
+def test_training_only_the_enlarger_changes_nothing_else(folder, tmp_path):
+    start, z = STORED / "weights-2.npz", photo(16)
+    options = "train", folder, "-o", tmp_path, "--only-enlarger", "--steps", 6, "--learning-rate", 0.05, *SMALL
+    assert "needs --from" in tntf(*options).output
+    assert "weights of the joint design" in tntf(*options, "--from", STORED / "weights-1.npz").output
+    assert tntf(*options, "--from", start).exit_code == 0
+    before, after = (LearnedTNTF.pretrained(weights=path) for path in (start, tmp_path / "weights.npz"))
+    assert torch.equal(before(z, 0.05), after(z, 0.05))
+    assert not torch.allclose(*(layer(z, 0.05, operator=LinearOperator.downsampling(2)) for layer in (before, after)))
+
+
+@pytest.mark.parametrize("factor", [2, 3, 4])
+def test_the_bicubic_kernel_shrinks_as_torch_does(factor):
+    scene, kernel = torch.rand(1, 1, 8 * factor, 8 * factor), _bicubic(factor)
+    expected = F.interpolate(scene, (8, 8), mode="bicubic", antialias=True)[..., 2:-2, 2:-2]
+    first = (5 * factor - len(kernel)) // 2
+    shrunk = F.conv2d(scene[..., first:, first:], kernel[None, None], stride=factor)
+    torch.testing.assert_close(shrunk[..., :4, :4], expected)
 
 
 def test_a_plain_crop_counts_for_less_after_a_blur_than_after_noise_alone():

@@ -154,6 +154,9 @@ def train(
     super_resolution: Annotated[
         float, Option(min=0, max=1, help="The share of steps set aside for it, before the rest are shared as usual.")
     ] = 0,
+    only_enlarger: Annotated[
+        bool, Option("--only-enlarger", help="With --from, train only the stage that super-resolution has to itself.")
+    ] = False,
     stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 6,
     width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
     depth: Annotated[int, Option(min=1, help="Its coarse residual blocks.")] = 1,
@@ -172,6 +175,6 @@ def train(
     }
     if origin is not None and "learning_rate" not in given:
         learning_rate /= 10
-    recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared, design)
+    recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared, design, only_enlarger)
     schedule = Schedule(steps, learning_rate, cooldown, denoising, super_resolution, save_every)
     train_on_files(inputs, output, recipe, schedule, origin=origin, given=given, device=device)

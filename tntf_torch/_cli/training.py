@@ -62,6 +62,7 @@ def _shaped_as(weights: Path, recipe: Recipe, given: Collection[str]) -> Recipe:
     if not weights.is_file():
         raise ValueError(f"--from must be 'shipped' or a weights file; {weights} does not exist")
     shape: dict[str, Any] = {"design": "compact"} | read_weights(weights)[0]
+    shape.pop("enlarger", None)
     clashes = [f"{name}={value}" for name, value in shape.items() if name in given and getattr(recipe, name) != value]
     if clashes:
         raise ValueError(f"the weights of --from have {', '.join(clashes)}, which cannot be changed")
@@ -82,6 +83,8 @@ def train_on_files(
     steps, start = schedule.steps, None if origin is None else SHIPPED_WEIGHTS if origin == "shipped" else Path(origin)
     with refusing_bad_input(), joined(device, exchange_tensors=True) as ranks, progress_bar(ranks.rank == 0) as bar:
         recipe = recipe if start is None else _shaped_as(start, recipe, given)
+        if recipe.only_enlarger and (start is None or recipe.design != "joint"):
+            raise ValueError("--only-enlarger needs --from, with weights of the joint design such as the shipped ones")
         pictures = read_all(inputs, ranks.rank == 0)
         task = bar.add_task("Training", total=steps)
 

@@ -10,8 +10,8 @@ from .._checks import as_kernel, check_option, kernel_for
 from .._model.grid import BOUNDARIES
 from .._solver.pd3o import State
 
-# Format 2 added the joint design. A layer without it still writes format 1, which earlier releases read.
-STATE_FORMAT = 2
+# Format 2 added the joint design, and 3 the enlarger. A layer writes the lowest that holds it, for earlier releases.
+STATE_FORMAT = 3
 
 
 class Solution(NamedTuple):

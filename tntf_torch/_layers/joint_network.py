@@ -14,6 +14,8 @@ from .network import GROUPS, Proposal, Residual, add_into, compress, first_convo
 
 # The residual blocks of successive stages, by level: 0 is at half resolution, 1 at a quarter and 2 at an eighth.
 ROUTES = ("10", "120", "0", "120", "0", "1210")
+# Enlarging is mostly a matter of fine detail, so its stage goes on at half resolution.
+_ENLARGING_ROUTE = "0000"
 _PLANES, _VIEWS, _SUBPIXELS = 3, 2, 4
 _OUTPUTS = 2 * GROUPS + _PLANES * _SUBPIXELS
 
@@ -156,3 +158,15 @@ def joint_stages(stages: int, width: int, depth: int) -> list[JointStage]:
     """Fewer stages than `ROUTES` take its last ones, and `depth` repeats each stage's coarsest block."""
     routes = [ROUTES[(index - stages) % len(ROUTES)] for index in range(stages)]
     return [JointStage(width, route.replace(max(route), depth * max(route), 1)) for route in routes]
+
+
+def enlarger_from(last: JointStage) -> JointStage:
+    """A copy of the last stage with more blocks, which add nothing until they are trained."""
+    like, route = last.retention, "".join(map(str, last.levels))
+    with torch.random.fork_rng(devices=[]):
+        enlarger = JointStage(len(like), route + _ENLARGING_ROUTE)
+    for block in enlarger.blocks[len(route) :]:
+        for parameter in block.get_submodule("second").parameters():
+            nn.init.zeros_(parameter)
+    enlarger.to(like).load_state_dict(last.state_dict(), strict=False)
+    return enlarger.requires_grad_(like.requires_grad).train(last.training)

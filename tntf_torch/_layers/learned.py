@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -18,18 +18,16 @@ from .._model.operators import LinearOperator
 from .._solver.pd3o import State
 from .._tensors.modes import can_read, full_precision, working_dtype
 from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
-from .base import STATE_FORMAT, Layer, Solution
-from .joint_network import Briefing, joint_stages
+from .base import Layer, Solution
+from .joint_network import Briefing, JointStage, enlarger_from, joint_stages
 from .learned_unrolling import Parts
 from .network import Planner, ThresholdNetwork
 from .noise_inputs import with_floor, with_noise
 from .operator_inputs import check_data, images_for
-from .stages import (
-    JOINT_FACTS,
-)
+from .stages import JOINT_FACTS
 from .stored_shapes import stored_shape
 from .unrolling import Inputs
-from .weights_file import read_weights, write_weights
+from .weights_file import format_for, read_weights, write_weights
 
 Design = Literal["compact", "joint"]
 SHIPPED_WEIGHTS = Path(__file__).with_name("pretrained.npz")
@@ -56,6 +54,7 @@ class LearnedTNTF(Layer):
         differentiation: "unrolled" or "checkpointed".
         design: "compact" is one small U-Net that takes each plane in turn, and learns quickly. "joint" is the
             shipped one: it takes all colours in one pass, and its stages never share their weights.
+        enlarger: give the joint design a second, longer last stage, which only `LinearOperator.downsampling` uses.
 
     Examples:
         >>> layer = LearnedTNTF.pretrained(torch.ones(5, 5) / 25)
@@ -77,6 +76,7 @@ class LearnedTNTF(Layer):
         colour: bool = True,
         differentiation: str = "unrolled",
         design: Design = "compact",
+        enlarger: bool = False,
     ) -> None:
         super().__init__(kernel, boundary, backend, colour)
         for name, value in (("stages", stages), ("width", width), ("depth", depth)):
@@ -87,11 +87,20 @@ class LearnedTNTF(Layer):
         check_option("design", design, ("compact", "joint"))
         if network is not None and design == "joint":
             raise ValueError("network takes the place of a built-in design, so design must not be 'joint'; got both")
+        if enlarger and design != "joint":
+            raise ValueError(f"enlarger needs design='joint'; got {design!r}")
         self.differentiation = differentiation
-        self._build(stages, width, depth, shared, design, network)
+        self._build(stages, width, depth, shared, design, enlarger, network)
 
     def _build(
-        self, stages: int, width: int, depth: int, shared: bool, design: str, network: nn.Module | None = None
+        self,
+        stages: int,
+        width: int,
+        depth: int,
+        shared: bool,
+        design: str,
+        enlarger: bool = False,
+        network: nn.Module | None = None,
     ) -> None:
         shape: dict[str, Any] = {"stages": stages, "width": width, "depth": depth}
         shape |= {"design": design} if design == "joint" else {"shared": shared}
@@ -100,7 +109,7 @@ class LearnedTNTF(Layer):
             self.planner = Planner(stages, width, JOINT_FACTS)
             self.networks = nn.ModuleList(joint_stages(stages, width, depth))
             self.briefing = Briefing(width)
-            self.format_version = self.format_version.new_tensor(STATE_FORMAT)
+            self._set_enlarger(enlarger)
         else:
             self.planner = Planner(stages, width if network is None else 0)
             first = ThresholdNetwork(width, depth) if network is None else network
@@ -110,6 +119,21 @@ class LearnedTNTF(Layer):
     def _is_joint(self) -> bool:
         return self._shape is not None and self._shape.get("design") == "joint"
 
+    @property
+    def _has_enlarger(self) -> bool:
+        return hasattr(self, "enlarger")
+
+    def _set_enlarger(self, wanted: bool) -> None:
+        """Add or remove it in a joint design. A new one gives what the last stage gives."""
+        assert self._shape is not None
+        if wanted and not self._has_enlarger:
+            self.enlarger = enlarger_from(cast(JointStage, self.networks[-1]))
+            self._shape = self._shape | {"enlarger": True}
+        elif self._has_enlarger and not wanted:
+            del self.enlarger
+            self._shape = {name: value for name, value in self._shape.items() if name != "enlarger"}
+        self.format_version = self.format_version.new_tensor(format_for(self._shape))
+
     def _trained(self) -> nn.ModuleDict:
         """The parts that a weights file holds."""
         return nn.ModuleDict(dict(self.named_children()))
@@ -117,18 +141,24 @@ class LearnedTNTF(Layer):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         shape = None if self._shape is None else stored_shape(state_dict, prefix)
         if shape is not None and (shape["design"] == "joint") != self._is_joint:
+            self._warn_of_new_parameters(f"is of the {shape['design']} design")
             self._rebuild(shape)
+        elif shape is not None and self._is_joint:
+            if shape["enlarger"] and not self._has_enlarger:
+                self._warn_of_new_parameters("has an enlarger")
+            self._set_enlarger(shape["enlarger"])
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _warn_of_new_parameters(self, cause: str) -> None:
+        if self.planner.head.weight.requires_grad:
+            warnings.warn(
+                f"the state_dict {cause}, so the layer has new parameters; make its optimiser after loading",
+                stacklevel=2,
+            )
 
     def _rebuild(self, shape: dict[str, Any]) -> None:
         """Take another design, on the same device and as trainable as before."""
         like = self.planner.head.weight
-        if like.requires_grad:
-            warnings.warn(
-                f"the state_dict is of the {shape['design']} design, so the layer has new parameters; "
-                "make its optimiser after loading",
-                stacklevel=2,
-            )
         for name in list(self._trained()):
             delattr(self, name)
         with torch.random.fork_rng(devices=[]):
@@ -192,6 +222,7 @@ class LearnedTNTF(Layer):
             self.planner,
             list(self.networks) * (self.stages // len(self.networks)),
             self.briefing if self._is_joint else None,
+            self.enlarger if self._has_enlarger else None,
             self._shape is not None,
             self.boundary,
             self.backend,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._backends import operations_for
 from .._backends.conv import Conv
+from .._model.decimated import Decimated
 from .._model.formulation import Degradation, Formulation, formulate
 from .._model.operators import LinearOperator
 from .._model.smoothing import trusted_mean
@@ -55,6 +56,8 @@ class Parts:
     """One for each stage."""
     briefing: nn.Module | None
     """Only the joint design has it."""
+    enlarger: nn.Module | None
+    """Takes the last network's place after downsampling."""
     is_built_in: bool
     boundary: str
     backend: str
@@ -77,12 +80,17 @@ class Parts:
             delta=tuple(delta * gain**2 for delta in plan.delta),
         )
 
+    def _networks_for(self, formulation: Formulation) -> list[nn.Module]:
+        if self.enlarger is not None and isinstance(formulation.data, Decimated) and formulation.data.factor > 1:
+            return [*self.networks[:-1], self.enlarger]
+        return self.networks
+
     def _regularizer(
         self, operations: Conv, degradation: Degradation, formulation: Formulation, deviation: Tensor | None
     ) -> tuple[Regularizer, Tensor | None]:
         """The stages, and the memory that the first of them starts with."""
         dtype, plan = formulation.first_guess.dtype, self._plan(degradation, formulation)
-        networks = [_in_dtype(network, dtype) for network in self.networks]
+        networks = [_in_dtype(network, dtype) for network in self._networks_for(formulation)]
         if not self.is_built_in:
             return OwnStages(operations, networks, plan, deviation), None
         if self.briefing is None:

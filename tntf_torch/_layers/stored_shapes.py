@@ -12,6 +12,10 @@ def _count(state: dict[str, Tensor], pattern: str) -> int:
     return next(index for index in range(len(state) + 1) if pattern.format(index) not in state)
 
 
+def has_enlarger(state: dict[str, Tensor]) -> bool:
+    return "enlarger.retention" in state
+
+
 def stored_shape(state_dict: dict[str, Tensor], prefix: str) -> dict[str, Any] | None:
     """The constructor's arguments, or None if this is not the whole state of a built-in design."""
     state = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
@@ -23,7 +27,7 @@ def stored_shape(state_dict: dict[str, Tensor], prefix: str) -> dict[str, Any] |
     shape = {"stages": len(state["planner.head.bias"]) // (3 + width) - 1, "width": width, "shared": networks == 1}
     if "networks.0.retention" in state:
         blocks = _count(state, f"networks.{networks - 1}.blocks.{{}}.first.weight")
-        return shape | {"depth": blocks - len(ROUTES[-1]) + 1, "design": "joint"}
+        return shape | {"depth": blocks - len(ROUTES[-1]) + 1, "design": "joint", "enlarger": has_enlarger(state)}
     if "networks.0.recall.weight" in state:
         return shape | {"depth": _count(state, "networks.0.coarse.{}.first.weight"), "design": "compact"}
     return None

@@ -10,12 +10,16 @@ from torch import Tensor
 
 from .._atomic import replacing
 
-# Format 2 added the joint design.
-WEIGHTS_FORMAT = 2
+WEIGHTS_FORMAT = 3
+
+
+def format_for(shape: dict[str, Any]) -> int:
+    """The lowest version of a weights file or a state dict that holds a network with these arguments."""
+    return 3 if "enlarger" in shape else 2 if "design" in shape else 1
 
 
 def write_weights(path: Path, shape: dict[str, Any], parameters: dict[str, Tensor]) -> None:
-    arrays: dict[str, Any] = {"format": WEIGHTS_FORMAT if "design" in shape else 1}
+    arrays: dict[str, Any] = {"format": format_for(shape)}
     arrays |= {f"shape/{name}": value for name, value in shape.items()}
     arrays |= {f"parameter/{name}": value.detach().half().cpu().numpy() for name, value in parameters.items()}
     with replacing(path) as file:

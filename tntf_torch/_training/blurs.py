@@ -65,9 +65,25 @@ def mismeasured(random: Generator, kernel: Tensor) -> Tensor:
     return torch.from_numpy(taps / taps.sum()).float()
 
 
+def _bicubic(factor: int) -> Tensor:
+    """Keys's cubic, with which most programs shrink a picture."""
+    count = 4 * factor - factor % 2
+    x = (torch.arange(count) - (count - 1) / 2).abs() / factor
+    taps = torch.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2) / factor
+    return torch.outer(taps, taps)
+
+
 def random_downsampling(random: Generator, factor: int, boundary: str) -> LinearOperator:
-    width = factor * random.uniform(0.25, 0.8)
-    return LinearOperator.downsampling(factor, None if random.random() < 0.7 else kernels.gaussian(width), boundary)
+    draw = random.random()
+    if draw < 0.66:
+        kernel = None
+    elif draw < 0.84:
+        kernel = kernels.gaussian(factor * random.uniform(0.25, 0.8))
+    elif draw < 0.95:
+        kernel = _bicubic(factor)
+    else:
+        kernel = random_kernel(random, 4 * factor)
+    return LinearOperator.downsampling(factor, kernel, boundary)
 
 
 def random_projection(random: Generator, size: int) -> LinearOperator:

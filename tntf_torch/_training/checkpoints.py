@@ -3,15 +3,15 @@
 import pickle
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from .._atomic import replacing
 from .._layers.learned import Design, LearnedTNTF
 
-# Format 2 added the design and the average.
-CHECKPOINT_FORMAT = 2
+# Format 2 added the design and the average, and 3 the enlarger.
+CHECKPOINT_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Recipe:
     depth: int
     shared: bool
     design: Design = "compact"
+    only_enlarger: bool = False
 
 
 class Learner(NamedTuple):
@@ -41,8 +42,8 @@ def write_checkpoint(path: Path, recipe: Recipe, learner: Learner, step: int) ->
         torch.save({"format": CHECKPOINT_FORMAT, "recipe": asdict(recipe), "step": step} | states, file)
 
 
-def resume(path: Path, recipe: Recipe, learner: Learner) -> int:
-    """Returns the number of steps that are done."""
+def read_checkpoint(path: Path, recipe: Recipe) -> dict[str, Any]:
+    """The step, and a state dict for each part of a `Learner`."""
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
         version = stored["format"]
@@ -54,7 +55,11 @@ def resume(path: Path, recipe: Recipe, learner: Learner) -> int:
     changed = [f"{name}={value}" for name, value in made_with.items() if getattr(recipe, name) != value]
     if changed:
         raise ValueError(f"{path} was made with {', '.join(changed)}; give the same, or choose another output")
-    stored.setdefault("average", stored["layer"])
+    return {"average": stored["layer"], **stored}
+
+
+def resume(stored: dict[str, Any], learner: Learner) -> int:
+    """Returns the number of steps that are done."""
     for name, part in learner._asdict().items():
         part.load_state_dict(stored[name])
     return int(stored["step"])

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from copy import deepcopy
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._atomic import remove_abandoned
 from .._layers.learned import LearnedTNTF
+from .._layers.stored_shapes import has_enlarger
 from .._ranks import Ranks
-from .checkpoints import Learner, Recipe, resume, write_checkpoint
+from .checkpoints import Learner, Recipe, read_checkpoint, resume, write_checkpoint
 from .optimiser import Soap
 from .samples import Batch, Samples
 
@@ -71,7 +72,7 @@ def validate(layer: LearnedTNTF, samples: Samples, device: torch.device) -> floa
     return float(-10 * (torch.cat(errors) + _NEGLIGIBLE_ERROR).log10().mean())
 
 
-def _learner(recipe: Recipe, start: Path | None, ranks: Ranks) -> Learner:
+def _first_layer(recipe: Recipe, start: Path | None, stored: dict[str, Any] | None) -> LearnedTNTF:
     torch.manual_seed(recipe.seed)
     if start is None:
         layer = LearnedTNTF(
@@ -79,14 +80,27 @@ def _learner(recipe: Recipe, start: Path | None, ranks: Ranks) -> Learner:
         )
     else:
         layer = LearnedTNTF.pretrained(weights=start, trainable=True).train()
+    if recipe.only_enlarger:
+        layer.requires_grad_(False)._set_enlarger(True)
+        layer.enlarger.requires_grad_()
+    elif stored is not None and recipe.design == "joint":
+        layer._set_enlarger(has_enlarger(stored["layer"]))  # The shipped weights may have changed since.
+    return layer
+
+
+def _trainable(layer: LearnedTNTF) -> list[Tensor]:
+    return [parameter for parameter in layer.parameters() if parameter.requires_grad]
+
+
+def _learner(layer: LearnedTNTF, ranks: Ranks) -> Learner:
     average = deepcopy(layer.to(ranks.device)).requires_grad_(False)
     if ranks.size == 1:
-        return Learner(layer, average, Soap(layer.parameters(), 0))
+        return Learner(layer, average, Soap(_trainable(layer), 0))
     from torch.distributed.optim import ZeroRedundancyOptimizer  # Not every build of torch has it.
 
     # Each rank updates a share of the weights, since a step of SOAP costs a sixth of a gradient.
     return Learner(
-        layer, average, ZeroRedundancyOptimizer(layer.parameters(), Soap, lr=0, parameters_as_bucket_view=True)
+        layer, average, ZeroRedundancyOptimizer(_trainable(layer), Soap, lr=0, parameters_as_bucket_view=True)
     )
 
 
@@ -94,7 +108,7 @@ def _descend(learner: Learner, batch: Batch, ranks: Ranks, step: int) -> None:
     layer, average, optimiser = learner
     optimiser.zero_grad()
     log_loss(squared_errors(layer, batch, ranks.device), batch).backward()
-    ranks.average_gradients(list(layer.parameters()))
+    ranks.average_gradients(_trainable(layer))
     if nn.utils.clip_grad_norm_(layer.parameters(), 1.0).isfinite():
         optimiser.step()
     with torch.no_grad():
@@ -119,13 +133,16 @@ def train(
     if len(pictures) < 2:
         raise ValueError(f"training needs at least 2 pictures, since some are held out; got {len(pictures)}")
     kept = [picture for index, picture in enumerate(pictures) if index % _HELD_OUT_EVERY]
-    shares = schedule.denoising_share, schedule.super_resolution_share
+    shares = schedule.denoising_share, 1 if recipe.only_enlarger else schedule.super_resolution_share
     training = Samples(kept, recipe.seed, recipe.batch_size, recipe.patch, *shares)
-    validation = Samples(pictures[::_HELD_OUT_EVERY], 0, recipe.batch_size, recipe.patch)
+    held_out = pictures[::_HELD_OUT_EVERY]
+    validation = Samples(held_out, 0, recipe.batch_size, recipe.patch, super_resolution_share=recipe.only_enlarger)
 
-    learner, checkpoint = _learner(recipe, start, ranks), output / "checkpoint.pt"
     remove_abandoned(output)
-    first = resume(checkpoint, recipe, learner) if checkpoint.exists() else 0
+    checkpoint = output / "checkpoint.pt"
+    stored = read_checkpoint(checkpoint, recipe) if checkpoint.exists() else None
+    learner = _learner(_first_layer(recipe, start, stored), ranks)
+    first = 0 if stored is None else resume(stored, learner)
     for step in range(first, schedule.steps):
         learner.optimiser.param_groups[0]["lr"] = schedule.rate(step)
         _descend(learner, training.batch(step, ranks.rank), ranks, step)

@@ -32,8 +32,8 @@ TASKS = {
     Task("camera", 3): (0.31, 0.06),
     Task("camera", 1): (0.04, 0.08),
     Task("microscope", 1): (0.11, 0.05),
-    Task("downsampling", 1): (0, 0.22),
-    Task("downsampling", 3): (0, 0.02),
+    Task("downsampling", 1): (0, 0.19),
+    Task("downsampling", 3): (0, 0.05),
     Task("projection", 1): (0, 0.03),
 }
 _CAMERAS: dict[Sensor, float] = {
@@ -46,6 +46,7 @@ _CAMERAS: dict[Sensor, float] = {
 }
 _REACH, _WIDE_REACH, _WIDE_SHARE, _LARGE_SHARE = 14, 25, 0.1, 0.15
 _CROPPED_SHARE, _FLOORED_SHARE, _MISMEASURED_SHARE = 0.55, 0.3, 0.6
+_NOISY_OPERATOR_SHARE = 0.08
 # Of the batches without a blur, and of those with one.
 _GAPS_SHARES = (0.16, 0.06)
 # The noise is measured on this much more than the crop, since a small picture shows it poorly.
@@ -126,10 +127,9 @@ class Samples:
         scenes = [self.scenes.any_kind(random, size, task.channels) for _ in range(self.batch_size)]
         is_projection = task.noise == "projection"
         operator = random_projection(random, size) if is_projection else random_downsampling(random, factor, boundary)
-        clean, sigma = (
-            torch.stack([scene.planes for scene in scenes]),
-            torch.tensor([log_uniform(random, 0.0005, 0.03) for _ in scenes]),
-        )
+        clean = torch.stack([scene.planes for scene in scenes])
+        ranges = [(0.03, 0.15) if random.random() < _NOISY_OPERATOR_SHARE else (0.0005, 0.03) for _ in scenes]
+        sigma = torch.tensor([log_uniform(random, *each) for each in ranges])
         z = operator.forward(clean)
         z = z + sigma[:, None, None, None] * torch.from_numpy(random.standard_normal(z.shape, np.float32))
         is_drawn = torch.tensor([scene.is_drawn for scene in scenes])
