@@ -32,11 +32,11 @@ class Ranks(NamedTuple):
         return values
 
     def average_gradients(self, parameters: list[torch.Tensor]) -> None:
-        """In one exchange. A parameter that no rank used keeps its gradient of None."""
+        """In one exchange. A parameter that no rank used gets a gradient of None, so that optimisers leave it alone."""
         if self.size == 1:
             return
         grads = [(torch.zeros_like(each) if each.grad is None else each.grad).flatten() for each in parameters]
-        total = torch.cat([*grads, grads[0].new_tensor([each.grad is not None for each in parameters])])
+        total = torch.cat([*grads, torch.stack([grad.any() for grad in grads])])
         dist.all_reduce(total)
         *means, used = (total / self.size).split([*map(len, grads), len(grads)])
         for parameter, mean, share in zip(parameters, means, used.tolist(), strict=True):

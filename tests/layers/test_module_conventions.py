@@ -162,7 +162,7 @@ def test_the_learned_layer_compiles_whole_and_exports(design):
 
 DISTRIBUTED = """
 import torch, torch.distributed as dist
-from tntf_torch import TNTF
+from tntf_torch import TNTF, LearnedTNTF, LinearOperator
 
 dist.init_process_group("gloo")
 torch.manual_seed(0)
@@ -173,6 +173,15 @@ for _ in range(2):
     wrapped(z[dist.get_rank()][None], 0.05).square().mean().backward()
     alone(z, 0.05).square().mean().backward()
 torch.testing.assert_close(shared.lam.grad, alone.lam.grad, rtol=1e-4, atol=0)
+
+# Each of these calls leaves some of the parameters out.
+shared, alone = (LearnedTNTF.pretrained(trainable=True).double() for _ in range(2))
+wrapped, z = torch.nn.parallel.DistributedDataParallel(shared), z.double()
+for options in ({}, {"kernel": torch.ones(3, 3) / 9}, {"operator": LinearOperator.downsampling(2)}):
+    wrapped(z[dist.get_rank()][None], 0.05, **options).square().mean().backward()
+    alone(z, 0.05, **options).square().mean().backward()
+for one, other in zip(shared.parameters(), alone.parameters()):
+    torch.testing.assert_close(one.grad, torch.zeros_like(other) if other.grad is None else other.grad)
 dist.destroy_process_group()
 """
 

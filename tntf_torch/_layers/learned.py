@@ -16,6 +16,7 @@ from .._estimation.noise_model import NoiseModel
 from .._model.grid import Boundary
 from .._model.operators import LinearOperator
 from .._solver.pd3o import State
+from .._tensors.distributed import reaching_all_parameters
 from .._tensors.modes import can_read, full_precision, working_dtype
 from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
 from .base import Layer, Solution
@@ -260,7 +261,7 @@ class LearnedTNTF(Layer):
             def restored() -> Tensor:
                 return torch.cat([self._parts().unroll(batch, colour, operator).run(self.stages) for batch in batches])
 
-            return surviving_failure(self.backend, restored).to(z.dtype)
+            return reaching_all_parameters(surviving_failure(self.backend, restored).to(z.dtype), self)
 
     def solve(
         self,
@@ -300,4 +301,5 @@ class LearnedTNTF(Layer):
                 unrolling = self._parts().unroll(inputs, colour, operator, resuming=state is not None)
                 return unrolling.solve(state, iterations, z.dtype, callback)
 
-            return surviving_failure(self.backend, solved)
+            solution = surviving_failure(self.backend, solved)
+            return solution._replace(image=reaching_all_parameters(solution.image, self))
