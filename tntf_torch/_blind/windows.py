@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._model.smoothing import smoothed
+from .._tensors.interpolation import cubic_weights
 
 _LEAST_WINDOW, _SOFTENING = 11, 0.7
 # A kernel reaches as far as all but this share of its mass, and its window this much further.
@@ -48,8 +49,7 @@ def resampled(kernel: Tensor, zoom: float, window: int, centre: Tensor) -> Tenso
     """By cubic interpolation, about the place `centre`."""
     places = _offsets(window, kernel) / zoom + centre[:, None]
     gaps = (places[..., None] - _offsets(len(kernel), kernel)).abs() * min(zoom, 1)
-    near, far = (1.5 * gaps - 2.5) * gaps**2 + 1, ((2.5 - 0.5 * gaps) * gaps - 4) * gaps + 2
-    down, across = torch.where(gaps < 1, near, far * (gaps < 2))
+    down, across = cubic_weights(gaps)
     taps = (down @ kernel @ across.T).clamp_min(1e-12)
     return taps / taps.sum()
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._model import kernels
 from .._model.operators import LinearOperator
+from .._tensors.interpolation import cubic_weights
 from .sensors import log_uniform
 
 
@@ -68,8 +69,7 @@ def mismeasured(random: Generator, kernel: Tensor) -> Tensor:
 def _bicubic(factor: int) -> Tensor:
     """Keys's cubic, with which most programs shrink a picture."""
     count = 4 * factor - factor % 2
-    x = (torch.arange(count) - (count - 1) / 2).abs() / factor
-    taps = torch.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2) / factor
+    taps = cubic_weights((torch.arange(count) - (count - 1) / 2).abs() / factor) / factor
     return torch.outer(taps, taps)
 
 
