@@ -14,36 +14,48 @@ from tntf_torch import TNTF, LearnedTNTF, LinearOperator
 from tntf_torch._cli.main import app
 
 from helpers import BOX, needs_torch, python
+from released_calls import CALLS, run_call
 
 STORED = Path(__file__).with_name("stored")
-INTERFACE = json.loads((STORED / "interface-1.json").read_text())
+INTERFACES = {version: json.loads((STORED / f"interface-{version}.json").read_text()) for version in (1, 3)}
 NEAR = {"atol": 1e-4, "rtol": 1e-4}
 
 
-@pytest.mark.parametrize("name", INTERFACE["calls"])
-def test_public_calls_keep_their_arguments(name):
+def released(kind):
+    return [(version, name) for version, interface in INTERFACES.items() for name in interface[kind]]
+
+
+@pytest.mark.parametrize(("version", "name"), released("calls"))
+def test_public_calls_keep_their_arguments(version, name):
     parameters = inspect.signature(reduce(getattr, name.split("."), tntf_torch)).parameters.values()
-    now = [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
-    released = INTERFACE["calls"][name]
-    positional = [parameter for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
-    assert now[: len(positional)] == positional
-    assert [parameter for parameter in released if parameter not in now] == []
-    assert [parameter for parameter in now if parameter not in released and parameter[2] is None] == []
+    now = {p.name: [p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters}
+    then = {name: rest for name, *rest in INTERFACES[version]["calls"][name]}
+    positional = [name for name, (kind, _) in then.items() if kind == "POSITIONAL_OR_KEYWORD"]
+    assert list(now)[: len(positional)] == positional
+    # An argument that was required may have gained a default.
+    assert {name: [now[name][0], default and now[name][1]] for name, (_, default) in then.items()} == then
+    assert [name for name, (_, default) in now.items() if name not in then and default is None] == []
 
 
-@pytest.mark.parametrize("name", INTERFACE["commands"])
-def test_commands_keep_their_flags_and_defaults(name):
+@pytest.mark.parametrize(("version", "name"), released("commands"))
+def test_commands_keep_their_flags_and_defaults(version, name):
     options = typer.main.get_command(app).commands[name].params
     now = {flag: str(option.default) for option in options for flag in (*option.opts, *option.secondary_opts)}
-    assert INTERFACE["commands"][name].items() <= now.items()
+    assert INTERFACES[version]["commands"][name].items() <= now.items()
 
 
 @pytest.mark.parametrize("layer", ["TNTF", "LearnedTNTF"])
 def test_importing_either_layer_registers_every_operator(layer):
-    names = [schema.removeprefix("tntf::").split("(")[0] for schema in INTERFACE["operators"]]
+    names = [schema.removeprefix("tntf::").split("(")[0] for schema in INTERFACES[3]["operators"]]
     program = f"import torch, tntf_torch; tntf_torch.{layer}; "
     program += f"[print(getattr(torch.ops.tntf, name).default._schema) for name in {names}]"
-    assert python("-c", program).stdout.splitlines() == INTERFACE["operators"]
+    assert python("-c", program).stdout.splitlines() == INTERFACES[3]["operators"]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_calls_give_the_values_and_gradients_that_they_gave(name):
+    expected = torch.load(STORED / "calls-3.pt", weights_only=True)[name]
+    torch.testing.assert_close(run_call(name, STORED / "weights-3.npz"), expected, atol=1e-5, rtol=1e-5)
 
 
 def test_state_dicts_and_weights_files():
@@ -98,11 +110,28 @@ def test_layers_and_solutions_pickled_whole():
     torch.testing.assert_close(resumed.image, stored["results"]["classical"][:1], **NEAR)
 
 
-@pytest.mark.parametrize("name", ["classical", "learned", "operators"])
+def test_layers_operators_and_noise_models_pickled_with_the_last_release():
+    stored = torch.load(STORED / "pickled-layers-3.pt", weights_only=False)
+    z, layers, real_noise = stored["z"], stored["layers"], {"noise": stored["noise"], "floor": 0.3}
+    torch.testing.assert_close({name: layer(z, 0.03) for name, layer in layers.items()}, stored["results"], **NEAR)
+    torch.testing.assert_close(stored["transform"](z), stored["coefficients"], **NEAR)
+    torch.testing.assert_close(stored["prior"].prox(z, 0.1), stored["smoothed"], **NEAR)
+    torch.testing.assert_close(layers["joint"](z, 0.03, operator=stored["operator"]), stored["enlarged"], **NEAR)
+    resumed = layers["classical"].solve(z, **real_noise, state=stored["solution"].state, iterations=27)
+    torch.testing.assert_close(resumed.image, stored["floored"], **NEAR)
+    torch.testing.assert_close(stored["adapters"][1](z, 0.03), TNTF()(z, 0.03))
+
+
+def test_a_fresh_process_opens_pickles():
+    program = f"import torch; print(torch.load({str(STORED / 'pickled-layers-3.pt')!r}, weights_only=False)['noise'])"
+    assert python("-c", program).stdout.startswith("NoiseModel")
+
+
+@pytest.mark.parametrize(("name", "version"), [("classical", 1), ("learned", 1), ("operators", 1), ("classical", 3)])
 @needs_torch("2.14", "the stored programs may be of too new a format")
-def test_exported_programs_give_their_values_and_gradients(name):
-    stored = torch.load(STORED / "exported-results-1.pt", weights_only=True)
+def test_exported_programs_give_their_values_and_gradients(name, version):
+    stored = torch.load(STORED / f"exported-results-{version}.pt", weights_only=True)
     z = stored["z"].requires_grad_()
-    image = torch.export.load(STORED / f"exported-{name}-1.pt2").module()(z)
+    image = torch.export.load(STORED / f"exported-{name}-{version}.pt2").module()(z)
     found = image, torch.autograd.grad(image.square().sum(), z)[0]
     torch.testing.assert_close(found, stored["results"][name], atol=1e-3, rtol=1e-3)
