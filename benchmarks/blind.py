@@ -16,7 +16,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from tntf_torch import estimate_kernel, load_kernel, restore
-from tntf_torch._model import kernels
+from tntf_torch._physics import kernels
 
 from common import arguments, degrade, read, read_folder, seconds, table
 

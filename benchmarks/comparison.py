@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tntf_torch import TNTF, LearnedTNTF
-from tntf_torch._model.grid import Grid, follow_slope
+from tntf_torch._physics.grid import Grid, follow_slope
 
 import peers
 from common import Condition, arguments, degrade, five_conditions, inner, psnr, search, seven_pictures, table, timed
@@ -31,7 +31,7 @@ def methods(condition: Condition, cropped: bool) -> dict[str, tuple[Method, floa
         """A method that assumes a periodic picture gets a crop with its opposite edges smoothly joined."""
 
         def padded(z: Tensor, setting: float) -> Tensor:
-            grid = Grid.around(z.shape, torch.empty(33, 33), boundary)
+            grid = Grid.around(z.shape[2:], torch.empty(33, 33), boundary)
             return grid.crop(method(grid.extend(z, follow_slope), setting))
 
         return padded

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tntf_torch import TNTF
-from tntf_torch._layers import classical_unrolling
+from tntf_torch._layers.unrolling import classical
 
 from common import BOX, arguments, degrade, seven_pictures, table
 
@@ -31,7 +31,7 @@ def main() -> None:
         row("TNTF.paper", TNTF.paper),
         row("TNTF.paper, true gradient", TNTF.paper, hold_weights=False),
     ]
-    with mock.patch.multiple(classical_unrolling, ESTIMATES=range(1, 401), PAPER_ESTIMATES=range(1, 401)):
+    with mock.patch.multiple(classical, ESTIMATES=range(1, 401), PAPER_ESTIMATES=range(1, 401)):
         rows += [row("the paper's weights, estimated at every step", TNTF.paper, hold_weights=False)]
         rows += [row("the default's weights, estimated at every step", TNTF)]
     table(("iterations", *map(str, COUNTS)), rows)

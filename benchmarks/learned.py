@@ -9,7 +9,7 @@ import torch
 from torchvision.utils import save_image
 
 from tntf_torch import TNTF, LearnedTNTF, load_kernel
-from tntf_torch._pipeline.planning import prefers_classical
+from tntf_torch._pipeline.analyse.planning import prefers_classical
 
 import drawings
 import peers

@@ -11,8 +11,9 @@ from PIL import Image
 from scipy import ndimage
 
 from tntf_torch import load_kernel, restore
-from tntf_torch._checks import normalised
-from tntf_torch._pipeline.preparation import Subject, prepare
+from tntf_torch._checks import normalise_kernel
+from tntf_torch._physics.models import Blur, Identity
+from tntf_torch._pipeline.analyse.preparation import Request, prepare
 from tntf_torch._pipeline.settings import Settings
 
 from common import arguments, degrade, five_conditions, psnr, read, read_folder, seconds, table
@@ -39,8 +40,8 @@ def shifted_decibels(picture: np.ndarray, truth: np.ndarray) -> float:
     return max(decibels(ndimage.shift(picture, shift, order=1)[inner], truth[inner], 1) for shift in quarters)
 
 
-def summary(name: str, before: list[float], after: list[float], doubts: int) -> list[Any]:
-    return [name, len(after), np.mean(before), np.mean(after), f"{np.subtract(after, before).min():+.2f}", doubts]
+def summary(name: str, before: list[float], after: list[float], warnings: int) -> list[Any]:
+    return [name, len(after), np.mean(before), np.mean(after), f"{np.subtract(after, before).min():+.2f}", warnings]
 
 
 def restored(picture: np.ndarray, kernel: np.ndarray | None, path: Path) -> tuple[np.ndarray, bool]:
@@ -56,7 +57,7 @@ def restored(picture: np.ndarray, kernel: np.ndarray | None, path: Path) -> tupl
 def real_pictures(data: Path, output: Path) -> Rows:
     for name in ("cc15", "fmd", "levin"):
         (folder := output / name).mkdir(parents=True, exist_ok=True)
-        before, after, doubts = [], [], 0
+        before, after, warnings = [], [], 0
         for path in sorted((data / name).glob("*.npz" if name == "levin" else "noisy/*.png")):
             if name == "levin":
                 picture, truth, kernel = (
@@ -68,8 +69,8 @@ def real_pictures(data: Path, output: Path) -> Rows:
             score = shifted_decibels if name == "levin" else decibels
             before.append(score(picture, truth))
             after.append(score(result, truth))
-            doubts += warned
-        yield summary(name, before, after, doubts)
+            warnings += warned
+        yield summary(name, before, after, warnings)
 
 
 def hard_cases(folder: Path) -> Rows:
@@ -112,12 +113,13 @@ def times(data: Path) -> Rows:
     tiles = [read(path, "RGB")[None] for path in sorted((data / "cc15" / "noisy").glob("*.png"))[:4]]
     noisy = torch.cat([torch.cat(tiles[:2], 3), torch.cat(tiles[2:], 3)], 2)
     for channels, name in ((3, None), (3, "gaussian:1.6"), (1, None), (1, "gaussian:1.6")):
-        kernel = None if name is None else normalised(load_kernel(name))
+        kernel = None if name is None else normalise_kernel(load_kernel(name))
         picture = noisy[:, :channels] if kernel is None else degrade(noisy[:, :channels], kernel, 0.01)
         damaged = picture.clone()
         damaged[..., 5::97, 7::89], damaged[..., 500:520, 300:320] = 2.0, torch.nan
         megapixels = picture[0, 0].numel() / 1e6
-        measuring = seconds(lambda: prepare([Subject(picture[0], kernel=kernel)], Settings()))  # noqa: B023
+        model = Identity() if kernel is None else Blur(kernel)
+        measuring = seconds(lambda: prepare([Request(picture[0], model=model)], Settings()))  # noqa: B023
         whole, with_bad = (seconds(restore, image, kernel, repeats=2) for image in (picture, damaged))
         label = f"{'colour' if channels == 3 else 'grey'}, {name or 'no kernel'}"
         yield [label, measuring / megapixels, whole / megapixels, f"{with_bad / whole:.2f}×"]

@@ -18,7 +18,8 @@ from torch.utils._pytree import tree_leaves
 from tntf_torch import TNTF
 from tntf_torch._backends import fused
 from tntf_torch._backends.triton import launch as triton_launch
-from tntf_torch._layers.classical_unrolling import unroll
+from tntf_torch._layers.inputs import Arguments
+from tntf_torch._layers.unrolling.classical import unroll
 
 from common import BOX, arguments, table
 
@@ -52,8 +53,8 @@ class Tally(TorchDispatchMode):
 
 
 def count(layer: TNTF) -> list[Any]:
-    options, inputs = layer._prepare(torch.rand(SHAPE), 0.02)
-    unrolling, tally = unroll(options, inputs), Tally()
+    options, inputs, overrides = layer._prepare(torch.rand(SHAPE), Arguments(0.02))
+    unrolling, tally = unroll(options, inputs.observation, overrides), Tally()
     # The tally is no tracer, so the solver is told to run as it does on real tensors.
     with (
         mock.patch.object(triton_launch, "_run", tally.launch),

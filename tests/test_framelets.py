@@ -6,15 +6,21 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from tntf_torch import FrameletCoefficients, FrameletTransform
-from tntf_torch._framelets import DHF, exact_convolution
-from tntf_torch._model.regularizers import FAMILIES
+from tntf_torch._filters.convolution import exact_convolution
+from tntf_torch._filters.taps import DHF
+from tntf_torch._terms.group_norms import NAMED_REGULARIZERS
 
 sides = st.integers(1, 12)
 LINEAR_SPLINE = np.array([[1, 2, 1], [2**0.5, 0, -(2**0.5)], [-1, 2, -1]]) / 4
 SPLINE = np.array([np.outer(a, b) for a in LINEAR_SPLINE for b in LINEAR_SPLINE])
 
 
-@given(sides, sides, st.lists(st.sampled_from(["dhf", "dct", SPLINE]), min_size=1, max_size=3), st.booleans())
+@given(
+    sides,
+    sides,
+    st.lists(st.sampled_from(["dhf", "dct", "haar", "bspline", SPLINE]), min_size=1, max_size=3),
+    st.booleans(),
+)
 def test_synthesis_is_the_inverse_and_the_adjoint(height, width, banks, dilated):
     transform, x = FrameletTransform(banks, dilated=dilated), torch.randn(2, 2, height, width, dtype=torch.float64)
     low, high = transform(x)
@@ -40,19 +46,19 @@ def test_subbands_are_the_papers_correlations(dilated, device):
 def test_merged_bank_is_both_levels():
     x = torch.rand(2, 1, 7, 8, dtype=torch.float64)
     _, (haar, dct) = FrameletTransform()(x)
-    torch.testing.assert_close(FAMILIES["tntf"].operations.analyse(x), torch.cat([haar[:, :, :4], dct], 2))
+    torch.testing.assert_close(NAMED_REGULARIZERS["tntf"].analyse(x), torch.cat([haar[:, :, :4], dct], 2))
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", NAMED_REGULARIZERS)
 @given(sides, sides)
 def test_every_regulariser_has_its_adjoint_and_norm_bound(name, height, width):
-    family = FAMILIES[name]
-    x = torch.randn(1, 2 * (1 + family.fields), height, width, dtype=torch.float64)
-    s = torch.randn_like(bands := family.operations.analyse(x))
-    torch.testing.assert_close((bands * s).sum(), (x * family.operations.synthesise(s)).sum())
+    regularizer = NAMED_REGULARIZERS[name]
+    x = torch.randn(1, 2 * (1 + regularizer._auxiliary_fields), height, width, dtype=torch.float64)
+    s = torch.randn_like(bands := regularizer.analyse(x))
+    torch.testing.assert_close((bands * s).sum(), (x * regularizer.adjoint(s)).sum())
     for _ in range(10):
-        x = family.operations.synthesise(family.operations.analyse(x / (x.norm() + 1e-30)))
-    assert x.norm() <= family.squared_norm + 1e-9
+        x = regularizer.adjoint(regularizer.analyse(x / (x.norm() + 1e-30)))
+    assert x.norm() <= regularizer.squared_norm + 1e-9
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -66,7 +72,9 @@ def test_the_cuda_convolution_has_exact_derivatives(transposed):
     assert torch.autograd.gradgradcheck(convolve, x)
 
 
-@pytest.mark.parametrize(("banks", "cause"), [([DHF[:5]], "tight"), (["haar"], "'dhf', 'dct'"), ([], "non-empty")])
+@pytest.mark.parametrize(
+    ("banks", "cause"), [([DHF[:5]], "tight"), (["daubechies"], "'dhf', 'dct'"), ([], "non-empty")]
+)
 def test_bad_banks_are_refused(banks, cause):
     with pytest.raises(ValueError, match=cause):
         FrameletTransform(banks)

@@ -3,35 +3,43 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._compat.pickles import register_former_modules
+
 if TYPE_CHECKING:
     from ._adapters.deepinv import DeepinvDenoiser as DeepinvDenoiser
     from ._adapters.deepinv import DeepinvPrior as DeepinvPrior
     from ._adapters.deepinv import DeepinvReconstructor as DeepinvReconstructor
     from ._adapters.torchvision import RestoreTransform
     from ._estimate_kernel import estimate_kernel
-    from ._estimation.noise_model import NoiseModel
-    from ._estimation.white_noise import estimate_noise
+    from ._estimation.noise.model import NoiseModel
+    from ._estimation.noise.white import estimate_noise
     from ._files.kernels import load_kernel
-    from ._framelets import FrameletCoefficients, FrameletTransform
-    from ._layers.base import Solution
+    from ._filters.transform import FrameletCoefficients, FrameletTransform
     from ._layers.classical import TNTF
     from ._layers.learned import LearnedTNTF
     from ._layers.prior import FrameletPrior
-    from ._model.blur import blur
-    from ._model.operators import LinearOperator
+    from ._layers.solution import Solution
+    from ._physics.linear_operator import LinearOperator
+    from ._physics.models import blur
     from ._restore import restore
+    from ._terms.data_terms import L1, DataTerm, Poisson
+    from ._terms.regularizer import Regularizer
 
 __version__ = "0.2.0"
 
 # The deepinv adapters are left out, so that a star import works without that extra.
 __all__ = [
+    "L1",
     "TNTF",
+    "DataTerm",
     "FrameletCoefficients",
     "FrameletPrior",
     "FrameletTransform",
     "LearnedTNTF",
     "LinearOperator",
     "NoiseModel",
+    "Poisson",
+    "Regularizer",
     "RestoreTransform",
     "Solution",
     "blur",
@@ -47,17 +55,21 @@ _MODULES = {
     "_adapters.torchvision": ("RestoreTransform",),
     "_estimate_kernel": ("estimate_kernel",),
     "_files.kernels": ("load_kernel",),
-    "_framelets": ("FrameletCoefficients", "FrameletTransform"),
-    "_layers.base": ("Solution",),
+    "_filters.transform": ("FrameletCoefficients", "FrameletTransform"),
+    "_layers.solution": ("Solution",),
     "_layers.classical": ("TNTF",),
     "_layers.learned": ("LearnedTNTF",),
     "_layers.prior": ("FrameletPrior",),
-    "_model.blur": ("blur",),
-    "_estimation.noise_model": ("NoiseModel",),
-    "_estimation.white_noise": ("estimate_noise",),
-    "_model.operators": ("LinearOperator",),
+    "_physics.models": ("blur",),
+    "_estimation.noise.model": ("NoiseModel",),
+    "_estimation.noise.white": ("estimate_noise",),
+    "_physics.linear_operator": ("LinearOperator",),
     "_restore": ("restore",),
+    "_terms.data_terms": ("L1", "DataTerm", "Poisson"),
+    "_terms.regularizer": ("Regularizer",),
 }
+
+register_former_modules(__name__)
 
 
 def __getattr__(name: str) -> Any:

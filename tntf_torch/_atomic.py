@@ -25,7 +25,7 @@ def _narrow_access(descriptor: int, models: list[os.stat_result]) -> None:
 
 
 @contextmanager
-def replacing(path: Path, source: Path | None = None) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, source: Path | None = None) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete, and is no more open to others than it or `source`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     models, mode = [each.stat() for each in (path, source) if each and os.path.isfile(each)], 0o666

@@ -13,7 +13,7 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 _MOST_COLOURS, _FEWER = 4, 4
 
 
-def guessed_channel_axis(shape: tuple[int, ...], usual: int) -> tuple[int, bool]:
+def guess_channel_axis(shape: tuple[int, ...], usual: int) -> tuple[int, bool]:
     """Of three axes, the first or the last, and whether that is beyond doubt. `usual` is the container's custom."""
     other = 2 - usual
     if shape[usual] <= _MOST_COLOURS or _FEWER * shape[usual] <= min(shape[1], shape[other]):
@@ -23,7 +23,7 @@ def guessed_channel_axis(shape: tuple[int, ...], usual: int) -> tuple[int, bool]
     return usual, False
 
 
-def doubt_about(shape: tuple[int, ...], axis: int, option: str) -> str:
+def describe_ambiguous_axes(shape: tuple[int, ...], axis: int, option: str) -> str:
     height, width = shape[1:] if axis == 0 else shape[:2]
     return (
         f"its shape {shape} could have the channels first or last, and was read as {shape[axis]} planes of "
@@ -36,7 +36,7 @@ class Axes(NamedTuple):
 
     shape: tuple[int, ...]
     channel_axis: int | None
-    doubt: str | None = None
+    warning: str | None = None
 
     @staticmethod
     def of(shape: tuple[int, ...], channel_axis: Any, *, channels_last: bool) -> "Axes":
@@ -46,8 +46,10 @@ class Axes(NamedTuple):
         if channel_axis is None or (channel_axis == "auto" and rank == 2):
             return Axes(shape, None)
         if channel_axis == "auto":
-            axis, is_sure = guessed_channel_axis(shape[-3:], usual=2 * channels_last)
-            return Axes(shape, rank - 3 + axis, None if is_sure else doubt_about(shape[-3:], axis, "channel_axis"))
+            axis, is_sure = guess_channel_axis(shape[-3:], usual=2 * channels_last)
+            return Axes(
+                shape, rank - 3 + axis, None if is_sure else describe_ambiguous_axes(shape[-3:], axis, "channel_axis")
+            )
         is_index = isinstance(channel_axis, Integral) and not isinstance(channel_axis, bool)
         if not is_index or rank == 2 or not -rank <= channel_axis < rank:
             axes = "" if rank == 2 else f", or from {-rank} to {rank - 1}"
@@ -62,10 +64,10 @@ class Axes(NamedTuple):
         """A view, where that is possible. The array may have a size of 1 in place of any of the image's."""
         if self.channel_axis is None:
             return array.reshape(int(np.prod(array.shape[:-2])), 1, *array.shape[-2:])
-        return _moved(array, self.channel_axis, -3)[(None,) * (4 - array.ndim)]
+        return _move_axis(array, self.channel_axis, -3)[(None,) * (4 - array.ndim)]
 
 
-def _moved(array: Array, source: int, destination: int) -> Array:
+def _move_axis(array: Array, source: int, destination: int) -> Array:
     return array.movedim(source, destination) if isinstance(array, Tensor) else np.moveaxis(array, source, destination)
 
 

@@ -1,6 +1,7 @@
 """Argument checks. Each error names the argument, what came and what is expected."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -45,12 +46,12 @@ def check_sign(name: str, value: object, *, allow_zero: bool = True) -> None:
         raise ValueError(f"{name} must be finite and {'non-negative' if allow_zero else 'positive'}; got {lowest:g}")
 
 
-def check_images(name: str, images: object) -> None:
+def check_images(name: str, images: object, *, allow_complex: bool = False) -> None:
     if not isinstance(images, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor; got {type(images).__name__}. restore() takes other kinds")
     if images.ndim != 4 or 0 in images.shape[1:]:
         raise ValueError(f"{name} must have shape (B, C, H, W) with C, H, W >= 1; got {tuple(images.shape)}")
-    if not images.is_floating_point():
+    if not (images.is_floating_point() or (allow_complex and images.is_complex())):
         raise TypeError(
             f"{name} must be a floating-point tensor on the scale [0, 1]; got {images.dtype}. restore() takes integers"
         )
@@ -58,7 +59,7 @@ def check_images(name: str, images: object) -> None:
 
 
 def as_kernel(kernel: Any) -> Tensor:
-    """A checked floating-point tensor of shape (h, w) or (B or 1, C or 1, h, w)."""
+    """A checked floating-point tensor of shape (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w)."""
     if not isinstance(kernel, Tensor):
         array = np.asarray(kernel)
         if array.dtype.kind not in "biuf":
@@ -68,8 +69,10 @@ def as_kernel(kernel: Any) -> Tensor:
         raise TypeError(f"kernel must be real; got {kernel.dtype}")
     if not kernel.is_floating_point():
         kernel = kernel.to(torch.get_default_dtype())
-    if kernel.ndim not in (2, 4):
-        raise ValueError(f"kernel must have shape (h, w) or (B or 1, C or 1, h, w); got {tuple(kernel.shape)}")
+    if kernel.ndim not in (2, 3, 4):
+        raise ValueError(
+            f"kernel must have shape (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w); got {tuple(kernel.shape)}"
+        )
     if 0 in kernel.shape[-2:]:
         raise ValueError(f"kernel must not be empty; got shape {tuple(kernel.shape)}")
     check_finite("kernel", kernel)
@@ -78,23 +81,22 @@ def as_kernel(kernel: Any) -> Tensor:
     return kernel
 
 
-def normalised(kernel: Any) -> Tensor:
+def normalise_kernel(kernel: Any) -> Tensor:
     """As (B or 1, C or 1, h, w), each with sum 1."""
     kernel = as_kernel(kernel).detach().cpu().double()
-    kernel = kernel[None, None] if kernel.ndim == 2 else kernel
+    kernel = kernel[(None,) * (4 - kernel.ndim)]
     total = kernel.sum((2, 3), keepdim=True)
     if (total.abs() <= 1e-6 * kernel.abs().sum((2, 3), keepdim=True)).any():
         raise ValueError("kernel must have a non-zero sum, since it is normalised to 1; got one that sums to 0")
     return kernel / total
 
 
-def kernel_for(kernel: Any, images: Tensor) -> Tensor:
-    """The kernel as (B or 1, C or 1, h, w), with the dtype and device of `images`."""
+def kernel_like(kernel: Any, images: Tensor) -> Tensor:
+    """The kernel as (B or 1, C or 1, h, w), with the precision and device of `images`."""
     checked = as_kernel(kernel)
-    if checked.ndim == 2:
-        checked = checked[None, None]
+    checked = checked[(None,) * (4 - checked.ndim)]
     check_broadcast("kernel", checked, images.shape[:2])
-    return checked.to(images.device, images.dtype)
+    return checked.to(images.device, images.real.dtype)
 
 
 def check_broadcast(name: str, tensor: Tensor, leading: Iterable[int]) -> None:
@@ -105,20 +107,54 @@ def check_broadcast(name: str, tensor: Tensor, leading: Iterable[int]) -> None:
         raise ValueError(f"{name} must have leading sizes {leading}, or 1 in their place; got {tuple(tensor.shape)}")
 
 
-def per_image(name: str, value: Any, images: Tensor, *, allow_zero: bool = True) -> Tensor:
-    """One non-negative number, or one for each image, as a (B or 1, 1, 1, 1) tensor beside `images`."""
+def _as_setting(name: str, value: Any, like: Tensor, allow_zero: bool) -> Tensor:
+    dtype = like.real.dtype
     if isinstance(value, np.ndarray):  # Whatever its class, strides and byte order.
-        value = np.ma.filled(np.ma.array(np.asarray(value, np.float64), mask=np.ma.getmask(value)), np.nan).tolist()
-    if isinstance(value, list | tuple):
-        value = torch.tensor(value, dtype=images.dtype)
-    check_sign(name, value, allow_zero=allow_zero)
-    if not isinstance(value, Tensor):
-        return images.new_full((1, 1, 1, 1), float(value))
-    if value.numel() not in (1, images.shape[0]):
-        raise ValueError(
-            f"{name} must be one number or one per image ({images.shape[0]}); got shape {tuple(value.shape)}"
+        value = torch.from_numpy(
+            np.ma.filled(np.ma.array(np.array(value, np.float64), mask=np.ma.getmask(value)), np.nan)
         )
-    return value.reshape(value.numel(), 1, 1, 1).to(images.device, images.dtype)
+    if isinstance(value, list | tuple):
+        value = torch.tensor(value, dtype=dtype)
+    check_sign(name, value, allow_zero=allow_zero)
+    return value.to(like.device, dtype) if isinstance(value, Tensor) else like.new_full((), float(value), dtype=dtype)
+
+
+def _is_per_image(name: str, shape: torch.Size, like: Tensor) -> bool:
+    """With all the axes of `like`, a shape is never in doubt. With fewer, one value for each image comes first."""
+    if shape.numel() == 1:
+        return True
+    if shape.numel() != len(like) or (len(shape) == like.ndim > 2 and shape[0] == 1):
+        return False
+    if len(shape) == like.ndim - 1 > 1 and shape[0] == like.shape[1] == len(like):
+        warnings.warn(
+            f"{name} of shape {tuple(shape)} is read as one for each image; give it {like.ndim} axes to say so, or to "
+            "make it one for each channel",
+            stacklevel=2,
+        )
+    return True
+
+
+def broadcast_setting(name: str, value: Any, like: Tensor, varying_axes: int, *, allow_zero: bool = True) -> Tensor:
+    """Non-negative values with as many axes as `like`, of which only the first `varying_axes` may be longer than 1."""
+    value = _as_setting(name, value, like, allow_zero)
+    if _is_per_image(name, value.shape, like):
+        return value.reshape(value.numel(), *[1] * (like.ndim - 1))
+    given, value = tuple(value.shape), value[(None,) * (like.ndim - value.ndim)]
+    largest = (*like.shape[:varying_axes], *[1] * (like.ndim - varying_axes))
+    # A plain list is never one for each column.
+    if (
+        len(given) == 1
+        or value.ndim > like.ndim
+        or any(n not in (1, m) for n, m in zip(value.shape, largest, strict=True))
+    ):
+        more = f", or broadcast to shape {largest}" * (varying_axes > 1)
+        raise ValueError(f"{name} must be one number or one per image ({len(like)}){more}; got shape {given}")
+    return value
+
+
+def per_image(name: str, value: Any, like: Tensor, *, allow_zero: bool = True) -> Tensor:
+    """One non-negative number, or one for each image, as (B or 1, 1, 1, 1)."""
+    return broadcast_setting(name, value, like, 1, allow_zero=allow_zero).flatten()[:, None, None, None]
 
 
 def weight_map(name: str, weights: object, like: Tensor, groups: int | None = None) -> Tensor:
@@ -126,7 +162,7 @@ def weight_map(name: str, weights: object, like: Tensor, groups: int | None = No
     if not isinstance(weights, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor; got {type(weights).__name__}")
     given, shape = tuple(weights.shape), tuple(like.shape)
-    weights = weights.to(like.device, like.dtype)[(None,) * (like.ndim - weights.ndim)]
+    weights = weights.to(like.device, like.real.dtype)[(None,) * (like.ndim - weights.ndim)]
     if groups is not None:
         weights, shape = weights[:, :, None] if weights.ndim == 4 else weights, (*shape[:2], groups, *shape[2:])
     if weights.ndim != len(shape) or any(n not in (1, m) for n, m in zip(weights.shape, shape, strict=True)):

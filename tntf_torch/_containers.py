@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._axes import Axes, copy_planes
-from ._tensors.host import sent
+from ._tensors.host import to_device
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -25,7 +25,7 @@ class Unpacked(NamedTuple):
     pictures: Tensor
     """In their own type, and only to be read."""
     masks: Tensor | None
-    """(B, C or 1, H, W): true where the caller does not believe a value."""
+    """(B, C or 1, H, W): true where the caller marks a value invalid."""
     pack: Callable[[Sequence[Tensor]], Any]
     """Makes the caller's own kind of picture from a (C, H, W) result for each."""
 
@@ -43,8 +43,8 @@ def _axes_of(image: Tensor | np.ndarray, channel_axis: Any) -> Axes:
     if image.is_complex() if isinstance(image, Tensor) else image.dtype.kind not in "biuf":
         raise TypeError(f"image must hold real numbers; got {image.dtype}")
     axes = Axes.of(tuple(image.shape), channel_axis, channels_last=not isinstance(image, Tensor))
-    if axes.doubt:
-        warnings.warn(f"the picture: {axes.doubt}", stacklevel=5)
+    if axes.warning:
+        warnings.warn(f"the picture: {axes.warning}", stacklevel=5)
     return axes
 
 
@@ -61,7 +61,7 @@ def _batched_mask(given: Any, axes: Axes, device: torch.device) -> Tensor:
     """(B, C or 1, H, W). An (H, W) one serves every channel and picture."""
     given, shape = given.detach() if isinstance(given, Tensor) else np.asarray(given), axes.shape
     if given.is_floating_point() or given.is_complex() if isinstance(given, Tensor) else given.dtype.kind not in "biu":
-        raise TypeError(f"mask must hold booleans, true where a pixel is not to be believed; got {given.dtype}")
+        raise TypeError(f"mask must hold booleans, true where a pixel is invalid; got {given.dtype}")
     mask = (given if isinstance(given, Tensor) else as_tensor(given)).bool()
     others = [axis for axis in range(len(shape)) if axis not in axes.sides]
     for axis in others if given.ndim == 2 else range(len(shape) - given.ndim):
@@ -71,7 +71,7 @@ def _batched_mask(given: Any, axes: Axes, device: torch.device) -> Tensor:
     ):
         raise ValueError(f"mask must have the image's shape {shape}, or its height and width; got {tuple(given.shape)}")
     shape = tuple(mask.shape[axis] if axis == axes.channel_axis else size for axis, size in enumerate(shape))
-    return axes.to_batch((sent(mask, device) if mask.is_cpu else mask.to(device)).expand(shape))
+    return axes.to_batch((to_device(mask, device) if mask.is_cpu else mask.to(device)).expand(shape))
 
 
 def _masks(given: list[Any], axes: Axes, device: torch.device) -> Tensor | None:

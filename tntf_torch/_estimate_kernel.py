@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ._axes import ChannelAxis
-from ._blind.search import LARGEST_WINDOW
-from ._checks import as_device, check_count, normalised
+from ._checks import as_device, check_count, normalise_kernel
 from ._containers import unpack
+from ._estimation.kernel.search.coarse_to_fine import LARGEST_WINDOW
 from ._files.kernels import load_kernel
-from ._pipeline import devices
-from ._pipeline.finding import find_blur
+from ._pipeline.analyse.blind import find_blur
+from ._pipeline.analyse.screening import Screening
+from ._pipeline.execute import devices
 from ._pipeline.jobs import Findings
-from ._pipeline.screening import Screening
 
 
 def estimate_kernel(
@@ -36,7 +36,7 @@ def estimate_kernel(
         image: one picture, as `restore` takes it.
         size: the greatest side that the kernel may have. None allows for about 100 pixels, or a fifth of the picture.
         start: a rough kernel to improve, as an array, a name or a file. The result keeps its centroid.
-        mask: true where a pixel is not to be believed.
+        mask: true where a pixel is invalid.
         channel_axis: as for `restore`.
         device: where to compute. None is a tensor's own device, and otherwise the GPU if there is one.
     """
@@ -48,12 +48,14 @@ def estimate_kernel(
     if len(pictures) != 1:
         raise ValueError(f"image must be one picture, since each has a kernel of its own; got {len(pictures)}")
     if start is not None:
-        start = normalised(load_kernel(start) if isinstance(start, str | os.PathLike) else start)
+        start = normalise_kernel(load_kernel(start) if isinstance(start, str | os.PathLike) else start)
     device, findings = as_device(device or (image.device if isinstance(image, Tensor) else None)), Findings()
-    bench = device if devices.can_measure(device, pictures.numel(), devices.capacity(device)) else "cpu"
-    screening = Screening.of(pictures.to(bench).contiguous(), None if masks is None else masks.to(bench))
+    analysis_device = device if devices.can_measure(device, pictures.numel(), devices.capacity(device)) else "cpu"
+    screening = Screening.of(
+        pictures.to(analysis_device).contiguous(), None if masks is None else masks.to(analysis_device)
+    )
     find_blur(screening, screening.nominal_ranges()[0], findings, size=size, start=start, device=device)
-    for doubt in findings.doubts:
-        warnings.warn(f"the picture: {doubt}", stacklevel=2)
+    for warning in findings.warnings:
+        warnings.warn(f"the picture: {warning}", stacklevel=2)
     assert findings.kernel is not None
     return findings.kernel.to(pictures.device, torch.float32)

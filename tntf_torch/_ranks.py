@@ -44,7 +44,7 @@ class Ranks(NamedTuple):
 
 
 @contextmanager
-def joined(device: str | None, *, exchange_tensors: bool = False) -> Iterator[Ranks]:
+def join_process_group(device: str | None, *, exchange_tensors: bool = False) -> Iterator[Ranks]:
     """Join the group if there is one. Each rank takes its own GPU, unless `device` names one."""
     rank, size = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1"))
     local_rank = int(os.environ.get("LOCAL_RANK", "0"))

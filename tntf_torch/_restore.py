@@ -13,17 +13,18 @@ from torch import Tensor
 
 from ._axes import ChannelAxis
 from ._backends import Backend
-from ._checks import as_device, check_broadcast, normalised, per_image
+from ._checks import as_device, check_broadcast, normalise_kernel, per_image
 from ._containers import unpack
-from ._estimation.kernel_faults import mended
-from ._estimation.noise_algebra import rescaled, selected
-from ._estimation.noise_model import NoiseModel
+from ._estimation.kernel.repair import repair_kernel
+from ._estimation.noise.algebra import rescale_noise, select_noise
+from ._estimation.noise.model import NoiseModel
 from ._files.kernels import load_kernel
-from ._model.grid import Boundary
-from ._model.tone import Gamma
-from ._pipeline.preparation import Subject
+from ._physics.grid import Boundary
+from ._physics.models import Blur, ForwardModel, Identity
+from ._physics.tone import Gamma
+from ._pipeline.analyse.preparation import Request
+from ._pipeline.analyse.screening import Screening
 from ._pipeline.restorer import Restorer
-from ._pipeline.screening import Screening
 from ._pipeline.settings import Method, Noise, check_noise, check_refinement, is_auto
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
@@ -43,6 +44,26 @@ def _fractions(sigma: Any, image: Any, pictures: Tensor, masks: Tensor | None, d
     if max(sigmas, default=0) > 1:
         raise ValueError(f"sigma must be a fraction of the data range, such as 0.02 or 5 / 255; got {max(sigmas):g}")
     return sigmas
+
+
+def _read_models(kernel: Any, pictures: Tensor) -> list[Any]:
+    """A forward model, or "auto", for each picture."""
+    count = len(pictures)
+    if is_auto(kernel):
+        return ["auto"] * count
+    if kernel is None or count == 0:
+        return [Identity()] * count
+    model = kernel
+    if not isinstance(model, ForwardModel):
+        given = load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel
+        repaired, faults = repair_kernel(normalise_kernel(given))
+        for fault in faults:
+            warnings.warn(f"the kernel: {fault}", stacklevel=3)
+        model = Blur(repaired)
+    if model.kernel is None:
+        return [model] * count
+    check_broadcast("kernel", model.kernel, pictures.shape[:2])
+    return [model if len(model.kernel) == 1 else model.select(slice(n, n + 1), slice(None)) for n in range(count)]
 
 
 def restore(
@@ -68,15 +89,15 @@ def restore(
 ) -> Picture:
     """Deblur and denoise a picture, and return the same kind, dtype and scale. No gradients are kept.
 
-    Where it has reason to doubt the result, a warning names the cause.
+    Where the result may be poor, a warning names the cause.
 
     Args:
         image: a tensor or a NumPy array (one picture, a stack or a batch), or a PIL image; integer or float.
-        kernel: (h, w) or (B or 1, C or 1, h, w), or a name or a file for `load_kernel`. "auto" finds each picture's
-            own, as `estimate_kernel` does. None denoises.
+        kernel: (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w), or a name or a file for `load_kernel`. "auto" finds
+            each picture's own, as `estimate_kernel` does. None denoises.
         sigma: white noise of this level, as a fraction of the data range; one number or one per image.
         noise: with no `sigma`, "auto" measures the noise, "white" measures only a level, and a `NoiseModel` gives it.
-        mask: true where a pixel is not to be believed. Such pixels come back as they were, as do NaN and infinity.
+        mask: true where a pixel is invalid. Such pixels come back as they were, as do NaN and infinity.
         channel_axis: the axis of the channels, or None if every plane is a grey picture. "auto" reads the shape.
         refine_kernel: take `kernel` as a rough guess, and improve it on each picture.
         gamma: "srgb" or a power, such as 2.2, that turns the values into light, where the blur is then undone. None
@@ -115,32 +136,24 @@ def restore(
     )
     check_refinement(restorer.settings, kernel)
     count = len(pictures)
-    kernels: list[Any] = [None] * count
+    models = _read_models(kernel, pictures)
     sigmas: list[Any] = [None] * count
-    if is_auto(kernel):
-        kernels = ["auto"] * count
-    elif kernel is not None and count:
-        kernel, faults = mended(normalised(load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel))
-        for fault in faults:
-            warnings.warn(f"the kernel: {fault}", stacklevel=2)
-        check_broadcast("kernel", kernel, pictures.shape[:2])
-        kernels = [kernel] * count if len(kernel) == 1 else list(kernel.split(1))
     if sigma is not None:
         sigmas = _fractions(sigma, image, pictures, masks, data_range)
     noises = [noise] * count
     if isinstance(noise, NoiseModel) and count:
         check_broadcast("noise", noise.levels, pictures.shape[:2])
-        on_host = rescaled(noise, 0, 1)
-        noises = [selected(on_host, slice(index, index + 1)) for index in range(count)]
-    subjects = [
-        Subject(pixels, None if masks is None else masks[n], kernels[n], sigmas[n], noises[n])
+        on_host = rescale_noise(noise, 0, 1)
+        noises = [select_noise(on_host, slice(index, index + 1)) for index in range(count)]
+    requests = [
+        Request(pixels, None if masks is None else masks[n], models[n], sigmas[n], noises[n])
         for n, pixels in enumerate(pictures)
     ]
     with Progress(console=Console(stderr=True), disable=not progress) as bar:
         task = bar.add_task("Restoring", total=pictures.numel())
-        results = restorer.run(subjects, lambda values: bar.advance(task, values))()
+        results = restorer.run(requests, lambda values: bar.advance(task, values))()
         bar.update(task, completed=pictures.numel())
     for index, result in enumerate(results):
-        for doubt in result.findings.doubts:
-            warnings.warn(f"{'the picture' if count == 1 else f'picture {index}'}: {doubt}", stacklevel=2)
+        for warning in result.findings.warnings:
+            warnings.warn(f"{'the picture' if count == 1 else f'picture {index}'}: {warning}", stacklevel=2)
     return pack([result.pixels for result in results])

@@ -7,14 +7,7 @@ import torch
 from PIL import Image
 from torchvision import tv_tensors
 
-from tntf_torch import (
-    DeepinvDenoiser,
-    DeepinvPrior,
-    DeepinvReconstructor,
-    LearnedTNTF,
-    RestoreTransform,
-    restore,
-)
+from tntf_torch import DeepinvDenoiser, DeepinvPrior, DeepinvReconstructor, LearnedTNTF, RestoreTransform, restore
 
 from helpers import BOX, LOPSIDED, degrade, photo, psnr
 

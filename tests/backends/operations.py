@@ -39,6 +39,8 @@ def make_inputs(name, shape, dtype, device):
 
 def by_definition(name, inputs):
     conv = Conv()
+    if name == "project":
+        return conv.subbands.project(*inputs)
     if not name.startswith(("dual", "adaptive")):
         return getattr(conv, name)(*inputs)
     ascent, (setting, *rest) = Ascent(*inputs[:5]), inputs[5:]

@@ -11,7 +11,7 @@ import torch
 import tntf_torch
 from tntf_torch import TNTF, LearnedTNTF, restore
 from tntf_torch._backends import failures
-from tntf_torch._backends.numba import backward, forward
+from tntf_torch._backends.numba.kernels import backward, forward
 
 from helpers import BOX, python
 
@@ -60,10 +60,10 @@ def test_a_numba_that_cannot_start(before, environment):
 
 def test_the_cache_is_keyed_on_the_helpers_too(tmp_path):
     copy = shutil.copytree(Path(tntf_torch.__file__).parent, tmp_path / "tntf_torch", ignore=lambda *_: ["__pycache__"])
-    with (copy / "_backends" / "numba" / "vectors.py").open("a") as helper:
+    with (copy / "_backends" / "numba" / "kernels" / "vectors.py").open("a") as helper:
         helper.write("# changed\n")
     program = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); "
-    program += "from tntf_torch._backends.numba.forward import descend; print(descend.__qualname__)"
+    program += "from tntf_torch._backends.numba.kernels.forward import descend; print(descend.__qualname__)"
     changed = python("-c", program).stdout.strip()
     assert changed.startswith("descend_") and changed != forward.descend.__qualname__
 

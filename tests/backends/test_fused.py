@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from tntf_torch import TNTF
 from tntf_torch._backends import operators, spectra
 from tntf_torch._backends.numba import launch, threads
-from tntf_torch._layers import opaque
 
 from helpers import BOX, LOPSIDED, degrade, photo, python
 from operations import OPERATIONS, assert_matches_conv, make_inputs
@@ -85,8 +84,8 @@ def test_opcheck_of_the_backward_and_whole_operators(engine, fused_device):
         torch.library.opcheck(spectra.transform, (x.requires_grad_(),))
     z = torch.rand(1, 1, 8, 8, device=fused_device)
     rest = [True] + [False] * 7, "tntf unknown auto unrolled", [0, 0, 0, 2]
-    torch.library.opcheck(opaque.solve_backward, (z.clone(), [z], *rest))
-    torch.library.opcheck(opaque.solve, ([z.requires_grad_()], *rest))
+    torch.library.opcheck(torch.ops.tntf.solve_backward.default, (z.clone(), [z], *rest))
+    torch.library.opcheck(torch.ops.tntf.solve.default, ([z.requires_grad_()], *rest))
 
 
 def test_result_does_not_depend_on_the_threads(two_threads):

@@ -11,10 +11,10 @@ import torch
 from PIL import Image
 
 from tntf_torch import TNTF
-from tntf_torch._atomic import remove_abandoned, replacing
-from tntf_torch._pipeline.finishing import finished
+from tntf_torch._atomic import atomic_write, remove_abandoned
+from tntf_torch._pipeline.execute.finishing import finish_jobs
 from tntf_torch._pipeline.jobs import Findings
-from tntf_torch._pipeline.restorer import Restored, Restorer
+from tntf_torch._pipeline.restorer import RestoredPicture, Restorer
 
 from helpers import tntf
 
@@ -84,9 +84,9 @@ def test_bad_links_and_pipes_fail_as_single_files(folder):
 
 
 def test_two_writers_do_not_share_a_temporary_file(tmp_path):
-    with replacing(path := tmp_path / "a") as first:
+    with atomic_write(path := tmp_path / "a") as first:
         first.write(b"first")
-        with replacing(path) as second:
+        with atomic_write(path) as second:
             second.write(b"the second")
         remove_abandoned(tmp_path)
         assert path.read_bytes() == b"the second"
@@ -102,8 +102,8 @@ def test_an_output_is_no_more_open_than_its_input_or_what_it_replaces(folder):
 
 
 def test_an_interrupted_run_says_what_was_done(folder, monkeypatch):
-    monkeypatch.setattr("tntf_torch._files.batch._MOST_FILES_AT_ONCE", 1)
-    first = [Restored(torch.zeros(1, 16, 16, dtype=torch.uint8), Findings())]
+    monkeypatch.setattr("tntf_torch._files.batch.processing._MOST_FILES_AT_ONCE", 1)
+    first = [RestoredPicture(torch.zeros(1, 16, 16, dtype=torch.uint8), Findings())]
     with mock.patch.object(Restorer, "run", side_effect=[lambda: first, KeyboardInterrupt]):
         result = run(folder)
     assert (result.exit_code, "1 restored, 0 skipped, 0 failed, 1 not reached" in result.output) == (130, True)
@@ -125,9 +125,9 @@ def test_the_solver_has_all_the_threads_and_the_steps_around_it_leave_some_for_t
 
         return noted
 
-    monkeypatch.setattr("tntf_torch._files.batch._MOST_FILES_AT_ONCE", 1)
+    monkeypatch.setattr("tntf_torch._files.batch.processing._MOST_FILES_AT_ONCE", 1)
     monkeypatch.setattr(TNTF, "forward", noting("solving", TNTF.forward))
-    monkeypatch.setattr("tntf_torch._pipeline.restorer.finished", noting("finishing", finished))
+    monkeypatch.setattr("tntf_torch._pipeline.restorer.finish_jobs", noting("finishing", finish_jobs))
     torch.set_num_threads(4)
     try:
         tntf("restore", folder, "-o", folder.parent / "out", "--device", "cpu", *QUICK)

@@ -2,13 +2,13 @@
 
 from unittest import mock
 
-from tntf_torch._pipeline.jobs import Findings, Prepared
+from tntf_torch._pipeline.jobs import Findings, PreparedPicture
 
 from helpers import tntf
 
 
-def without_jobs(subjects, settings):
-    return [Prepared(subject.pixels, [], Findings()) for subject in subjects]
+def without_jobs(requests, settings):
+    return [PreparedPicture(request.pixels, [], Findings()) for request in requests]
 
 
 def passed_through(source, suffix=None, *options, status=0):

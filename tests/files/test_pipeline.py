@@ -4,9 +4,9 @@ import threading
 
 import numpy as np
 
-from tntf_torch._files import batch
-from tntf_torch._files.read_ahead import read_ahead
-from tntf_torch._files.tasks import Task, shares
+from tntf_torch._files.batch import processing
+from tntf_torch._files.batch.read_ahead import read_ahead
+from tntf_torch._files.batch.tasks import Task, split_tasks
 
 
 def tasks_in(folder, sizes):
@@ -32,7 +32,7 @@ def test_reading_stops_when_its_user_does():
 
 
 def test_solving_goes_on_beside_the_writers_but_not_far_ahead(tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "pool_size", lambda: 2)
+    monkeypatch.setattr(processing, "pool_size", lambda: 2)
     outcomes, leads, third_has_started = [], [], threading.Event()
 
     def work(group):
@@ -44,7 +44,7 @@ def test_solving_goes_on_beside_the_writers_but_not_far_ahead(tmp_path, monkeypa
     def finish():
         assert third_has_started.wait(60)
 
-    batch.process(tasks_in(tmp_path, [100] * 40), work, outcomes.append, limit=1000, capacity=10)
+    processing.process(tasks_in(tmp_path, [100] * 40), work, outcomes.append, limit=1000, capacity=10)
     assert [outcome.failure for outcome in outcomes] == [None] * 40 and max(leads) == 2
 
 
@@ -55,20 +55,20 @@ def test_a_group_of_files_fits_one_batch(tmp_path):
         sizes.append([loaded.bytes for loaded in group])
         return [lambda: None] * len(group)
 
-    batch.process(tasks_in(tmp_path, [4, 4, 4, 30, 9, 1, 2]), work, lambda _: None, limit=1000, capacity=10)
+    processing.process(tasks_in(tmp_path, [4, 4, 4, 30, 9, 1, 2]), work, lambda _: None, limit=1000, capacity=10)
     assert sizes == [[4, 4], [4], [30], [9, 1], [2]]
 
 
 def test_a_result_that_cannot_be_finished_fails_alone(tmp_path):
     tasks, outcomes = tasks_in(tmp_path, [1, 1]), []
-    batch.process(tasks, lambda _: [lambda: 1 / 0, lambda: None], outcomes.append, limit=1000, capacity=10)
+    processing.process(tasks, lambda _: [lambda: 1 / 0, lambda: None], outcomes.append, limit=1000, capacity=10)
     assert sorted(outcome.failure or "" for outcome in outcomes) == ["", "division by zero"]
     assert [task.target.exists() for task in tasks] == [False, True]
 
 
 def test_ranks_share_bytes_and_not_files(tmp_path):
     tasks = tasks_in(tmp_path, [400_000, 10, 200_000, 10, 200_000, 10])
-    parts = shares(tasks, 2)
+    parts = split_tasks(tasks, 2)
     assert sorted(parts[0] + parts[1]) == tasks and all(part == sorted(part) for part in parts)
     first, second = (sum(task.source.stat().st_size for task in part) for part in parts)
     assert abs(first - second) < 1000

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from tntf_torch import TNTF, LearnedTNTF
-from tntf_torch._layers.learned import SHIPPED_WEIGHTS
+from tntf_torch._networks.shipped import RESTORATION_WEIGHTS
 from tntf_torch._training.optimiser import Soap
 
 from helpers import BOX, degrade, photo, psnr
@@ -20,8 +20,8 @@ def test_the_shipped_network_beats_the_classical_layer(kernel, sigma, colour, de
 
 
 def test_the_shipped_file_is_small_and_plain():
-    assert SHIPPED_WEIGHTS.stat().st_size < 4_000_000
-    assert dict(np.load(SHIPPED_WEIGHTS, allow_pickle=False))["format"] == 3
+    assert RESTORATION_WEIGHTS.stat().st_size < 4_000_000
+    assert dict(np.load(RESTORATION_WEIGHTS, allow_pickle=False))["format"] == 3
 
 
 def test_back_ends_and_ways_of_differentiating_agree():

@@ -115,7 +115,7 @@ def test_per_image_settings_equal_separate_calls(make, z):
 def test_large_batches_are_split_without_changing_the_result(make, monkeypatch):
     z, sigma, kernels = torch.rand(3, 1, 9, 9), [0.01, 0.05, 0.1], torch.rand(3, 1, 3, 3)
     whole = make(None)(z, sigma, kernel=kernels)
-    monkeypatch.setattr("tntf_torch._layers.unrolling._CACHED_PIXELS", 170)
+    monkeypatch.setattr("tntf_torch._layers.unrolling._CACHED_VALUES", 170)
     torch.testing.assert_close(make(None)(z, sigma, kernel=kernels), whole, **NEAR)
 
 

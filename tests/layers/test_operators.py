@@ -6,10 +6,15 @@ import torch
 import torch.nn.functional as F
 
 from tntf_torch import TNTF, LearnedTNTF, LinearOperator
-from tntf_torch._model.decimated import Decimated
-from tntf_torch._model.operators import probed_eigenvalues
+from tntf_torch._physics.steps.decimated import DecimatedStep
+from tntf_torch._tensors.linear_maps import estimate_eigenvalues
 
 from helpers import LOPSIDED, photo, psnr
+
+
+def exact_step(z, operator, boundary):
+    model = operator.forward.prepare(z, None)
+    return DecimatedStep(z, model.kernel, model.factor, model.first, boundary)
 
 
 def matrix_of(operator, shape):
@@ -22,17 +27,17 @@ def test_the_downsampling_step_solves_its_normal_equations(factor, kernel):
     operator = LinearOperator.downsampling(factor, kernel, "circular")
     v, gamma = torch.rand(1, 1, 12, 18).double(), torch.full((1, 1, 1, 1), 7.0).double()
     z, matrix = torch.rand_like(operator.forward(v)), matrix_of(operator, v.shape[2:])
-    data = Decimated(z, operator.forward, "circular")
+    data = exact_step(z, operator, "circular")
     expected = torch.linalg.solve(torch.eye(216) + 7 * matrix.T @ matrix, v.flatten() + 7 * matrix.T @ z.flatten())
-    torch.testing.assert_close(data.prox(v, gamma, data.z)[0].flatten(), expected)
+    torch.testing.assert_close(data.prox(v, gamma, data.padded)[0].flatten(), expected)
     assert float(data.gain) == pytest.approx(float(torch.linalg.matrix_norm(matrix, 2)))
 
 
 @pytest.mark.parametrize("factor", [2, 3, 11])
 def test_beyond_an_unknown_border_the_step_settles_on_the_data_there_is(factor):
     operator, scene = LinearOperator.downsampling(factor), torch.rand(1, 1, 2 * factor, 3 * factor).double()
-    data = Decimated(z := operator.forward(scene), operator.forward, "unknown")
-    u, carry = torch.zeros(1, 1, *data.grid.shape).double(), data.z
+    data = exact_step(z := operator.forward(scene), operator, "unknown")
+    u, carry = torch.zeros(1, 1, *data.grid.shape).double(), data.padded
     for _ in range(5):
         u, carry = data.prox(u, torch.full((1, 1, 1, 1), 1e5).double(), carry)
     torch.testing.assert_close(F.avg_pool2d(data.grid.crop(u), factor), z)
@@ -40,7 +45,7 @@ def test_beyond_an_unknown_border_the_step_settles_on_the_data_there_is(factor):
 
 def test_probed_eigenvalues_show_the_null_space():
     gains = torch.tensor([0, 0, 0.3, 1.0]).repeat(16, 4)[None, None]
-    eigenvalues = probed_eigenvalues(lambda x: gains * x, torch.zeros_like(gains), torch.tensor(1.1))
+    eigenvalues = estimate_eigenvalues(lambda x: gains * x, torch.zeros_like(gains), torch.tensor(1.1))
     assert float(eigenvalues.mean_of(lambda x: x)) == pytest.approx(0.325 / 1.1, rel=1e-3)
     assert float(eigenvalues.mean_of(lambda x: x / (x + 1e-4))) == pytest.approx(0.5, abs=0.03)
 

@@ -7,9 +7,9 @@ from astropy import units
 from scipy import ndimage
 
 from tntf_torch import TNTF, NoiseModel, load_kernel, restore
-from tntf_torch._checks import normalised
-from tntf_torch._estimation.kernel_faults import mended
-from tntf_torch._training.blurs import random_kernel
+from tntf_torch._checks import normalise_kernel
+from tntf_torch._estimation.kernel.repair import repair_kernel
+from tntf_torch._training.simulate.blurs import random_kernel
 
 from helpers import degrade, photo, psnr
 
@@ -105,4 +105,4 @@ def test_sound_kernels_are_left_alone():
         np.pad([[1.0]], 3),
         random.random((7, 7)),
     ]
-    assert [index for index, kernel in enumerate(kernels) if mended(normalised(kernel))[1]] == []
+    assert [index for index, kernel in enumerate(kernels) if repair_kernel(normalise_kernel(kernel))[1]] == []

@@ -7,9 +7,9 @@ import torch
 
 from tntf_torch import TNTF, LearnedTNTF, NoiseModel, restore
 from tntf_torch._layers.half_precision import allow_half_precision
-from tntf_torch._layers.network import first_convolution
-from tntf_torch._pipeline import devices, solving
-from tntf_torch._pipeline.preparation import Subject
+from tntf_torch._networks.blocks import first_convolution
+from tntf_torch._pipeline.analyse.preparation import Request
+from tntf_torch._pipeline.execute import devices, solving
 from tntf_torch._pipeline.restorer import Restorer
 from tntf_torch._tensors import default_device
 from tntf_torch._tensors.internals import convolve_without_tf32
@@ -54,7 +54,7 @@ def two_steps(monkeypatch):
     def layer(method, iterations, *others):
         return shipped(method, 2, *others)
 
-    monkeypatch.setattr("tntf_torch._pipeline.batching.shipped_layer", layer)
+    monkeypatch.setattr("tntf_torch._pipeline.execute.batching.shipped_layer", layer)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -91,7 +91,7 @@ def test_pictures_of_different_sizes_share_a_batch_of_tiles():
     pictures, shapes = [torch.rand(1, *size) for size in ((200, 168), (184, 192), (176, 200))], []
     with mock.patch.object(TNTF, "forward", lambda _, z, **__: shapes.append(z.shape) or z), simulated_device():
         restorer = Restorer(DEVICE, method="tntf", tile=100)
-        results = restorer.run([Subject(pixels, sigma=0.3) for pixels in pictures])()
+        results = restorer.run([Request(pixels, sigma=0.3) for pixels in pictures])()
     assert shapes == [(12, 1, 128, 128)]
     torch.testing.assert_close([result.pixels for result in results], pictures)
 
@@ -169,10 +169,10 @@ def test_numbas_shortcuts_for_bytes_give_what_torch_does(tile):
     pixels[0, 5::31, 7::29], pixels[0, 20::31, 3::29] = 255, 0
     outcomes = []
     for backend in ("numba", "conv"):
-        subjects = [Subject(torch.from_numpy(each.copy()).permute(2, 0, 1), sigma=0.02) for each in pixels]
+        subjects = [Request(torch.from_numpy(each.copy()).permute(2, 0, 1), sigma=0.02) for each in pixels]
         with mock.patch.object(TNTF, "forward", lambda _, z, **__: 1.3 * z - 0.2):
             outcomes.append(Restorer(torch.device("cpu"), method="tntf", tile=tile, backend=backend).run(subjects)())
     for quick, defined in zip(*outcomes, strict=True):
         assert quick.findings == defined.findings
         assert (quick.pixels.int() - defined.pixels).abs().max() <= 1 and psnr(quick.pixels, defined.pixels, 255) > 58
-    assert "hot, dead" in outcomes[0][0].findings.notes[1] and "so few" in outcomes[0][1].findings.doubts[0]
+    assert "hot, dead" in outcomes[0][0].findings.notes[1] and "so few" in outcomes[0][1].findings.warnings[0]

@@ -4,7 +4,7 @@ import torch
 from skimage.color import rgb2xyz
 
 from tntf_torch import load_kernel, restore
-from tntf_torch._model.tone import ToneCurve
+from tntf_torch._physics.tone import ToneCurve
 
 from helpers import degrade, photo, psnr, scipy_blur
 

@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from tntf_torch import NoiseModel, load_kernel, restore
-from tntf_torch._model.smoothing import spilled_at
+from tntf_torch._physics.smoothing import clamp_max_keeping_sum
 
 from helpers import degrade, photo, psnr
 
@@ -263,8 +263,8 @@ def test_measuring_white_noise_costs_little(random, kernel, sigma):
 def test_spilling_a_peak_does_not_depend_on_the_batch():
     peaks = torch.zeros(2, 1, 15, 15)
     peaks[:, 0, 7, 7] = torch.tensor([1.0005, 9])
-    together = spilled_at(peaks, torch.ones(2, 1, 1, 1), 40)
-    assert torch.equal(together[:1], spilled_at(peaks[:1], torch.ones(1, 1, 1, 1), 40))
+    together = clamp_max_keeping_sum(peaks, torch.ones(2, 1, 1, 1), 40)
+    assert torch.equal(together[:1], clamp_max_keeping_sum(peaks[:1], torch.ones(1, 1, 1, 1), 40))
     assert (float(together.max()), float(together[1].sum())) == pytest.approx((1, 9), abs=0.02)
 
 

@@ -7,7 +7,7 @@ import torch
 from PIL import Image, ImageDraw
 
 from tntf_torch import TNTF, restore
-from tntf_torch._pipeline import devices, tiles
+from tntf_torch._pipeline.execute import devices, tiles
 
 from helpers import BOX, LOPSIDED, degrade, photo, psnr
 

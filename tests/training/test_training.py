@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from PIL import Image
 
 from tntf_torch import LearnedTNTF, LinearOperator, restore
-from tntf_torch._training.blurs import _bicubic
-from tntf_torch._training.loop import log_loss
-from tntf_torch._training.samples import TASKS, Batch, Samples
+from tntf_torch._training.recipes.restoration import log_loss
+from tntf_torch._training.simulate.batches import BATCH_KINDS, Batch, Samples
+from tntf_torch._training.simulate.blurs import _bicubic
 
 from helpers import degrade, photo, psnr, python, tntf, two_ranks
 
@@ -25,7 +25,7 @@ def test_samples_are_seeded_and_match_their_kernel_and_noise():
         assert torch.equal(batch.degraded, samples.batch(step).degraded)
         assert not torch.equal(batch.clean, samples.batch(step, rank=1).clean)
         boundaries.add(batch.boundary)
-        if batch.kernel is not None and batch.boundary == "circular" and batch.trust is None:
+        if batch.kernel is not None and batch.boundary == "circular" and batch.data_weights is None:
             residual = batch.degraded[:1] - degrade(batch.clean[:1], batch.kernel[0, 0], 0)
             assert float(residual.std()) == pytest.approx(float(batch.sigma[0]), rel=0.35)
     assert boundaries == {"circular", "unknown"}
@@ -83,7 +83,7 @@ def test_a_stored_checkpoint_still_resumes(folder, tmp_path, version, options):
     assert "step 3 of 4" not in output
 
 
-@pytest.mark.parametrize("task", [task for task in TASKS if task.noise in ("camera", "microscope")], ids=str)
+@pytest.mark.parametrize("task", [task for task in BATCH_KINDS if task.noise in ("camera", "microscope")], ids=str)
 def test_a_sensors_noise_is_measured_about_right(task):
     samples, ratios = Samples([photo(200, colour=True)[0]], seed=0, batch_size=2, patch=48, denoising_share=1), []
     for batch in (samples.batch(step, task=task) for step in range(5)):

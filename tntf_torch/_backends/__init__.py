@@ -39,7 +39,8 @@ def choose_backend(backend: str, images: Tensor) -> str:
     return backend
 
 
-def operations_for(backend: str, images: Tensor, *, may_overwrite: bool = False) -> Conv:
+def make_backend(backend: str, images: Tensor, *, may_overwrite: bool = False) -> Conv:
+    """The steps for one solve. `may_overwrite` says that no gradient is needed, and no caller holds the state."""
     engine = choose_backend(backend, images)
     if engine == "conv":
         return Conv()
@@ -50,14 +51,14 @@ def operations_for(backend: str, images: Tensor, *, may_overwrite: bool = False)
     return InPlaceOnCpu() if engine == "numba" else InPlace(engine=engine)
 
 
-def surviving_failure(backend: str, solve: Callable[[], Result]) -> Result:
+def run_with_fallback(backend: str, solve: Callable[[], Result]) -> Result:
     """If Numba or Triton fails under "auto", solve again without it. Kernels are compiled when first needed."""
     try:
         return solve()
     except failures.NumbaError as error:
         if backend != "auto":
             raise
-        failures.give_up_numba(error)
+        failures.disable_numba(error)
     except failures.TritonError as error:
-        failures.give_up_triton(error)
+        failures.disable_triton(error)
     return solve()

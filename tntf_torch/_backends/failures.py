@@ -21,7 +21,7 @@ class TritonError(RuntimeError):
 
 
 @contextmanager
-def blaming_numba() -> Iterator[None]:
+def wrap_numba_errors() -> Iterator[None]:
     try:
         yield
     except (MemoryError, NumbaError):
@@ -31,7 +31,7 @@ def blaming_numba() -> Iterator[None]:
         raise NumbaError(f"Numba failed ({type(error).__name__}: {cause})") from error
 
 
-def give_up_numba(error: NumbaError) -> None:
+def disable_numba(error: NumbaError) -> None:
     global has_failed
     if not has_failed:
         advice = "If its cache is damaged, delete that, or set NUMBA_CACHE_DIR to a new folder"
@@ -39,7 +39,7 @@ def give_up_numba(error: NumbaError) -> None:
     has_failed = True
 
 
-def give_up_triton(error: TritonError) -> None:
+def disable_triton(error: TritonError) -> None:
     if error.device not in without_triton:
         warnings.warn(str(error), stacklevel=2)
     without_triton.add(error.device)

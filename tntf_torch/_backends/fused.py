@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
+from .._filters.groups import PAPER_BANK
 from .._tensors import host
 from .._tensors.internals import is_tracing
 from .._tensors.modes import needs_grad
-from . import gradients, operators, released, spectra  # noqa: F401
-from .conv import Ascent, Conv
+from . import gradients, operators, spectra  # noqa: F401  Importing `gradients` registers the backward passes.
+from .conv import Ascent, Conv, DirectGradient, PeriodicGrid, RefillStep
+from .numba import margins
+from .numba.separable import make_separable_gradient
 from .operators import launch_adaptive_descent, launcher
-
-# From this many pixels on, a plane is worth a transform of its own.
-_LARGE_PLANE = 2**17
+from .spectra import ifft_by_planes
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,18 @@ class Fused(Conv):
 
     engine: str = "numba"
 
-    def zeros(self, image: Tensor, planes: int) -> Tensor:
+    def zero_subbands(self, image: Tensor) -> Tensor:
+        return self._zero_planes(image, len(PAPER_BANK.taps))
+
+    def zero_weights(self, image: Tensor) -> Tensor:
+        return self._zero_planes(image, PAPER_BANK.groups)
+
+    def _zero_planes(self, image: Tensor, planes: int) -> Tensor:
         batch, channels, height, width = image.shape
         return image.new_zeros(batch, channels, height, planes, width).transpose(2, 3)
+
+    def analyse(self, x: Tensor) -> Tensor:
+        return self.ascend(x, self.zero_subbands(x), x.new_ones(*x.shape[:2], 1, 1))
 
     def ascend(self, x: Tensor, s: Tensor, step: Tensor) -> Tensor:
         return operators.ascend(x, s, step, self.engine)
@@ -37,8 +46,8 @@ class Fused(Conv):
     ) -> tuple[Tensor, Tensor, Tensor]:
         return operators.adaptive_descent(*ascent, rule, gamma, hold, self.engine)
 
-    def transform(self, x: Tensor) -> Tensor:
-        return spectra.transform(x) if needs_grad(x) and not is_tracing() else super().transform(x)
+    def fft(self, x: Tensor, grid: PeriodicGrid) -> Tensor:
+        return spectra.transform(x) if needs_grad(x) and not is_tracing() else grid.fft(x)
 
     def fourier_step(self, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor, reblur: bool) -> list[Tensor]:
         if is_tracing() or v.is_meta:
@@ -73,23 +82,24 @@ class InPlace(Fused):
 
 @dataclass(frozen=True)
 class InPlaceOnCpu(InPlace):
-    def zeros(self, image: Tensor, planes: int) -> Tensor:
+    def _zero_planes(self, image: Tensor, planes: int) -> Tensor:
         return host.zeros((*image.shape[:3], planes, image.shape[3]), image).transpose(2, 3)
 
     def adaptive_descent(
         self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        weights = self.spare[1] if self.spare else self.zeros(ascent.u, rule.shape[2])
+        weights = self.spare[1] if self.spare else self.zero_weights(ascent.u)
         self.spare[:] = ascent.s, weights  # Numba's step needs no second buffer.
         return super().adaptive_descent(ascent, rule, gamma, hold)
 
-    def inverse(self, spectra: Tensor, shape: tuple[int, int]) -> Tensor:
-        return inverse_by_planes(spectra, shape)
+    def ifft(self, spectrum: Tensor, grid: PeriodicGrid) -> Tensor:
+        return ifft_by_planes(spectrum, grid)
 
+    def direct_gradient(self, kernel: Tensor, target: Tensor) -> DirectGradient | None:
+        return make_separable_gradient(kernel, target)
 
-def inverse_by_planes(spectra: Tensor, shape: tuple[int, int], norm: str = "backward") -> Tensor:
-    """For several large planes at once, torch would transpose them between its two passes."""
-    if shape[0] * shape[1] < _LARGE_PLANE or spectra.shape[:2] == (1, 1):
-        return torch.fft.irfft2(spectra, s=shape, norm=norm)
-    planes = [torch.fft.irfft2(plane, s=shape, norm=norm) for plane in spectra.flatten(0, 1)]
-    return torch.stack(planes).unflatten(0, spectra.shape[:2])
+    def direct_refill(
+        self, z: Tensor, kernel: Tensor, transfer: Tensor, grid: PeriodicGrid, refills: int, relaxation: float
+    ) -> RefillStep | None:
+        is_faster = margins.saves_transforms(kernel, grid, refills)
+        return margins.MarginRefill(z, kernel, transfer, grid, refills, relaxation) if is_faster else None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import operators
 from .conv import Ascent, Conv
-from .failures import NumbaError, give_up_numba
+from .failures import NumbaError, disable_numba
 from .operators import Pullback, adaptive_backward, ascend, descend, dual_backward, empty_bands
 
 Gradients = Sequence[Tensor | None]
@@ -101,7 +101,7 @@ def _register(name: str, gradients: Callable[..., Gradients], kept: Sequence[int
             try:
                 found = gradients(ctx, *grads)
             except NumbaError as error:
-                give_up_numba(error)
+                disable_numba(error)
         if found is None:
             inputs = ctx.saved_tensors[: ctx.count]
             found = differentiable_gradients(lambda *views: definition(*views, *ctx.options), inputs, grads)

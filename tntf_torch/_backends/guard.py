@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._tensors.internals import is_tracing, recording_gradients
+from .._tensors.internals import force_autograd, is_tracing
 from .._tensors.modes import needs_grad
 from .conv import Ascent, Conv
 from .failures import TritonError
@@ -67,7 +67,7 @@ def compare(trial: Trial, device: torch.device, dtype: torch.dtype, backward: bo
     like, tolerance = torch.empty(0, dtype=dtype, device=device), _TOLERANCES[dtype]
     try:
         with (
-            recording_gradients(),
+            force_autograd(),
             torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach(), lambda x: x),  # apart from any checkpoint
         ):
             got, expected = (_outcome(trial, each, like, backward, flags) for each in (Fused(engine="triton"), Conv()))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .conv import Ascent
-from .failures import blaming_numba
+from .failures import wrap_numba_errors
 
 
 class Pullback(NamedTuple):
@@ -31,7 +31,7 @@ class Pullback(NamedTuple):
 
 @cache
 def launcher(engine: str) -> ModuleType:
-    with blaming_numba() if engine == "numba" else nullcontext():
+    with wrap_numba_errors() if engine == "numba" else nullcontext():
         return import_module(f".{engine}.launch", __package__)
 
 

@@ -17,7 +17,7 @@ _allowed = ContextVar("allowed", default=False)
 
 
 @contextmanager
-def allowing_shortcuts(backend: str) -> Iterator[None]:
+def allow_shortcuts(backend: str) -> Iterator[None]:
     """Whoever asks for another back end gets no Numba at all."""
     token = _allowed.set(backend in ("auto", "numba"))
     try:
@@ -26,13 +26,13 @@ def allowing_shortcuts(backend: str) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def shortcut(name: str, pixels: Tensor, *arguments: Any) -> Any:
+def try_shortcut(name: str, pixels: Tensor, *arguments: Any) -> Any:
     """The result of that function of `numba/eight_bits.py`, or None."""
     if not _allowed.get() or failures.has_failed or pixels.numel() < _FEWEST_VALUES or not can_read(pixels):
         return None
     try:
-        with failures.blaming_numba():
+        with failures.wrap_numba_errors():
             return getattr(import_module(".numba.eight_bits", __package__), name)(pixels, *arguments)
     except failures.NumbaError as error:
-        failures.give_up_numba(error)
+        failures.disable_numba(error)
         return None

@@ -1,11 +1,23 @@
 """The fused back ends' data step on spectra, as `torch.library` operators with their backward passes."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import operators
+from .conv import PeriodicGrid
+
+# From this many pixels on, a plane is worth a transform of its own.
+_LARGE_PLANE = 2**17
+
+
+def ifft_by_planes(spectrum: Tensor, grid: PeriodicGrid, norm: str = "backward") -> Tensor:
+    """For several large planes at once, torch would transpose them between its two passes."""
+    if math.prod(grid.shape) < _LARGE_PLANE or spectrum.shape[:2] == (1, 1):
+        return grid.ifft(spectrum, norm)
+    return torch.stack([grid.ifft(plane, norm) for plane in spectrum.flatten(0, 1)]).unflatten(0, spectrum.shape[:2])
 
 
 @torch.library.custom_op("tntf::transform", mutates_args=())

@@ -1,3 +1,1 @@
 """The command line."""
-
-MOST_PIXELS = 500_000_000

@@ -27,7 +27,7 @@ def progress_bar(shown: bool = True) -> Progress:
 
 
 @contextmanager
-def refusing_bad_input() -> Iterator[None]:
+def exit_on_bad_input() -> Iterator[None]:
     """Turn an error in the arguments into a message and exit status 2."""
     try:
         yield

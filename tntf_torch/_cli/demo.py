@@ -8,12 +8,12 @@ import torch
 from kornia.metrics import psnr, ssim
 from PIL import Image, ImageDraw, ImageFont
 
-from .._atomic import replacing
+from .._atomic import atomic_write
 from .._files.kernels import load_kernel
 from .._layers.classical import TNTF
-from .._model.blur import blur
+from .._physics.models import blur
 from .._restore import restore
-from .console import refusing_bad_input, say
+from .console import exit_on_bad_input, say
 
 Pair = list[Image.Image]
 _SIDE, _GAP, _CAPTION = 256, 6, 24
@@ -73,6 +73,6 @@ def run_demo(output: Path) -> None:
                 sheet.paste(image, (left, _CAPTION + row * (_SIDE + _GAP)))
         for warning in caught:
             say(f"  warning: {warning.message}")
-    with refusing_bad_input(), replacing(output / "before-after.png") as file:
+    with exit_on_bad_input(), atomic_write(output / "before-after.png") as file:
         sheet.save(file, "PNG", optimize=True)
     say(f"Wrote {output / 'before-after.png'}, with the inputs above their results.")

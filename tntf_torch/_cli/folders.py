@@ -15,16 +15,16 @@ from PIL import Image
 from torch import Tensor
 
 from .._atomic import remove_abandoned
-from .._checks import check_sign, normalised
-from .._estimation.scale import nominal_range
-from .._files.batch import Loaded, Outcome, Work, process
+from .._checks import check_sign, normalise_kernel
+from .._estimation.pixels.scale import nominal_range
+from .._files.batch.processing import FileOutcome, Loaded, Work, process
+from .._files.batch.tasks import check_writable, list_tasks, split_tasks
 from .._files.kernels import load_kernel
 from .._files.picture import Page, Picture
-from .._files.tasks import check_writable, list_tasks, shares
-from .._pipeline.degrade import degraded
-from .._pipeline.devices import capacity
-from .._ranks import Ranks, joined
-from .console import progress_bar, refusing_bad_input, say
+from .._pipeline.degrade import degrade_pixels
+from .._pipeline.execute.devices import capacity
+from .._ranks import Ranks, join_process_group
+from .console import exit_on_bad_input, progress_bar, say
 from .reporting import check_report, write_report
 from .saved_kernels import check_destination
 from .summary import say_summary
@@ -48,12 +48,12 @@ class Run(NamedTuple):
     report: Path | None = None
 
     def loaded_kernel(self) -> Tensor | None:
-        return None if self.kernel is None else normalised(load_kernel(self.kernel))
+        return None if self.kernel is None else normalise_kernel(load_kernel(self.kernel))
 
 
 def pages_of(picture: Picture) -> Iterator[tuple[Page, float]]:
     """The pages to work on, each with the range that all of its type share."""
-    pages, ranges = picture.subjects(), dict[np.dtype, float]()
+    pages, ranges = picture.main_pages(), dict[np.dtype, float]()
     for page in pages:
         own = nominal_range(page.planes(), page.mask())
         ranges[page.pixels.dtype] = max(ranges.get(page.pixels.dtype, 0), own)
@@ -79,8 +79,8 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
         check_report(run.report, listing.tasks, protected, run.overwrite)
     # Rank 0's view decides, before any rank has written a file.
     waiting = [task for task in listing.tasks if run.overwrite or not task.target.is_file()]
-    waiting, by_rank = ranks.gather((waiting, shares(waiting, ranks.size)) if ranks.rank == 0 else None)[0]
-    mine, skipped, outcomes = by_rank[ranks.rank], len(listing.tasks) - len(waiting), list[Outcome]()
+    waiting, by_rank = ranks.gather((waiting, split_tasks(waiting, ranks.size)) if ranks.rank == 0 else None)[0]
+    mine, skipped, outcomes = by_rank[ranks.rank], len(listing.tasks) - len(waiting), list[FileOutcome]()
     check_writable(waiting)
     for folder in {task.target.parent for task in listing.tasks}:
         remove_abandoned(folder)
@@ -89,7 +89,7 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
             f"warning: {folder} looks like an earlier output, and is {verb} again; move it out of the input", error=True
         )
 
-    def summarise(outcomes: list[Outcome], left: int = 0) -> bool:
+    def summarise(outcomes: list[FileOutcome], left: int = 0) -> bool:
         """Whether all went well."""
         end = f" in {time.perf_counter() - began:.1f} s. Output: {run.output}"
         say_summary(listing, outcomes, verb, skipped=skipped, left=left, end=end)
@@ -111,7 +111,7 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
 
 
 def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
-    with refusing_bad_input(), joined("cpu") as ranks:
+    with exit_on_bad_input(), join_process_group("cpu") as ranks:
         kernel = run.loaded_kernel()
         if run.data_range is not None:
             check_sign("data_range", run.data_range, allow_zero=False)
@@ -120,7 +120,9 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
             random = np.random.default_rng([seed, zlib.crc32(os.fsencode(loaded.task.name))])
             for page, nominal in pages_of(loaded.picture):
                 page.store(
-                    degraded(page.planes(), page.mask(), kernel, sigma, run.data_range or nominal, boundary, random)
+                    degrade_pixels(
+                        page.planes(), page.mask(), kernel, sigma, run.data_range or nominal, boundary, random
+                    )
                 )
             advance(1)
 

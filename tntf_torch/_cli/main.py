@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from .._files import MOST_PIXELS
 from .._training import DENOISING_SHARE
-from . import MOST_PIXELS
 
 app = typer.Typer(
     help="Deblur and denoise pictures.",
@@ -66,7 +66,7 @@ def restore(
     noise: Annotated[
         str, Option(metavar="auto|white|FILE", help="How the noise is measured, or a picture to measure it on.")
     ] = "auto",
-    mask: Annotated[Path | None, Option(help="A picture that is not zero where pixels are not to be believed.")] = None,
+    mask: Annotated[Path | None, Option(help="A picture that is not zero at invalid pixels.")] = None,
     channel_axis: Annotated[
         int | None, Option(min=-3, max=2, help="Where an NPY file has its channels or planes. Default: by its shape.")
     ] = None,
@@ -92,7 +92,7 @@ def restore(
 ) -> None:
     """Deblur and denoise pictures, keeping their format and metadata."""
     from .folders import Run
-    from .restoring import Knowledge, restore_files
+    from .restoring import InputOptions, restore_files
 
     options = {
         "method": method,
@@ -107,7 +107,7 @@ def restore(
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
     run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers, save_kernel, report)
-    restore_files(run, Knowledge(sigma, noise, mask, channel_axis), device, options, verbose)
+    restore_files(run, InputOptions(sigma, noise, mask, channel_axis), device, options, verbose)
 
 
 @app.command()
@@ -166,8 +166,8 @@ def train(
     device: Device = None,
 ) -> None:
     """Train LearnedTNTF on sharp, clean pictures."""
-    from .._training.checkpoints import Recipe
     from .._training.loop import Schedule
+    from .._training.recipes.restoration import RestorationSettings, TaskShares
     from .training import train_on_files
 
     given = {
@@ -175,6 +175,7 @@ def train(
     }
     if origin is not None and "learning_rate" not in given:
         learning_rate /= 10
-    recipe = Recipe(seed, batch_size, patch, stages, width, depth, shared, design, only_enlarger)
-    schedule = Schedule(steps, learning_rate, cooldown, denoising, super_resolution, save_every)
-    train_on_files(inputs, output, recipe, schedule, origin=origin, given=given, device=device)
+    settings = RestorationSettings(seed, batch_size, patch, stages, width, depth, shared, design, only_enlarger)
+    schedule = Schedule(steps, learning_rate, cooldown, save_every)
+    shares = TaskShares(denoising, super_resolution)
+    train_on_files(inputs, output, settings, shares, schedule, origin=origin, given=given, device=device)

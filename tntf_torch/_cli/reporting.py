@@ -7,16 +7,16 @@ from pathlib import Path
 
 from torch import Tensor
 
-from .._files.batch import Outcome, cause
+from .._files.batch.processing import FileOutcome, describe_error
+from .._files.batch.tasks import Listing, Task, check_targets, check_writable
 from .._files.picture import Page
-from .._files.tasks import Listing, Task, check_targets, check_writable
-from .._pipeline.restorer import Restored
+from .._pipeline.restorer import RestoredPicture
 from .._report.page import Entry, is_report, read_entries, write_page
 from .._report.previews import Sizes, comparisons, kernel_picture
 from .console import say, visible
 
-# However many files there are, this many doubtful ones of each rank get pictures of the full size.
-_ROOMY_DOUBTS = 50
+# However many files there are, this many with warnings on each rank get pictures of the full size.
+_FULL_SIZE_WARNINGS = 50
 _MOST_WARNINGS = 20
 
 
@@ -35,16 +35,16 @@ class Describer:
     """Makes the entry of each file that is restored, from any thread."""
 
     def __init__(self, files: int, kernel: Tensor | None) -> None:
-        self._sizes, self._kernel, self._doubts = Sizes.for_files(files), kernel, count()
+        self._sizes, self._kernel, self._warned = Sizes.for_files(files), kernel, count()
 
-    def entry(self, pages: Sequence[Page], results: Sequence[Restored]) -> Entry:
-        """The pages still hold the input. The first with a doubt is shown, or else the first."""
-        shown = next((index for index, result in enumerate(results) if result.findings.doubts), 0)
+    def entry(self, pages: Sequence[Page], results: Sequence[RestoredPicture]) -> Entry:
+        """The pages still hold the input. The first with a warning is shown, or else the first."""
+        shown = next((index for index, result in enumerate(results) if result.findings.warnings), 0)
         page, (pixels, findings) = pages[shown], results[shown]
         warnings = [
-            f"page {number}: " * (len(pages) > 1) + visible(doubt)
+            f"page {number}: " * (len(pages) > 1) + visible(warning)
             for number, result in enumerate(results, 1)
-            for doubt in result.findings.doubts
+            for warning in result.findings.warnings
         ]
         more = len(warnings) - _MOST_WARNINGS
         form = f"{pixels.shape[2]}×{pixels.shape[1]} pixels, {len(pixels)} × {page.pixels.dtype.name}"
@@ -52,18 +52,18 @@ class Describer:
             "warnings": warnings[:_MOST_WARNINGS] + [f"and {more} more"] * (more > 0),
             "notes": [f"page {shown + 1} of {len(pages)}: " * (len(pages) > 1) + form, *findings.notes],
         }
-        sizes = Sizes.for_files(1) if warnings and next(self._doubts) < _ROOMY_DOUBTS else self._sizes
+        sizes = Sizes.for_files(1) if warnings and next(self._warned) < _FULL_SIZE_WARNINGS else self._sizes
         kernel = findings.kernel if self._kernel is None or findings.kernel is not None else self._kernel.mean((0, 1))
         try:
             entry["comparisons"] = comparisons(page, pixels.numpy(), sizes)
             if kernel is not None and kernel.numel() > 1:
                 entry["kernel"] = kernel_picture(kernel.numpy())
         except (MemoryError, OSError, ValueError) as error:  # The result is worth more than its preview.
-            entry["notes"].append(f"no preview: {visible(cause(error))}")
+            entry["notes"].append(f"no preview: {visible(describe_error(error))}")
         return entry
 
 
-def _entry_of(outcome: Outcome) -> Entry:
+def _entry_of(outcome: FileOutcome) -> Entry:
     name = visible(outcome.task.name)
     if outcome.failure:
         return {"name": name, "state": "failed", "warnings": [visible(outcome.failure)]}
@@ -75,7 +75,7 @@ def _access(path: Path) -> int:
     return os.stat(path).st_mode & 0o044
 
 
-def write_report(path: Path, listing: Listing, outcomes: Sequence[Outcome], remarks: Sequence[str]) -> bool:
+def write_report(path: Path, listing: Listing, outcomes: Sequence[FileOutcome], remarks: Sequence[str]) -> bool:
     """Whether it could be written. A file that was skipped keeps the entry that an earlier run gave it."""
     try:
         earlier = {
@@ -88,14 +88,15 @@ def write_report(path: Path, listing: Listing, outcomes: Sequence[Outcome], rema
                 why = "its output was there already" if has_output else "the run was interrupted before it"
                 entries.append((has_output and earlier.get(name)) or {"name": name, "state": "skipped", "notes": [why]})
         passed_over = [
-            f"Passed over {len(files):,}, such as {files[0]}: {kind.refusal}" for kind, files in listing.foreign.items()
+            f"Passed over {len(files):,}, such as {files[0]}: {kind.refusal}"
+            for kind, files in listing.unsupported.items()
         ]
         most_private = min(
             (task.source for task in listing.tasks if os.path.isfile(task.source)), key=_access, default=None
         )
         write_page(path, entries, [visible(remark) for remark in (*remarks, *passed_over)], most_private)
     except OSError as error:
-        say(f"failed: cannot write the report {path}: {cause(error)}", error=True)
+        say(f"failed: cannot write the report {path}: {describe_error(error)}", error=True)
         return False
     say(f"Report: {path}")
     return True

@@ -11,34 +11,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._axes import doubt_about
+from .._axes import describe_ambiguous_axes
 from .._containers import as_tensor
-from .._estimation.kernel_faults import mended
-from .._estimation.noise_model import NoiseModel
-from .._files.batch import Finish, Loaded, Work, cause
-from .._files.formats import read_picture
-from .._files.kernel_saving import kernel_path
-from .._files.npy import take_channels_from
+from .._estimation.kernel.repair import repair_kernel
+from .._estimation.noise.model import NoiseModel
+from .._files.batch.processing import Finish, Loaded, Work, describe_error
+from .._files.batch.tasks import Task
+from .._files.formats.npy import take_channels_from
+from .._files.kernels.writing import kernel_path
 from .._files.picture import Page, Picture
-from .._files.tasks import Task
-from .._pipeline.cores import sharing_cores
+from .._files.registry import read_picture
+from .._physics.models import Blur, Identity
+from .._pipeline.analyse.preparation import Request
+from .._pipeline.cores import share_cores
 from .._pipeline.jobs import Findings
-from .._pipeline.preparation import Subject
-from .._pipeline.restorer import Delivery, Restored, Restorer
+from .._pipeline.restorer import PendingResults, RestoredPicture, Restorer
 from .._pipeline.settings import Noise, Settings, check_noise, check_refinement, is_auto
-from .._ranks import joined
+from .._ranks import join_process_group
 from .._report.page import Entry
 from .._solver.heap import keep_freed
-from .console import refusing_bad_input, say
+from .console import exit_on_bad_input, say
 from .folders import Run, configure_readers, pages_of, share_files
 from .reporting import Describer
 from .saved_kernels import save_kernel
 
 # The writers speak of their files, and the lines on one stay together.
-_TELLING = Lock()
+_PRINTING = Lock()
 
 
-class Knowledge(NamedTuple):
+class InputOptions(NamedTuple):
     """What the user has said about the pictures, as it was typed."""
 
     sigma: float | None
@@ -49,9 +50,9 @@ class Knowledge(NamedTuple):
 
 def _first_page(flag: str, path: Path, limit: int) -> Page:
     try:
-        return read_picture(path, limit).subjects()[0]
+        return read_picture(path, limit).main_pages()[0]
     except Exception as error:  # Each library has its own errors for a damaged file.
-        raise ValueError(f"{flag} {path}: {cause(error)}") from error
+        raise ValueError(f"{flag} {path}: {describe_error(error)}") from error
 
 
 def _mask_of(page: Page, given: np.ndarray | None) -> np.ndarray | None:
@@ -62,39 +63,39 @@ def _mask_of(page: Page, given: np.ndarray | None) -> np.ndarray | None:
     return own | given if own.shape[1:] == given.shape[1:] else given
 
 
-def _settle_axes(picture: Picture, channel_axis: int | None) -> list[str]:
-    """Returns any doubt about them."""
+def _resolve_channel_axis(picture: Picture, channel_axis: int | None) -> list[str]:
+    """Returns any warning about them."""
     if "is_sure" in picture.layout and channel_axis is not None:
         take_channels_from(picture, channel_axis % 3)
     elif not picture.layout.get("is_sure", True):
         axis = picture.layout["axis"]
-        return [doubt_about(np.moveaxis(picture.pages[0].pixels, 2, axis).shape, axis, "--channel-axis")]
+        return [describe_ambiguous_axes(np.moveaxis(picture.pages[0].pixels, 2, axis).shape, axis, "--channel-axis")]
     return []
 
 
-def _noise(knowledge: Knowledge, limit: int) -> Noise:
-    noise: Any = knowledge.noise
+def _noise(input_options: InputOptions, limit: int) -> Noise:
+    noise: Any = input_options.noise
     if noise not in ("auto", "white"):
         if not Path(noise).is_file():
             raise ValueError(f"--noise must be auto, white or a picture file, and a level goes in --sigma; got {noise}")
         page = _first_page("--noise", Path(noise), limit)
         noise = NoiseModel.fit(page.planes(), mask=page.mask(), channel_axis=0)
-    check_noise(noise, knowledge.sigma)
+    check_noise(noise, input_options.sigma)
     return noise
 
 
-def _tell(name: str, findings: Findings, verbose: bool) -> None:
-    with _TELLING:
+def _print_findings(name: str, findings: Findings, verbose: bool) -> None:
+    with _PRINTING:
         for note in findings.notes if verbose else ():
             say(f"{name}: {note}")
-        for doubt in findings.doubts:
-            say(f"warning: {name}: {doubt}", error=True)
+        for warning in findings.warnings:
+            say(f"warning: {name}: {warning}", error=True)
 
 
-def _conclude(run: Run, task: Task, page: int | None, findings: Findings, verbose: bool) -> None:
+def _finish_page(run: Run, task: Task, page: int | None, findings: Findings, verbose: bool) -> None:
     if run.saved_kernels is not None:
         save_kernel(kernel_path(run.saved_kernels, task.name, page), findings, run.overwrite)
-    _tell(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
+    _print_findings(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
 
 
 def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[str]]:
@@ -105,25 +106,25 @@ def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[str
     if run.saved_kernels is not None and not settings.refine_kernel:
         raise ValueError("--save-kernel writes a kernel that was found, so it needs --kernel auto or --refine-kernel")
     given = run.loaded_kernel()
-    return (None, []) if given is None else mended(given)
+    return (None, []) if given is None else repair_kernel(given)
 
 
-def _subjects(picture: Picture, mask: np.ndarray | None, known: dict[str, Any]) -> list[Subject]:
-    pages = picture.subjects()
+def _to_requests(picture: Picture, mask: np.ndarray | None, known: dict[str, Any]) -> list[Request]:
+    pages = picture.main_pages()
     # The pages of a stack share a range. That of a lone page is found on the device.
     ranged = pages_of(picture) if len(pages) > 1 else [(page, page.nominal) for page in pages]
     return [
-        Subject(as_tensor(page.planes()), None if marks is None else as_tensor(marks), nominal=nominal, **known)
+        Request(as_tensor(page.planes()), None if marks is None else as_tensor(marks), nominal=nominal, **known)
         for page, nominal in ranged
         for marks in [_mask_of(page, mask)]
     ]
 
 
-def _shared(delivery: Delivery) -> Delivery:
+def _share_between_threads(delivery: PendingResults) -> PendingResults:
     """One that several writers may call."""
-    lock, results = Lock(), list[Restored]()
+    lock, results = Lock(), list[RestoredPicture]()
 
-    def wait() -> list[Restored]:
+    def wait() -> list[RestoredPicture]:
         with lock:
             results[:] = results or delivery()
         return results
@@ -131,42 +132,47 @@ def _shared(delivery: Delivery) -> Delivery:
     return wait
 
 
-def restore_files(run: Run, knowledge: Knowledge, device: str | None, options: dict[str, Any], verbose: bool) -> None:
+def restore_files(
+    run: Run, input_options: InputOptions, device: str | None, options: dict[str, Any], verbose: bool
+) -> None:
     configure_readers()
     keep_freed()
-    with refusing_bad_input(), joined(device) as ranks:
+    with exit_on_bad_input(), join_process_group(device) as ranks:
         restorer = Restorer(ranks.device, data_range=run.data_range, **options)
         kernel, faults = _kernel(run, restorer.settings)
-        _tell(f"kernel {run.kernel}", Findings(doubts=faults if ranks.rank == 0 else []), verbose=False)
-        noise, mask = _noise(knowledge, run.max_pixels), None
-        if knowledge.mask is not None:
-            mask = np.logical_or.reduce(_first_page("--mask", knowledge.mask, run.max_pixels).planes())[None]
-        known: dict[str, Any] = {"kernel": kernel, "sigma": knowledge.sigma, "noise": noise}
+        _print_findings(f"kernel {run.kernel}", Findings(warnings=faults if ranks.rank == 0 else []), verbose=False)
+        noise, mask = _noise(input_options, run.max_pixels), None
+        if input_options.mask is not None:
+            mask = np.logical_or.reduce(_first_page("--mask", input_options.mask, run.max_pixels).planes())[None]
+        model = Blur(kernel) if isinstance(kernel, Tensor) else kernel or Identity()
+        known: dict[str, Any] = {"model": model, "sigma": input_options.sigma, "noise": noise}
 
         def make_work(advance: Callable[[float], None], files: int) -> Work:
             describer = Describer(files, kernel if isinstance(kernel, Tensor) else None)
 
-            def finish(loaded: Loaded, delivery: Delivery, first: int, doubts: list[str]) -> Entry | None:
-                pages = loaded.picture.subjects()
+            def finish(loaded: Loaded, delivery: PendingResults, first: int, warnings: list[str]) -> Entry | None:
+                pages = loaded.picture.main_pages()
                 results = delivery()[first : first + len(pages)]
                 for result in results[:1]:
-                    result.findings.doubts.extend(doubts)
+                    result.findings.warnings.extend(warnings)
                 for number, result in enumerate(results, 1):
-                    _conclude(run, loaded.task, number if len(pages) > 1 else None, result.findings, verbose)
+                    _finish_page(run, loaded.task, number if len(pages) > 1 else None, result.findings, verbose)
                 entry = None if run.report is None else describer.entry(pages, results)
                 for page, result in zip(pages, results, strict=True):
                     page.store(result.pixels.numpy())
                 return entry
 
             def work(group: Sequence[Loaded]) -> list[Finish]:
-                doubts = [_settle_axes(loaded.picture, knowledge.channel_axis) for loaded in group]
-                by_file = [_subjects(loaded.picture, mask, known) for loaded in group]
-                subjects = [subject for each in by_file for subject in each]
-                total = sum(subject.pixels.numel() for subject in subjects)
-                with sharing_cores() if files > len(group) else nullcontext():
-                    delivery = _shared(restorer.run(subjects, lambda values: advance(len(group) * values / total)))
+                warnings = [_resolve_channel_axis(loaded.picture, input_options.channel_axis) for loaded in group]
+                by_file = [_to_requests(loaded.picture, mask, known) for loaded in group]
+                main_pages = [subject for each in by_file for subject in each]
+                total = sum(subject.pixels.numel() for subject in main_pages)
+                with share_cores() if files > len(group) else nullcontext():
+                    delivery = _share_between_threads(
+                        restorer.run(main_pages, lambda values: advance(len(group) * values / total))
+                    )
                 firsts = [0, *accumulate(map(len, by_file))]
-                return [partial(finish, loaded, delivery, firsts[n], doubts[n]) for n, loaded in enumerate(group)]
+                return [partial(finish, loaded, delivery, firsts[n], warnings[n]) for n, loaded in enumerate(group)]
 
             return work
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._files.batch import cause
-from .._files.formats import suffix_of
-from .._files.kernel_saving import SUFFIXES, kernel_path, write_kernel
-from .._files.tasks import Task, check_targets, check_writable, is_picture
+from .._files.batch.processing import describe_error
+from .._files.batch.tasks import Task, check_targets, check_writable, is_picture
+from .._files.kernels.writing import SUFFIXES, kernel_path, write_kernel
+from .._files.registry import suffix_of
 from .._pipeline.jobs import Findings
 
 
@@ -28,9 +28,9 @@ def save_kernel(path: Path, findings: Findings, overwrite: bool) -> None:
     """The picture is still written if its kernel cannot be."""
     assert findings.kernel is not None
     if path.exists() and not overwrite:
-        findings.doubts.append(f"its kernel was not saved, since {path} exists; --overwrite replaces that")
+        findings.warnings.append(f"its kernel was not saved, since {path} exists; --overwrite replaces that")
         return
     try:
         write_kernel(path, findings.kernel.numpy())
     except OSError as error:
-        findings.doubts.append(f"its kernel was not saved to {path}: {cause(error)}")
+        findings.warnings.append(f"its kernel was not saved to {path}: {describe_error(error)}")

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from .._files.batch import Outcome
-from .._files.tasks import Listing
+from .._files.batch.processing import FileOutcome
+from .._files.batch.tasks import Listing
 from .console import say
 
 _MOST_NAMES = 3
@@ -15,7 +15,9 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(sorted(names)[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
 
 
-def say_summary(listing: Listing, outcomes: Sequence[Outcome], verb: str, *, skipped: int, left: int, end: str) -> None:
+def say_summary(
+    listing: Listing, outcomes: Sequence[FileOutcome], verb: str, *, skipped: int, left: int, end: str
+) -> None:
     """`left` files were not reached, and `end` closes the line of counts."""
     losers = defaultdict(list)
     for task, _, lost, _ in outcomes:
@@ -23,7 +25,7 @@ def say_summary(listing: Listing, outcomes: Sequence[Outcome], verb: str, *, ski
             losers[name].append(str(task.source))
     for name, files in losers.items():
         say(f"warning: not kept: {name} ({_some(files)})", error=True)
-    for kind, files in listing.foreign.items():
+    for kind, files in listing.unsupported.items():
         say(f"passed over: {_some(files)}: {kind.refusal}")
     failures = sorted(f"{task.source}: {failure}" for task, failure, *_ in outcomes if failure)
     for failure in failures:
@@ -32,7 +34,7 @@ def say_summary(listing: Listing, outcomes: Sequence[Outcome], verb: str, *, ski
     counts = [f"{len(outcomes) - len(failures)} {verb}", f"{skipped} skipped", f"{len(failures)} failed"]
     rarer = {
         "not pictures": listing.others,
-        "in formats that are not restored": sum(map(len, listing.foreign.values())),
+        "in formats that are not restored": sum(map(len, listing.unsupported.values())),
         "not reached": left,
     }
     say(", ".join(counts + [f"{count} {label}" for label, count in rarer.items() if count]) + end)

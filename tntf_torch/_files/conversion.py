@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from .formats import FORMATS, SUFFIXES
 from .picture import ORIENTATION_TAG, Page, Picture
+from .registry import FORMATS, SUFFIXES
 
 _METADATA = {"icc_profile": "the ICC profile", "dpi": "the resolution", "exif": "EXIF", "xmp": "XMP", "iptc": "IPTC"}
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))\d""")
@@ -23,7 +23,7 @@ def plain_page(page: Page) -> Page:
     layout = {"mode": "CMYK"} if page.is_cmyk else {}
     plain = Page(page.upright().copy(), page.alphas, nominal=page.nominal, no_data=page.no_data, layout=layout)
     if (mask := page.mask()) is not None:
-        plain.untrusted = np.moveaxis(mask, 0, 2)
+        plain.invalid = np.moveaxis(mask, 0, 2)
     if page.white_is_zero:
         planes = plain.planes()
         planes[:] = (
@@ -68,7 +68,7 @@ def _upright_exif(exif: bytes | None) -> bytes | None:
     return tags.tobytes()
 
 
-def converted(picture: Picture, suffix: str) -> Picture:
+def convert_picture(picture: Picture, suffix: str) -> Picture:
     """The picture made ready for the format of `suffix`, or an error if that would lose pixels or their meaning."""
     target = SUFFIXES[suffix]
     wrapping = _WRAPPINGS.get(suffix, {})
@@ -78,7 +78,7 @@ def converted(picture: Picture, suffix: str) -> Picture:
         return replace(picture, layout=picture.layout | ({"zipped": False} if target == "FITS" else {}) | wrapping)
     if picture.layout.get("is_lab"):
         raise ValueError(f"{target} cannot hold its Lab colour; write a .tif file")
-    pages = [plain_page(page) for page in picture.subjects()]
+    pages = [plain_page(page) for page in picture.main_pages()]
     pages = (
         pages
         if target in _NUMERIC or (target == "TIFF" and picture.format == "PNM")
@@ -88,7 +88,7 @@ def converted(picture: Picture, suffix: str) -> Picture:
 
     dropped = [field for field in _METADATA if getattr(picture, field) and field not in FORMATS[target].keeps]
     lost = picture.lost + picture.extras + [_METADATA[field] for field in dropped]
-    lost += ["the marks of missing pixels"] * any(page.untrusted is not None for page in pages)
+    lost += ["the marks of missing pixels"] * any(page.invalid is not None for page in pages)
     xmp = picture.xmp and _XMP_ORIENTATION.sub(rb"\g<1>1", picture.xmp)
     result = replace(picture, format=target, pages=pages, exif=_upright_exif(picture.exif), xmp=xmp)
     emptied: dict[str, Any] = dict.fromkeys(dropped)

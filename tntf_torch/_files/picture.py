@@ -24,7 +24,7 @@ class Page:
     white_is_zero: bool = False
     role: Literal["picture", "overview", "attachment"] = "picture"
     """An overview is rebuilt from its picture. An attachment, such as a mask or a map of errors, is copied."""
-    untrusted: np.ndarray | None = None
+    invalid: np.ndarray | None = None
     """(H, W, C or 1): true where the file says that there is no measurement."""
     no_data: np.generic | None = None
     """The value that says so."""
@@ -47,11 +47,11 @@ class Page:
         return np.moveaxis(self.upright(), 2, 0)[: self.pixels.shape[2] - self.alphas]
 
     def mask(self) -> np.ndarray | None:
-        """`untrusted`, laid out as `planes`."""
-        return None if self.untrusted is None else np.moveaxis(self._shown(self.untrusted), 2, 0)
+        """`invalid`, laid out as `planes`."""
+        return None if self.invalid is None else np.moveaxis(self._shown(self.invalid), 2, 0)
 
     def store(self, result: np.ndarray) -> None:
-        """Replace `planes`, but not where they are untrusted, and never by a value that the file cannot mean."""
+        """Replace `planes`, but not where they are invalid, and never by a value that the file cannot mean."""
         planes, mask = self.planes(), self.mask()
         if self.nominal is not None and result.dtype.kind in "iu":
             result = result.clip(0 if result.dtype.kind == "u" else -int(self.nominal) - 1, int(self.nominal))
@@ -90,7 +90,7 @@ class Picture:
     def __post_init__(self) -> None:
         self.exif = EXIF_HEADER + self.exif.removeprefix(EXIF_HEADER) if self.exif else None
 
-    def subjects(self) -> list[Page]:
+    def main_pages(self) -> list[Page]:
         """The pages to work on."""
         return [page for page in self.pages if page.role == "picture"]
 
@@ -100,7 +100,7 @@ def check_size(pixels: int, limit: int) -> None:
         raise ValueError(f"it has {pixels:,} pixels, and the limit is {limit:,}")
 
 
-def counted_pixels(height: int, width: int, channels: int) -> int:
+def count_pixels(height: int, width: int, channels: int) -> int:
     """Each four channels count as a page."""
     return height * width * -(-channels // 4)
 
@@ -112,7 +112,7 @@ def optional_library(module: str, package: str, purpose: str) -> ModuleType:
         raise ValueError(f"{purpose} needs {package}; install it with: pip install {package}") from error
 
 
-def squeezed(page: Page) -> np.ndarray:
+def squeeze_channel(page: Page) -> np.ndarray:
     """Contiguous, and (H, W) if there is one channel."""
     return np.ascontiguousarray(page.pixels[..., 0] if page.pixels.shape[2] == 1 else page.pixels)
 

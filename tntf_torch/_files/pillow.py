@@ -7,12 +7,12 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from .._containers import continuous_tone
-from .picture import ORIENTATION_TAG, Page, Picture, check_size, squeezed
+from .picture import ORIENTATION_TAG, Page, Picture, check_size, squeeze_channel
 
 LOSSY_QUALITY = 95
 
 
-def opened(path: Path, kind: str) -> Image.Image:
+def open_image(path: Path, kind: str) -> Image.Image:
     try:
         return Image.open(path, formats=(kind,))
     except UnidentifiedImageError:
@@ -47,7 +47,7 @@ def picture_of(image: Image.Image, kind: str, limit: int, *, frames: int | None 
 
 
 def image_of(page: Page) -> Image.Image:
-    pixels = squeezed(page)
+    pixels = squeeze_channel(page)
     if page.is_cmyk:
         return Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
     return Image.fromarray(pixels)

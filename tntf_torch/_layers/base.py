@@ -1,36 +1,19 @@
-"""What the classical and the learned layer share: stored settings, the format version and the result."""
+"""What the classical and the learned layer share: stored settings, and the format version."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._backends import BACKENDS
-from .._checks import as_kernel, check_option, kernel_for
-from .._model.grid import BOUNDARIES
-from .._solver.pd3o import State
+from .._checks import as_kernel, check_option
+from .._physics.grid import BOUNDARIES
+from .._physics.models import ForwardModel
+from .inputs import Arguments, check_measurements
+from .solution import Solution as Solution  # Solutions that were pickled with a release look for it here.
 
 # Format 2 added the joint design, and 3 the enlarger. A layer writes the lowest that holds it, for earlier releases.
 STATE_FORMAT = 3
-
-
-class Solution(NamedTuple):
-    """What `solve` returns. The last three hold one value for each image."""
-
-    image: Tensor
-    state: State
-    """Pass it back as `state=` to go on. Its `weights` are the classical layer's adaptive weights."""
-    iterations: Tensor
-    change: Tensor
-    """How far the last step moved the image, relative to its norm."""
-    converged: Tensor
-    """Whether `change` reached the tolerance."""
-
-    @staticmethod
-    def _of_nothing(z: Tensor) -> "Solution":
-        """The solution for a batch of no images."""
-        none = z.new_zeros(0)
-        return Solution(z.clone(), State(none, none, none, None, None), none.long(), none, none.bool())
 
 
 class Layer(nn.Module):
@@ -44,7 +27,7 @@ class Layer(nn.Module):
         self.boundary, self.backend, self.colour = boundary, backend, colour
         # A float, so that code which averages state dicts can average it too.
         self.register_buffer("format_version", torch.tensor(1.0))
-        self._store("kernel", None if kernel is None else as_kernel(kernel))
+        self._store("kernel", kernel if kernel is None or isinstance(kernel, ForwardModel) else as_kernel(kernel))
 
     def _store(self, name: str, value: Any) -> None:
         if isinstance(value, nn.Parameter) or not (value is None or isinstance(value, Tensor)):
@@ -52,9 +35,10 @@ class Layer(nn.Module):
         else:
             self.register_buffer(name, value)
 
-    def _kernel(self, kernel: Any, z: Tensor) -> Tensor | None:
-        kernel = self.kernel if kernel is None else kernel
-        return None if kernel is None else kernel_for(kernel, z)
+    def _complete_arguments(self, z: Tensor, given: Arguments) -> Arguments:
+        """Check z, and fill in what the layer holds."""
+        check_measurements(z, given)
+        return given._replace(kernel=self.kernel) if given.kernel is None else given
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         version = round(float(state_dict.get(prefix + "format_version", STATE_FORMAT)))
@@ -67,3 +51,7 @@ class Layer(nn.Module):
                 like = stored if buffer is None else buffer
                 self._buffers[name] = like.new_empty(stored.shape, device=self.format_version.device)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def restore_no_images(z: Tensor, given: Arguments) -> Tensor:
+    return z.clone() if given.operator is None else given.operator.adjoint(z)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .joint_network import JointStage
+from .._networks.joint import JointStage
 from .learned import LearnedTNTF
 
 # Half precision may move the result by this share of the noise that is removed. That costs under 0.01 dB.

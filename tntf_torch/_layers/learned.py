@@ -3,35 +3,34 @@
 import os
 import warnings
 from collections.abc import Callable
-from copy import deepcopy
 from pathlib import Path
 from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
 
-from .._backends import Backend, surviving_failure
-from .._checks import check_count, check_option, per_image, weight_map
-from .._estimation.noise_model import NoiseModel
-from .._model.grid import Boundary
-from .._model.operators import LinearOperator
+from .._backends import Backend, run_with_fallback
+from .._checks import check_count, check_option
+from .._estimation.noise.model import NoiseModel
+from .._networks.designs import build_networks
+from .._networks.joint import JointStage, make_super_resolution_stage
+from .._networks.planner import Planner
+from .._networks.shipped import RESTORATION_WEIGHTS
+from .._networks.stored_shapes import stored_shape
+from .._networks.weights_file import format_for, read_weights, write_weights
+from .._physics.grid import Boundary
+from .._physics.linear_operator import LinearOperator
 from .._solver.pd3o import State
-from .._tensors.distributed import reaching_all_parameters
-from .._tensors.modes import can_read, full_precision, working_dtype
-from . import opaque  # noqa: F401  Importing either layer readies every operator for an exported program.
-from .base import Layer, Solution
-from .joint_network import Briefing, JointStage, enlarger_from, joint_stages
-from .learned_unrolling import Parts
-from .network import Planner, ThresholdNetwork
-from .noise_inputs import with_floor, with_noise
-from .operator_inputs import check_data, images_for
-from .stages import JOINT_FACTS
-from .stored_shapes import stored_shape
-from .unrolling import Inputs
-from .weights_file import format_for, read_weights, write_weights
+from .._tensors.distributed import touch_all_parameters
+from .._tensors.modes import fix_size, full_precision, has_symbolic_size, is_exporting_to_onnx
+from .base import Layer, restore_no_images
+from .inputs import Arguments, read_inputs
+from .solution import Solution, make_empty_solution
+from .unrolling import has_plain_kernel, opaque
+from .unrolling.learned import UnrolledNetwork
+from .unrolling.stages import find_extras
 
 Design = Literal["compact", "joint"]
-SHIPPED_WEIGHTS = Path(__file__).with_name("pretrained.npz")
 
 
 class LearnedTNTF(Layer):
@@ -50,8 +49,10 @@ class LearnedTNTF(Layer):
         depth: its residual blocks at quarter resolution.
         shared: one network for all stages, or a copy for each.
         network: your own, in place of the built-in one. It maps (N, 12, H, W) subbands, in units of the
-            noise, to the logarithms of (N, 10, H, W) thresholds.
-        colour: solve three-channel images in a luma/chroma basis where their channels share a kernel.
+            noise, to the logarithms of (N, 10, H, W) thresholds. Its `forward` also gets any of these that it names
+            without a default: `sigma`, (N, 1, 1, 1); `stage`, from 0; and `memory`, which is None at first. With
+            `memory` it returns a pair: the logarithms, and the memory for the next stage.
+        colour: as for `TNTF`.
         differentiation: "unrolled" or "checkpointed".
         design: "compact" is one small U-Net that takes each plane in turn, and learns quickly. "joint" is the
             shipped one: it takes all colours in one pass, and its stages never share their weights.
@@ -62,6 +63,11 @@ class LearnedTNTF(Layer):
         >>> layer(torch.rand(1, 3, 32, 32), sigma=0.02).shape
         torch.Size([1, 3, 32, 32])
     """
+
+    planner: Planner
+    networks: nn.ModuleList
+    # What a caller's own network takes beside its input.
+    _network_extras: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -90,6 +96,13 @@ class LearnedTNTF(Layer):
             raise ValueError("network takes the place of a built-in design, so design must not be 'joint'; got both")
         if enlarger and design != "joint":
             raise ValueError(f"enlarger needs design='joint'; got {design!r}")
+        if network is not None:
+            self._network_extras = find_extras(network)
+            if optional := find_extras(network, required=False):
+                warnings.warn(
+                    f"the network's {' and '.join(optional)} will keep the default; remove that to be given the value",
+                    stacklevel=2,
+                )
         self.differentiation = differentiation
         self._build(stages, width, depth, shared, design, enlarger, network)
 
@@ -106,15 +119,10 @@ class LearnedTNTF(Layer):
         shape: dict[str, Any] = {"stages": stages, "width": width, "depth": depth}
         shape |= {"design": design} if design == "joint" else {"shared": shared}
         self.stages, self._shape = stages, shape if network is None else None
+        for name, module in build_networks(stages, width, depth, shared, design, network=network).items():
+            self.add_module(name, module)
         if design == "joint":
-            self.planner = Planner(stages, width, JOINT_FACTS)
-            self.networks = nn.ModuleList(joint_stages(stages, width, depth))
-            self.briefing = Briefing(width)
             self._set_enlarger(enlarger)
-        else:
-            self.planner = Planner(stages, width if network is None else 0)
-            first = ThresholdNetwork(width, depth) if network is None else network
-            self.networks = nn.ModuleList([first] + [deepcopy(first) for _ in range(0 if shared else stages - 1)])
 
     @property
     def _is_joint(self) -> bool:
@@ -128,14 +136,14 @@ class LearnedTNTF(Layer):
         """Add or remove it in a joint design. A new one gives what the last stage gives."""
         assert self._shape is not None
         if wanted and not self._has_enlarger:
-            self.enlarger = enlarger_from(cast(JointStage, self.networks[-1]))
+            self.enlarger = make_super_resolution_stage(cast(JointStage, self.networks[-1]))
             self._shape = self._shape | {"enlarger": True}
         elif self._has_enlarger and not wanted:
             del self.enlarger
             self._shape = {name: value for name, value in self._shape.items() if name != "enlarger"}
         self.format_version = self.format_version.new_tensor(format_for(self._shape))
 
-    def _trained(self) -> nn.ModuleDict:
+    def _networks_as_dict(self) -> nn.ModuleDict:
         """The parts that a weights file holds."""
         return nn.ModuleDict(dict(self.named_children()))
 
@@ -160,11 +168,11 @@ class LearnedTNTF(Layer):
     def _rebuild(self, shape: dict[str, Any]) -> None:
         """Take another design, on the same device and as trainable as before."""
         like = self.planner.head.weight
-        for name in list(self._trained()):
+        for name in list(self._networks_as_dict()):
             delattr(self, name)
         with torch.random.fork_rng(devices=[]):
             self._build(**shape)
-        self._trained().to(like).requires_grad_(like.requires_grad).train(self.training)
+        self._networks_as_dict().to(like).requires_grad_(like.requires_grad).train(self.training)
 
     @classmethod
     def pretrained(
@@ -176,15 +184,44 @@ class LearnedTNTF(Layer):
         weights: str | os.PathLike[str] | None = None,
         colour: bool = True,
         trainable: bool = False,
+        differentiation: str = "unrolled",
+        enlarger: bool | None = None,
+        stages: int | None = None,
+        width: int | None = None,
+        depth: int | None = None,
+        shared: bool | None = None,
+        design: Design | None = None,
+        network: None = None,
     ) -> "LearnedTNTF":
         """The shipped network, or the one in a `weights` file from `save` or `tntf train`.
 
-        Its parameters are frozen unless `trainable`; gradients reach its inputs either way.
+        Its parameters are frozen unless `trainable`; gradients reach its inputs either way. It takes every option of
+        the constructor. `enlarger` adds or removes that stage. The options after it must be None or agree with the
+        weights.
         """
-        shape, parameters = read_weights(SHIPPED_WEIGHTS if weights is None else Path(weights))
+        shape, parameters = read_weights(RESTORATION_WEIGHTS if weights is None else Path(weights))
+        asked = {
+            "stages": stages,
+            "width": width,
+            "depth": depth,
+            "shared": shared,
+            "design": design,
+            "network": network,
+        }
+        stored = {"design": "compact", "shared": False, "network": None} | shape
+        if clashes := [
+            f"{name}={stored[name]!r}" for name, value in asked.items() if value not in (None, stored[name])
+        ]:
+            raise ValueError(f"the weights have {', '.join(clashes)}, which cannot be changed")
+        if enlarger and stored["design"] != "joint":
+            raise ValueError(f"enlarger needs design='joint'; the weights have {stored['design']!r}")
         with torch.random.fork_rng(devices=[]):  # Loading should not move the caller's random state.
-            layer = cls(kernel, boundary=boundary, backend=backend, colour=colour, **shape)
-        layer._trained().requires_grad_(trainable).load_state_dict(parameters)
+            layer = cls(
+                kernel, boundary=boundary, backend=backend, colour=colour, differentiation=differentiation, **shape
+            )
+        layer._networks_as_dict().requires_grad_(trainable).load_state_dict(parameters)
+        if enlarger is not None and layer._is_joint:
+            layer._set_enlarger(enlarger)
         return layer.eval()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -194,41 +231,9 @@ class LearnedTNTF(Layer):
         parameters = {name: value.detach() for name, value in self.named_parameters() if name != "kernel"}
         write_weights(Path(path), self._shape, parameters)
 
-    def _prepare(
-        self,
-        z: Tensor,
-        sigma: Any,
-        *,
-        kernel: Any,
-        noise: Any,
-        data_weights: Any,
-        floor: Any,
-        operator: LinearOperator | None,
-    ) -> tuple[Inputs, bool]:
-        """The checked inputs, and whether they may be solved in luma and chroma."""
-        if operator is not None:
-            has_kernel, has_more = kernel is not None or self.kernel is not None, noise is not None or floor is not None
-            images_for(z, operator, sigma, has_kernel=has_kernel, has_noise_or_floor=has_more)
-        inputs = Inputs(
-            z,
-            sigma=None if sigma is None else per_image("sigma", sigma, z),
-            kernel=self._kernel(kernel, z),
-            data_weights=None if data_weights is None else weight_map("data_weights", data_weights, z),
-        )
-        inputs = with_floor(inputs, floor)
-        return (inputs, self.colour) if noise is None else with_noise(inputs, noise)
-
-    def _parts(self) -> Parts:
-        return Parts(
-            self.planner,
-            list(self.networks) * (self.stages // len(self.networks)),
-            self.briefing if self._is_joint else None,
-            self.enlarger if self._has_enlarger else None,
-            self._shape is not None,
-            self.boundary,
-            self.backend,
-            self.differentiation,
-        )
+    def _unrolled_network(self) -> UnrolledNetwork:
+        extras = self._network_extras if self._shape is None else None
+        return UnrolledNetwork(dict(self.named_children()), self.stages, self.backend, self.differentiation, extras)
 
     def forward(
         self,
@@ -240,28 +245,28 @@ class LearnedTNTF(Layer):
         data_weights: Tensor | None = None,
         floor: float | Tensor | None = None,
         operator: LinearOperator | None = None,
+        initial: Tensor | None = None,
+        data_range: float | Tensor = 1,
     ) -> Tensor:
-        """Restore (B, C, H, W) images on the scale [0, 1]. The arguments are as for `TNTF`."""
-        check_data(z, operator)
+        """Restore real or complex (B, C, H, W) images. The arguments are as for `TNTF`."""
+        given = Arguments(sigma, kernel, operator, noise, data_weights, floor, initial, data_range)
+        given = self._complete_arguments(z, given)
         if len(z) == 0:
-            return operator.adjoint(z) if operator else z.clone()
-        dtype = working_dtype(z)
+            return restore_no_images(z, given)
         with full_precision(z):
-            inputs, colour = self._prepare(
-                z.to(dtype),
-                sigma,
-                kernel=kernel,
-                noise=noise,
-                data_weights=data_weights,
-                floor=floor,
-                operator=operator,
-            )
-            batches = [inputs] if self.training or operator or not can_read(z) else inputs.cache_sized_batches()
-
-            def restored() -> Tensor:
-                return torch.cat([self._parts().unroll(batch, colour, operator).run(self.stages) for batch in batches])
-
-            return reaching_all_parameters(surviving_failure(self.backend, restored).to(z.dtype), self)
+            observation, units, *_ = read_inputs(z, given, self.boundary, self.colour)
+            network, shape = self._unrolled_network(), self._shape
+            if (
+                has_symbolic_size(z)
+                and shape is not None
+                and has_plain_kernel(observation)
+                and not is_exporting_to_onnx()
+            ):
+                u = opaque.run_learned(network, shape, observation)
+            else:
+                fix_size(z)
+                u = network.run(observation, may_split=not self.training)
+            return touch_all_parameters(units.to_output(u), self)
 
     def solve(
         self,
@@ -273,33 +278,27 @@ class LearnedTNTF(Layer):
         data_weights: Tensor | None = None,
         floor: float | Tensor | None = None,
         operator: LinearOperator | None = None,
+        initial: Tensor | None = None,
+        data_range: float | Tensor = 1,
         state: State | None = None,
         iterations: int | None = None,
         callback: Callable[[int, Tensor], object] | None = None,
     ) -> Solution:
         """As `TNTF.solve`, over the stages that remain, or the next `iterations` of them."""
-        check_data(z, operator)
+        given = Arguments(sigma, kernel, operator, noise, data_weights, floor, initial, data_range)
+        given = self._complete_arguments(z, given)
         remaining = self.stages - getattr(state, "iteration", 0)
         iterations = remaining if iterations is None else iterations
         if not 1 <= iterations <= remaining:
             raise ValueError(f"iterations must be from 1 to the {remaining} stages that remain; got {iterations}")
         if len(z) == 0:
-            return Solution._of_nothing(z)
-        dtype = working_dtype(z)
+            return make_empty_solution(restore_no_images(z, given))
         with full_precision(z):
-            inputs, colour = self._prepare(
-                z.to(dtype),
-                sigma,
-                kernel=kernel,
-                noise=noise,
-                data_weights=data_weights,
-                floor=floor,
-                operator=operator,
-            )
+            observation, units, *_ = read_inputs(z, given, self.boundary, self.colour)
 
-            def solved() -> Solution:
-                unrolling = self._parts().unroll(inputs, colour, operator, resuming=state is not None)
-                return unrolling.solve(state, iterations, z.dtype, callback)
+            def solve() -> Solution:
+                unrolling = self._unrolled_network().unroll(observation, resuming=state is not None)
+                return unrolling.solve(state, iterations, units, callback)
 
-            solution = surviving_failure(self.backend, solved)
-            return solution._replace(image=reaching_all_parameters(solution.image, self))
+            solution = run_with_fallback(self.backend, solve)
+            return solution._replace(image=touch_all_parameters(solution.image, self))

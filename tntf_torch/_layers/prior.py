@@ -4,9 +4,12 @@ from torch import Tensor, nn
 
 from .._backends import Backend
 from .._checks import check_images, check_option, per_image, weight_map
-from .._model.regularizers import FAMILIES, RegularizerName
 from .._tensors.modes import full_precision, working_dtype
-from .classical import TNTF
+from .._terms.group_norms import NAMED_REGULARIZERS, find_regularizer, simplify_regularizer
+from .classical import TNTF, AnyRegularizer
+
+# The primal step for ‖A‖ = 1.
+_STEP = 0.25
 
 
 class FrameletPrior(nn.Module):
@@ -27,10 +30,12 @@ class FrameletPrior(nn.Module):
         True
     """
 
-    def __init__(self, regularizer: RegularizerName = "tntf", *, iterations: int = 100, backend: Backend = "auto"):
+    def __init__(self, regularizer: AnyRegularizer = "tntf", *, iterations: int = 100, backend: Backend = "auto"):
         super().__init__()
-        check_option("regularizer", regularizer, [name for name, family in FAMILIES.items() if not family.fields])
-        gamma = 0.25 / FAMILIES[regularizer].squared_norm ** 0.5
+        if isinstance(regularizer, str):
+            check_option("regularizer", regularizer, [name for name in NAMED_REGULARIZERS if name != "tgv"])
+        squared_norm = find_regularizer(simplify_regularizer(regularizer)).squared_norm
+        gamma = _STEP / (1 if squared_norm is None else squared_norm) ** 0.5
         self._solver = TNTF(
             regularizer=regularizer, iterations=iterations, backend=backend, boundary="circular", gamma=gamma
         )
@@ -38,13 +43,12 @@ class FrameletPrior(nn.Module):
     def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
         """R(x) for each image of (B, C, H, W): shape (B,), in at least float32."""
         check_images("x", x)
-        operations = FAMILIES[self._solver.regularizer].operations
-        dtype = working_dtype(x)
+        regularizer = find_regularizer(simplify_regularizer(self._solver.regularizer))
         with full_precision(x):
-            x = x.to(dtype)
-            terms = operations.magnitudes(operations.analyse(x))
+            x = x.to(working_dtype(x))
+            terms = regularizer.penalty(regularizer.analyse(x))
             if weights is not None:
-                terms = terms * weight_map("weights", weights, x, operations.groups)
+                terms = terms * weight_map("weights", weights, x, terms.shape[2])
             return terms.sum((1, 2, 3, 4))
 
     def prox(self, x: Tensor, step: float | Tensor = 1.0, weights: Tensor | None = None) -> Tensor:

@@ -27,8 +27,8 @@ def _on_threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def sharing_cores() -> Iterator[None]:
-    """torch keeps to half of its threads, but for what asks for `all_cores`."""
+def share_cores() -> Iterator[None]:
+    """torch keeps to half of its threads, but for what asks for `use_all_cores`."""
     token = _all_threads.set(threads := torch.get_num_threads())
     try:
         with _on_threads(max(threads // 2, 1)):
@@ -38,7 +38,7 @@ def sharing_cores() -> Iterator[None]:
 
 
 @contextmanager
-def all_cores() -> Iterator[None]:
-    """For long work. It does nothing outside `sharing_cores`."""
+def use_all_cores() -> Iterator[None]:
+    """For long work. It does nothing outside `share_cores`."""
     with _on_threads(_all_threads.get() or torch.get_num_threads()):
         yield

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._model.blur import blur
-from .._model.first_guess import fill_gaps
+from .._physics.models import blur
+from .._physics.steps.first_guess import fill_gaps
 
 
-def degraded(
+def degrade_pixels(
     pixels: np.ndarray,
     mask: np.ndarray | None,
     kernel: Tensor | None,

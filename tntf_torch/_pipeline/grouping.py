@@ -7,7 +7,7 @@ from typing import TypeVar
 Key = TypeVar("Key", bound=Hashable)
 
 
-def grouped(keys: Iterable[Key]) -> dict[Key, list[int]]:
+def group_indices(keys: Iterable[Key]) -> dict[Key, list[int]]:
     """The places at which each key comes."""
     places: dict[Key, list[int]] = {}
     for index, key in enumerate(keys):

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimation.noise_model import NoiseModel
-from .._estimation.scale import Scale
-from .._model.tone import ToneCurve
+from .._estimation.noise.model import NoiseModel
+from .._estimation.pixels.scale import Scale
+from .._physics.models import ForwardModel
+from .._physics.tone import ToneCurve
 
 
 @dataclass
@@ -17,7 +18,7 @@ class Findings:
 
     notes: list[str] = field(default_factory=list)
     """What was found and done."""
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     """Why the result may be poor."""
     kernel: Tensor | None = None
     """(h, w): the kernel, if it was searched for."""
@@ -28,7 +29,7 @@ class Job(NamedTuple):
 
     pixels: Tensor
     """(C, H, W) on the device, in the picture's own type."""
-    kernel: Tensor | None
+    model: ForwardModel
     """On the host, as `noise` is."""
     scale: Scale
     noise: NoiseModel
@@ -41,7 +42,7 @@ class Job(NamedTuple):
     """What the scene cannot be darker than, on the working scale."""
     has_sky: bool
     """Whether the local sky is a floor too."""
-    untrusted: Tensor | None
+    invalid: Tensor | None
     """(1, H, W), or None for none."""
     kept: Tensor | None
     """(C or 1, H, W): the values that come back as they were."""
@@ -53,8 +54,8 @@ class Job(NamedTuple):
     @property
     def kind(self) -> tuple[Any, ...]:
         """Jobs of one kind can share a batch of pictures or tiles of one size, and get what they would alone."""
-        is_pointwise = self.kernel is None and self.noise.spectrum is None
-        form = len(self.pixels), self.pixels.dtype, self.curve, None if self.kernel is None else self.kernel.shape
+        is_pointwise = self.model.kernel is None and self.noise.spectrum is None
+        form = len(self.pixels), self.pixels.dtype, self.curve
         return form, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None, self.may_ripple
 
     @property
@@ -66,7 +67,7 @@ class Job(NamedTuple):
         ) / self.scale.unit
 
 
-class Prepared(NamedTuple):
+class PreparedPicture(NamedTuple):
     pixels: Tensor
     jobs: list[tuple[slice, Job]]
     """Each with the channels that it gives. The one plane of a grey picture stored as colour gives all three."""

@@ -8,28 +8,28 @@ import torch
 from torch import Tensor
 
 from .._backends import BACKENDS, choose_backend
-from .._backends.shortcuts import allowing_shortcuts
+from .._backends.shortcuts import allow_shortcuts
 from .._checks import check_count, check_option
-from .._model.grid import BOUNDARIES
-from .._model.tone import Gamma
-from . import devices
-from .batching import SMALLEST_TILE, Batcher
-from .finishing import assembled, doubts_about, finished
+from .._physics.grid import BOUNDARIES
+from .._physics.tone import Gamma
+from .analyse.preparation import Request, prepare
+from .execute import devices
+from .execute.batching import SMALLEST_TILE, Batcher
+from .execute.finishing import assemble_picture, finish_jobs, warnings_about_result
+from .execute.solving import learned_layer
+from .execute.transfers import download, upload
 from .grouping import count_within
-from .jobs import Findings, Prepared
-from .preparation import Subject, prepare
+from .jobs import Findings, PreparedPicture
 from .settings import Settings
-from .solving import learned_layer
-from .transfers import download, upload
 
 
-class Restored(NamedTuple):
+class RestoredPicture(NamedTuple):
     pixels: Tensor
     """On the device that the picture came from."""
     findings: Findings
 
 
-Delivery = Callable[[], list[Restored]]
+PendingResults = Callable[[], list[RestoredPicture]]
 """Waits for the device. It is called once, from any thread."""
 
 
@@ -64,56 +64,61 @@ class Restorer:
         own = {} if weights is None else {b: learned_layer(b, backend, device, weights) for b in {boundary, "unknown"}}
         self.device, self._batcher = device, Batcher(device, backend, boundary, devices.capacity(device), tile, own)
 
-    def _prepared(self, subjects: Sequence[Subject]) -> list[Prepared]:
-        values = sum(subject.pixels.numel() for subject in subjects)
-        bench = self.device if devices.can_measure(self.device, values, self._batcher.capacity) else torch.device("cpu")
+    def _prepare(self, requests: Sequence[Request]) -> list[PreparedPicture]:
+        values = sum(request.pixels.numel() for request in requests)
+        analysis_device = (
+            self.device if devices.can_measure(self.device, values, self._batcher.capacity) else torch.device("cpu")
+        )
         moved = [
             each._replace(
-                pixels=upload(each.pixels, bench), mask=None if each.mask is None else upload(each.mask, bench)
+                pixels=upload(each.pixels, analysis_device),
+                mask=None if each.mask is None else upload(each.mask, analysis_device),
             )
-            for each in subjects
+            for each in requests
         ]
         return prepare(moved, self.settings)
 
     @torch.inference_mode()
-    def _restored(self, pictures: Sequence[Prepared]) -> tuple[list[Tensor], Tensor]:
+    def _restore(self, pictures: Sequence[PreparedPicture]) -> tuple[list[Tensor], Tensor]:
         """Each picture's result, and the extremes of each job's."""
         jobs, parts = [job for picture in pictures for _, job in picture.jobs], {}
         extremes = pictures[0].pixels.new_empty(len(jobs), 2, dtype=torch.float32)
         for places, solved in self._batcher.solutions(jobs):
-            for place, part, pair in zip(places, *finished([jobs[place] for place in places], solved), strict=True):
+            for place, part, pair in zip(places, *finish_jobs([jobs[place] for place in places], solved), strict=True):
                 parts[place], extremes[place] = part, pair
         in_order = (parts.pop(place) for place in range(len(jobs)))
-        return [assembled(picture, list(islice(in_order, len(picture.jobs)))) for picture in pictures], extremes
+        return [assemble_picture(picture, list(islice(in_order, len(picture.jobs)))) for picture in pictures], extremes
 
-    def _start(self, subjects: Sequence[Subject]) -> Delivery:
-        with allowing_shortcuts(self._batcher.backend):
-            pictures = self._prepared(subjects)
-            results, extremes = self._restored(pictures)
-        home = subjects[0].pixels.device
+    def _start(self, requests: Sequence[Request]) -> PendingResults:
+        with allow_shortcuts(self._batcher.backend):
+            pictures = self._prepare(requests)
+            results, extremes = self._restore(pictures)
+        home = requests[0].pixels.device
         leaving, staying = (results, []) if home.type == "cpu" else ([], [result.to(home) for result in results])
         arrivals = download([extremes, *leaving])
 
-        def deliver() -> list[Restored]:
+        def deliver() -> list[RestoredPicture]:
             pairs, *arrived = arrivals()
             owned_jobs = [(picture, job) for picture in pictures for _, job in picture.jobs]
             for (picture, job), pair in zip(owned_jobs, pairs, strict=True):
-                picture.findings.doubts.extend(doubts_about(job, pair))
-            return [Restored(result, p.findings) for result, p in zip(arrived + staying, pictures, strict=True)]
+                picture.findings.warnings.extend(warnings_about_result(job, pair))
+            return [RestoredPicture(result, p.findings) for result, p in zip(arrived + staying, pictures, strict=True)]
 
         return deliver
 
-    def run(self, subjects: Sequence[Subject], advance: Callable[[int], object] = lambda values: None) -> Delivery:
+    def run(
+        self, requests: Sequence[Request], advance: Callable[[int], object] = lambda values: None
+    ) -> PendingResults:
         """For pictures that are all on one device. `advance` is told of every value that gets done.
 
         Each batch is started before the one before is waited for. When memory runs out, it goes on with smaller
         batches, and then with smaller tiles.
         """
-        batcher, done = self._batcher, list[Restored]()
+        batcher, done = self._batcher, list[RestoredPicture]()
         batcher.advance = advance
-        pending: Delivery = list
-        while subjects:
-            batch = subjects[: count_within((each.pixels.numel() for each in subjects), batcher.capacity)]
+        pending: PendingResults = list
+        while requests:
+            batch = requests[: count_within((each.pixels.numel() for each in requests), batcher.capacity)]
             try:
                 started = self._start(batch)
             except (RuntimeError, MemoryError) as error:
@@ -124,5 +129,5 @@ class Restorer:
                 batcher.tile = None
             else:
                 done += pending()
-                pending, subjects = started, subjects[len(batch) :]
+                pending, requests = started, requests[len(batch) :]
         return lambda: done + pending()

@@ -6,8 +6,8 @@ from typing import Literal
 import torch
 
 from .._checks import check_option, check_sign
-from .._estimation.noise_model import NoiseModel
-from .._model.tone import Gamma, check_gamma
+from .._estimation.noise.model import NoiseModel
+from .._physics.tone import Gamma, check_gamma
 
 Method = Literal["auto", "learned", "tntf", "paper"]
 METHODS = ("auto", "learned", "tntf", "paper")

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._atomic import replacing
+from .._atomic import atomic_write
 
 Entry = dict[str, Any]
 """Has a `name` and a `state`, and may have `warnings`, `notes`, `comparisons` and a `kernel`."""
@@ -67,10 +67,10 @@ def _head(script: str, counts: Counter[str], remarks: Sequence[str]) -> str:
 
 
 def write_page(path: Path, entries: Iterable[Entry], remarks: Sequence[str], source: Path | None) -> None:
-    """Failures come first, and then doubts. The page is no more open to others than `source`."""
+    """Failures come first, and then files with warnings. The page is no more open to others than `source`."""
     ordered = sorted(entries, key=lambda entry: (STATES.index(entry["state"]), entry["name"]))
     script = Path(__file__).with_name("viewer.js").read_text("utf-8")
-    with replacing(path, source) as file:
+    with atomic_write(path, source) as file:
         file.write(_head(script, Counter(entry["state"] for entry in ordered), remarks).encode())
         file.writelines(_line(entry).encode() for entry in ordered[:_FIRST_ENTRIES])
         file.write(f"<script>{script}</script>\n".encode())

@@ -32,12 +32,12 @@ def _address(image: Image.Image, kind: str, **options: Any) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-def _shown_range(planes: np.ndarray, untrusted: np.ndarray | None) -> tuple[float, float]:
+def _shown_range(planes: np.ndarray, invalid: np.ndarray | None) -> tuple[float, float]:
     """That of an ordinary photograph is its type's. Anything else could look black, and is stretched."""
     stride = max(planes.shape[1:]) // _SAMPLES_A_SIDE + 1
     sample = planes[:, ::stride, ::stride].astype(np.float64)
     sample = sample[
-        np.isfinite(sample) & (True if untrusted is None else ~untrusted[:3, ::stride, ::stride][: len(sample)])
+        np.isfinite(sample) & (True if invalid is None else ~invalid[:3, ::stride, ::stride][: len(sample)])
     ]
     black, white = np.quantile(sample, [0.001, 0.999]) if len(sample) else (0, 1)
     return (0, 255) if planes.dtype == np.uint8 and white >= 128 else (black, white if white > black else black + 1)

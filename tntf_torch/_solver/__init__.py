@@ -1,1 +1,1 @@
-"""PD3O and the ways to differentiate it."""
+"""PD3O, written once: its set-up, its stopping rule, and the ways to differentiate it."""

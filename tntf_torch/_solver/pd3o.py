@@ -11,24 +11,52 @@ The textbook's third line has −v − γ Aᵀs in place of −w. They are equal
 iteration before, which saves one application of Aᵀ.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from .._model.terms import DataTerm, Regularizer, State
+from .._physics.steps.base import DataStep
+
+
+class State(NamedTuple):
+    """All that PD3O needs to go on. Tensors live on the solver's grid, which may exceed the image."""
+
+    v: Tensor
+    w: Tensor
+    s: Tensor
+    carry: Tensor | None
+    """What the data step remembers: its guess at the unobserved data, or its last answer."""
+    weights: Tensor | None
+    """The regulariser's weights, (B, C, groups, H, W), or the memory of a learned layer's network."""
+    iteration: int = 0
+
+
+class DualStep(Protocol):
+    """p ∘ A, with the step sizes that go with it."""
+
+    def step_sizes(self, iteration: int) -> tuple[Tensor, Tensor]: ...
+
+    def dual_descent(
+        self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """PD3O's last two lines, which share a pass over the subbands: v, w, s and the weights.
+
+        Only a learned regulariser moves w.
+        """
+
+    def penalty(self, u: Tensor, weights: Tensor | None) -> Tensor | float:
+        """p(A u) for each image."""
 
 
 class PD3O(NamedTuple):
-    data: DataTerm
-    regularizer: Regularizer
+    data: DataStep
+    dual: DualStep
 
     def step(self, state: State) -> State:
-        gamma, delta = self.regularizer.steps(state.iteration)
+        gamma, delta = self.dual.step_sizes(state.iteration)
         u, carry = self.data.prox(state.v, gamma, state.carry)
         w = self.data.gradient_step(u, gamma)
-        v, w, s, weights = self.regularizer.dual_descent(u, w, state, gamma, delta)
+        v, w, s, weights = self.dual.dual_descent(u, w, state, gamma, delta)
         return State(v, w, s, carry, weights, state.iteration + 1)
 
     def run(self, state: State, iterations: int) -> State:
@@ -37,65 +65,4 @@ class PD3O(NamedTuple):
         return state
 
     def image(self, state: State) -> Tensor:
-        return self.data.prox(state.v, self.regularizer.steps(state.iteration)[0], state.carry)[0]
-
-
-def relative_change(before: Tensor, after: Tensor) -> Tensor:
-    """‖after − before‖ / ‖before‖ for each image."""
-    before, after = before.detach().flatten(1), after.detach().flatten(1)
-    return (after - before).norm(dim=1) / before.norm(dim=1).clamp_min(torch.finfo(before.dtype).tiny)
-
-
-class Outcome(NamedTuple):
-    image: Tensor
-    state: State
-    iterations: Tensor
-    change: Tensor
-    converged: Tensor
-
-
-def _keep(done: Tensor, old: Tensor | None, new: Tensor | None) -> Tensor | None:
-    if old is None or new is None:
-        return new
-    return torch.where(done.reshape(-1, *[1] * (new.ndim - 1)), old, new)
-
-
-def solve(
-    problem: PD3O,
-    state: State,
-    iterations: int,
-    advance: Callable[[PD3O, State, int], State] = PD3O.run,
-    *,
-    tolerance: float | None = None,
-    check_every: int = 10,
-    callback: Callable[[int, Tensor], object] | None = None,
-) -> Outcome:
-    """Iterate with diagnostics. An image stops at the first check where one step moved it by at most `tolerance`.
-
-    `advance` takes the steps between two looks, and so decides how they are differentiated.
-    """
-    first, last = state.iteration, state.iteration + iterations
-    done = torch.zeros(len(state.v), dtype=torch.bool, device=state.v.device)
-    counts = torch.zeros_like(done, dtype=torch.int64)
-    change = torch.zeros_like(done, dtype=state.v.dtype)
-    stride = 1 if callback else iterations if tolerance is None else check_every
-    image, kept = state.v, state
-    while state.iteration < last:
-        state = advance(problem, state, min(stride, last - state.iteration) - 1)
-        before = problem.image(state)
-        state = problem.step(state)
-        after = problem.image(state)
-        image = torch.where(done[:, None, None, None], image, after)
-        change = torch.where(done, change, relative_change(before, after))
-        counts = torch.where(done, counts, state.iteration)
-        if callback:
-            callback(state.iteration, image)
-        if tolerance is None:
-            kept = state
-        elif (state.iteration - first) % check_every == 0 or state.iteration == last:
-            tensors = [_keep(done, old, new) for old, new in zip(kept[:-1], state[:-1], strict=True)]
-            kept = State(*tensors, state.iteration)  # type: ignore[arg-type, call-arg]
-            done = done | (change <= tolerance)
-            if done.all():
-                break
-    return Outcome(image, kept, counts, change, done)
+        return self.data.prox(state.v, self.dual.step_sizes(state.iteration)[0], state.carry)[0]

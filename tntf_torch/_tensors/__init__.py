@@ -1,1 +1,1 @@
-"""Helpers for tensors, which every floor of the package may use."""
+"""Helpers for tensors, which every part of the package may use."""

@@ -5,7 +5,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 
-def reaching_all_parameters(result: Tensor, module: nn.Module) -> Tensor:
+def touch_all_parameters(result: Tensor, module: nn.Module) -> Tensor:
     """The same values. In a process group, parameters that had no part in them get a gradient of zero.
 
     `DistributedDataParallel` waits for every parameter's gradient, and fails if one does not come.

@@ -14,7 +14,7 @@ def as_bits(x: Tensor) -> Tensor:
     return x.view(_SIGNED[x.dtype]) if x.dtype in _SIGNED else x
 
 
-def stacked(tensors: Sequence[Tensor]) -> Tensor:
+def stack_any_dtype(tensors: Sequence[Tensor]) -> Tensor:
     """Only to be read: a single one is not copied."""
     bits = [as_bits(tensor) for tensor in tensors]
     return (bits[0][None] if len(bits) == 1 else torch.stack(bits)).view(tensors[0].dtype)
@@ -29,7 +29,7 @@ def precise_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float32 if dtype.itemsize <= 2 or dtype == torch.float32 else torch.float64
 
 
-def comparable(x: Tensor) -> Tensor:
+def to_computable_dtype(x: Tensor) -> Tensor:
     """The same values as bytes, which are the quickest to search, or else as floats."""
     return x.to(torch.uint8 if x.dtype in (torch.bool, torch.uint8) else precise_dtype(x.dtype))
 

@@ -1,6 +1,6 @@
-"""Small facts between a device and the host, and the few operations that NumPy does far faster on the CPU.
+"""Small transfers between a device and the host, and the few operations that NumPy does far faster on the CPU.
 
-`fetched` and `places` wait for the device, once each. Nothing else here does.
+`to_host` and `find_nonzero` wait for the device, once each. Nothing else here does.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from .dtypes import as_bits
 from .modes import can_read
 
 
-def fetched(*tensors: Tensor) -> list[Tensor]:
+def to_host(*tensors: Tensor) -> list[Tensor]:
     """On the host, in float64, by one transfer."""
     if can_read(tensors[0]):
         return [tensor.double() for tensor in tensors]
@@ -23,7 +23,7 @@ def fetched(*tensors: Tensor) -> list[Tensor]:
     return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
 
-def sent(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+def to_device(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A plain copy to a GPU would first wait for all that it has yet to do."""
     tensor = torch.as_tensor(values, dtype=dtype, device="cpu")
     return (
@@ -31,19 +31,19 @@ def sent(values: Any, device: torch.device, dtype: torch.dtype | None = None) ->
     )
 
 
-def by_picture(values: Sequence[float], like: Tensor) -> Tensor:
+def to_per_picture_tensor(values: Sequence[float], like: Tensor) -> Tensor:
     """(B, 1, 1, 1), beside `like`."""
-    return sent(values, like.device, like.dtype).view(-1, 1, 1, 1)
+    return to_device(values, like.device, like.dtype).view(-1, 1, 1, 1)
 
 
-def chosen(batch: Tensor, indices: Sequence[int]) -> Tensor:
+def select_rows(batch: Tensor, indices: Sequence[int]) -> Tensor:
     """Some of the batch, in rising order. All of it needs no copy."""
     if len(indices) == len(batch):
         return batch
-    return as_bits(batch)[sent(indices, batch.device, torch.int64)].view(batch.dtype)
+    return as_bits(batch)[to_device(indices, batch.device, torch.int64)].view(batch.dtype)
 
 
-def places(mask: Tensor) -> Tensor:
+def find_nonzero(mask: Tensor) -> Tensor:
     """(axes, N): where it is true."""
     if can_read(mask):
         return torch.from_numpy(np.stack(np.unravel_index(np.flatnonzero(mask.numpy()), mask.shape)))
@@ -54,14 +54,14 @@ def exceeds(x: Tensor, bound: Tensor) -> Tensor:
     return torch.from_numpy(x.numpy() > bound.numpy()) if can_read(x) else x > bound
 
 
-def counted(mask: Tensor) -> Tensor:
+def count_true(mask: Tensor) -> Tensor:
     """The true values of each picture of a batch."""
     if can_read(mask):
         return torch.tensor([np.count_nonzero(each) for each in mask.numpy()], device="cpu")
     return mask.flatten(1).sum(1)
 
 
-def ascending(x: Tensor) -> Tensor:
+def sort_last_axis(x: Tensor) -> Tensor:
     """Sorted along the last axis, with NaN last."""
     if not can_read(x):
         return x.sort().values

@@ -1,10 +1,11 @@
 """Every use of a private torch interface. Look here first when a new torch breaks something."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 def is_tracing() -> bool:
@@ -18,7 +19,7 @@ def is_transformed() -> bool:
 
 
 @contextmanager
-def recording_gradients() -> Iterator[None]:
+def force_autograd() -> Iterator[None]:
     """Switch autograd on, even under inference mode or in an operator's body, where the dispatcher skips it."""
     keys = torch._C.DispatchKey
     with (
@@ -37,6 +38,12 @@ def convolve_without_tf32(
     return torch._convolution(
         x, weight, None, (stride,) * 2, (0, 0), (dilation,) * 2, transposed, (0, 0), groups, **flags
     )
+
+
+def module_buffers(modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
+    """Each buffer, with the dictionary and the name under which its module looks it up."""
+    owners = [part._buffers for module in modules for part in module.modules()]
+    return [(owner, name, value) for owner in owners for name, value in owner.items() if value is not None]
 
 
 def has_inherited_cuda() -> bool:

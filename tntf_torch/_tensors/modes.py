@@ -1,5 +1,6 @@
 """What may be done with a tensor in the mode that torch is in."""
 
+import operator
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -20,11 +21,31 @@ def is_exporting_to_onnx() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
+def has_symbolic_size(x: Tensor) -> bool:
+    """Whether the compiler is tracing for every size at once, as it does once it has seen a second size."""
+    if not torch.compiler.is_compiling():
+        return False
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # Slow to import.
+
+    is_exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+    return not all(has_static_value(size) for size in x.shape[2 if is_exporting else 0 :])
+
+
+def fix_size(x: Tensor) -> None:
+    """Have the compiler trace for this size alone. The grid's arithmetic would take it many minutes in symbols."""
+    if has_symbolic_size(x):
+        for size in x.shape:
+            operator.index(size)
+
+
 def needs_grad(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
 def working_dtype(like: Tensor) -> torch.dtype:
+    """At least single precision."""
+    if like.is_complex():
+        return torch.complex128 if like.dtype == torch.complex128 else torch.complex64
     return torch.float64 if like.dtype == torch.float64 else torch.float32
 
 

@@ -1,58 +1,47 @@
 """What a run needs to go on after it was stopped."""
 
 import pickle
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
-from .._atomic import replacing
-from .._layers.learned import Design, LearnedTNTF
+from .._atomic import atomic_write
 
 # Format 2 added the design and the average, and 3 the enlarger.
 CHECKPOINT_FORMAT = 3
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """What a resumed run must share with its checkpoint."""
-
-    seed: int
-    batch_size: int
-    patch: int
-    stages: int
-    width: int
-    depth: int
-    shared: bool
-    design: Design = "compact"
-    only_enlarger: bool = False
-
-
 class Learner(NamedTuple):
-    layer: LearnedTNTF
-    average: LearnedTNTF
-    """The running mean of the layer's weights, which is better than any one step's."""
+    """Its fields are keys of a checkpoint."""
+
+    layer: nn.Module
+    average: nn.Module
+    """The running mean of the weights, which is better than any one step's."""
     optimiser: torch.optim.Optimizer
 
 
-def write_checkpoint(path: Path, recipe: Recipe, learner: Learner, step: int) -> None:
+def write_checkpoint(path: Path, settings: Any, learner: Learner, step: int, extras: dict[str, Any]) -> None:
+    """`settings` is a dataclass, which a resumed run must share."""
     states = {name: part.state_dict() for name, part in learner._asdict().items()}
-    with replacing(path) as file:
-        torch.save({"format": CHECKPOINT_FORMAT, "recipe": asdict(recipe), "step": step} | states, file)
+    with atomic_write(path) as file:
+        torch.save({"format": CHECKPOINT_FORMAT, "recipe": asdict(settings), "step": step} | states | extras, file)
 
 
-def read_checkpoint(path: Path, recipe: Recipe) -> dict[str, Any]:
-    """The step, and a state dict for each part of a `Learner`."""
+def read_checkpoint(path: Path, settings: Any) -> dict[str, Any]:
+    """The step, a state dict for each part of a `Learner`, and the recipe's extras."""
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
         version = stored["format"]
+        # Settings that an earlier format lacks take their defaults.
+        made_with = {} if version > CHECKPOINT_FORMAT else asdict(type(settings)(**stored["recipe"]))
     except (RuntimeError, KeyError, TypeError, EOFError, pickle.UnpicklingError) as error:
         raise ValueError(f"{path} is not a training checkpoint; move it, or choose another output") from error
     if version > CHECKPOINT_FORMAT:
         raise ValueError(f"{path} has format {version}, and this release reads up to {CHECKPOINT_FORMAT}: upgrade")
-    made_with = asdict(Recipe(**stored["recipe"]))
-    changed = [f"{name}={value}" for name, value in made_with.items() if getattr(recipe, name) != value]
+    changed = [f"{name}={value}" for name, value in made_with.items() if getattr(settings, name) != value]
     if changed:
         raise ValueError(f"{path} was made with {', '.join(changed)}; give the same, or choose another output")
     return {"average": stored["layer"], **stored}

@@ -20,7 +20,7 @@ class Rectangle(NamedTuple):
     def area(self) -> int:
         return (self.bottom - self.top) * (self.right - self.left)
 
-    def shrunk(self, down: int, across: int) -> "Rectangle":
+    def shrink(self, down: int, across: int) -> "Rectangle":
         """By this much on each side, or to nothing."""
         inner = Rectangle(self.top + down, self.bottom - down, self.left + across, self.right - across)
         return inner if inner.top < inner.bottom and inner.left < inner.right else NOWHERE
@@ -29,7 +29,7 @@ class Rectangle(NamedTuple):
 NOWHERE = Rectangle(0, 0, 0, 0)
 
 
-def blocks_around(hole: Rectangle, shape: tuple[int, int]) -> np.ndarray:
+def blocks_around(hole: Rectangle, shape: tuple[int, ...]) -> np.ndarray:
     """(N, 4) rectangles of at most `BLOCK` a side, which cover the plane but for the hole."""
     height, width = shape
     sides = (

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .layout import Array, serial
+from .kernels.layout import Array, serial
 
 
 @serial
@@ -18,7 +18,7 @@ def _separate(planes: Array, interleaved: Array) -> None:
         )
 
 
-def planar(pixels: Tensor) -> Tensor:
+def to_planar(pixels: Tensor) -> Tensor:
     """(3, H, W), from a picture whose colours lie together."""
     planes = np.empty(pixels.shape, np.uint8)
     _separate(planes.reshape(3, -1), pixels.numpy().transpose(1, 2, 0).ravel())
@@ -33,7 +33,7 @@ def _scale(rows: Array, memory: Array, stride: int, offset: float, factor: float
             row[column] = (np.float32(source[column]) - offset) * factor
 
 
-def scaled(pixels: Tensor, offsets: Tensor, factors: Tensor) -> Tensor:
+def scale_to_float(pixels: Tensor, offsets: Tensor, factors: Tensor) -> Tensor:
     """For (B, C, H, W) pictures or windows, whose rows are contiguous."""
     values, (height, width), stride = np.empty(pixels.shape, np.float32), pixels.shape[2:], pixels.stride(2)
     for targets, planes, offset, factor in zip(
@@ -45,8 +45,8 @@ def scaled(pixels: Tensor, offsets: Tensor, factors: Tensor) -> Tensor:
 
 
 @serial
-def _round(result: Array, working: Array, bits: Array, figures: Array, extremes: Array) -> None:
-    offset, unit, lowest, highest = figures[0], figures[1], figures[2], figures[3]
+def _round(result: Array, working: Array, bits: Array, ranges: Array, extremes: Array) -> None:
+    offset, unit, lowest, highest = ranges[0], ranges[1], ranges[2], ranges[3]
     # Integers of this form have the order of the floats, and their extremes are found in vectors.
     least, greatest = np.int32(0x7FFFFFFF), np.int32(-0x80000000)
     for index in range(len(result)):
@@ -56,17 +56,17 @@ def _round(result: Array, working: Array, bits: Array, figures: Array, extremes:
     extremes[0], extremes[1] = least ^ ((least >> 31) & 0x7FFFFFFF), greatest ^ ((greatest >> 31) & 0x7FFFFFFF)
 
 
-def rounded(working: Tensor, figures: Tensor) -> tuple[Tensor, Tensor]:
-    """The bytes, and the (B, 2) extremes of `working`. `figures` has each picture's offset, unit and two limits."""
+def round_to_bytes(working: Tensor, ranges: Tensor) -> tuple[Tensor, Tensor]:
+    """The bytes, and the (B, 2) extremes of `working`. `ranges` has each picture's offset, unit and two limits."""
     result, extremes = np.empty(working.shape, np.uint8), np.empty((len(working), 2), np.float32)
-    for target, picture, own, pair in zip(result, working.numpy(), figures.numpy(), extremes, strict=True):
+    for target, picture, own, pair in zip(result, working.numpy(), ranges.numpy(), extremes, strict=True):
         values = picture.ravel()
         _round(target.ravel(), values, values.view(np.int32), own, pair.view(np.int32))
     return torch.from_numpy(result), torch.from_numpy(extremes)
 
 
 @serial
-def _mark_lone(marks: Array, padded: Array, bounds: Array, margin: int) -> None:
+def _mark_isolated(marks: Array, padded: Array, bounds: Array, margin: int) -> None:
     for plane in range(len(marks)):
         for index in range(marks.shape[1]):
             row, rows, bound = marks[plane, index], padded[plane], bounds[plane]
@@ -79,8 +79,8 @@ def _mark_lone(marks: Array, padded: Array, bounds: Array, margin: int) -> None:
                 row[column] = max(np.uint8(max(value, ceiling) - ceiling), np.uint8(floor - min(value, floor))) > bound
 
 
-def lone_marks(padded: Tensor, bounds: Tensor, margin: int) -> Tensor:
+def find_isolated_pixels(padded: Tensor, bounds: Tensor, margin: int) -> Tensor:
     """Whether each pixel within the margin is beyond all four neighbours by more than its plane's bound."""
     marks = np.empty((len(padded), *(size - 2 * margin for size in padded.shape[1:])), bool)
-    _mark_lone(marks, padded.contiguous().numpy(), bounds.numpy().ravel(), margin)
+    _mark_isolated(marks, padded.contiguous().numpy(), bounds.numpy().ravel(), margin)
     return torch.from_numpy(marks)

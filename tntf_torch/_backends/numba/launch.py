@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..conv import Ascent
 from ..operators import Pullback
-from . import backward, blocks, data_step, forward, sweep, threads
+from . import threads
 from .block_filter import BLOCK, BlockFilter
-from .layout import SCRATCH_ROWS
+from .kernels import backward, blocks, data_step, forward, sweep
+from .kernels.layout import SCRATCH_ROWS
 from .separable import Separable
 
 # More than this, and the rows that a sweep has in hand outgrow the second-level cache.

@@ -6,6 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..conv import Ascent
+from ..operators import launcher
+
 # Up to this many multiplications per pixel, filtering beats a pair of FFTs on the CPU.
 _MOST_DIRECT_TAPS = 128
 
@@ -35,3 +38,24 @@ def normal_filter(kernel: Tensor, planes: tuple[int, ...]) -> Separable | None:
     if kernel.shape[0] * kernel.shape[1] > 1:
         factors = [factor.expand(*planes, -1, -1).contiguous() for factor in factors]
     return Separable(factors[0], factors[1], height - 1, width - 1)
+
+
+class SeparableGradient(NamedTuple):
+    """A `DirectGradient`."""
+
+    normal: Separable
+    target: Tensor
+
+    def step(self, u: Tensor, gamma: Tensor) -> Tensor:
+        return launcher("numba").filter_step(u, self.normal, target=self.target, step=gamma)
+
+    def can_sweep(self, u: Tensor) -> bool:
+        return launcher("numba").can_sweep(u, self.normal.up)
+
+    def sweep(self, count: int, ascent: Ascent, weights: Tensor, gamma: Tensor) -> None:
+        launcher("numba").paper_steps(count, ascent, self.normal, weights=weights, target=self.target, gamma=gamma)
+
+
+def make_separable_gradient(kernel: Tensor, target: Tensor) -> SeparableGradient | None:
+    normal = normal_filter(kernel, target.shape[:2])
+    return None if normal is None else SeparableGradient(normal, target)

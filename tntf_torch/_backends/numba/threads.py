@@ -19,10 +19,10 @@ from llvmlite import ir
 from numba import types
 
 from ..._tensors.internals import torch_library_path
-from ..failures import blaming_numba
+from ..failures import wrap_numba_errors
 from .internals import VOID_POINTER, emit_call, field_address, stack_record
-from .layout import serial
-from .vectors import intrinsic
+from .kernels.layout import serial
+from .kernels.vectors import intrinsic
 
 # Below this many pixels a thread costs more to wake than it saves.
 _PIXELS_PER_THREAD = 4096
@@ -93,7 +93,7 @@ def _in_team(starter: int, threads: int, scratch: Any, *arguments: Any) -> None:
 
 
 @cache
-def _threaded(kernel: Any) -> Callable[..., None]:
+def _compile_for_team(kernel: Any) -> Callable[..., None]:
     """`_in_team` for one kernel. Numba's disk cache cannot key a closure over a kernel, but it can a global."""
     # Filed under the kernel's source, where the disk cache keeps the kernel too.
     source = kernel.py_func.__code__
@@ -119,13 +119,13 @@ def thread_count(pixels: int) -> int:
     return 1 if _forked else max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
 
 
-@blaming_numba()
+@wrap_numba_errors()
 def run(kernel: Callable[..., None], scratch: Any, *arguments: Any) -> None:
     """Call `kernel(part, parts, scratch[part], *arguments)` for every part of `scratch`."""
     parts = len(scratch)
     if parts == 1:
         kernel(0, 1, scratch[0], *arguments)
     elif starter := _team_starter():
-        _threaded(kernel)(starter, torch.get_num_threads(), scratch, *arguments)
+        _compile_for_team(kernel)(starter, torch.get_num_threads(), scratch, *arguments)
     else:
         list(_pool().map(lambda part: kernel(part, parts, scratch[part], *arguments), range(parts)))

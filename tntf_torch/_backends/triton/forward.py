@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .framelets import ascended, load_patch
+from .framelets import ascend_patch, load_patch
 from .layout import BANDS, GROUPS, PAIRS, TAPS, Place, at, kernel, norm, tile
 
 
@@ -37,7 +37,7 @@ def ascend(
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     patch = load_patch(x, x, x, step, place, True)
     for band in tl.static_range(BANDS):
-        tl.store(t + place.bands + band * place.pitch, ascended(s, patch, place, band), owned)
+        tl.store(t + place.bands + band * place.pitch, ascend_patch(s, patch, place, band), owned)
 
 
 @kernel
@@ -60,10 +60,10 @@ def dual_step(
     for group in tl.static_range(GROUPS):
         radius = tl.load(weights + place.groups + group * place.pitch)
         if group < PAIRS:
-            a, b = ascended(s, patch, place, 2 * group), ascended(s, patch, place, 2 * group + 1)
+            a, b = ascend_patch(s, patch, place, 2 * group), ascend_patch(s, patch, place, 2 * group + 1)
             _store_pair(out, place, owned, group, a, b, radius)
         else:
-            _store_single(out, place, owned, group, ascended(s, patch, place, group + PAIRS), radius)
+            _store_single(out, place, owned, group, ascend_patch(s, patch, place, group + PAIRS), radius)
 
 
 @triton.jit
@@ -106,10 +106,10 @@ def adaptive_step(
     patch = load_patch(u, w, previous, step, place, False)
     for group in tl.static_range(GROUPS):
         if group < PAIRS:
-            a, b = ascended(s, patch, place, 2 * group), ascended(s, patch, place, 2 * group + 1)
+            a, b = ascend_patch(s, patch, place, 2 * group), ascend_patch(s, patch, place, 2 * group + 1)
             _store_pair(out, place, owned, group, a, b, _estimate(weights, rule, place, owned, group, norm(a, b)))
         else:
-            t = ascended(s, patch, place, group + PAIRS)
+            t = ascend_patch(s, patch, place, group + PAIRS)
             _store_single(out, place, owned, group, t, _estimate(weights, rule, place, owned, group, tl.abs(t)))
 
 

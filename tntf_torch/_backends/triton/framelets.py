@@ -23,7 +23,7 @@ def load_patch(
 
 
 @triton.jit
-def ascended(s: tl.tensor, patch: tl.tuple, place: Place, band: tl.constexpr) -> tl.tensor:
+def ascend_patch(s: tl.tensor, patch: tl.tuple, place: Place, band: tl.constexpr) -> tl.tensor:
     total = tl.load(s + place.bands + band * place.pitch)
     for k in tl.static_range(16):
         if TAPS[16 * band + k] != 0:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..conv import Ascent, at_full_size
+from ..conv import Ascent, upsample_weights
 from ..operators import Pullback, empty_bands
 from . import backward, data_step, forward
 
@@ -26,7 +26,7 @@ class Tiling(NamedTuple):
 PLAIN, OVERLAPPING = Tiling(), Tiling(16, 32, 1, 16)
 
 
-def _packed(tensor: Tensor) -> Tensor:
+def _pack(tensor: Tensor) -> Tensor:
     """Contiguous, with the subbands of a row together. Outputs are made so, and come back as views."""
     if tensor.is_complex():
         return torch.view_as_real(tensor.resolve_conj().contiguous())
@@ -39,7 +39,7 @@ def _run(kernel: Any, *tensors: Tensor, tiling: Tiling = PLAIN, **constants: boo
     grid = (first.shape[0] * first.shape[1] * tiling.tiles(height, width),)
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         kernel[grid](
-            *map(_packed, tensors), height, width, tiling.rows, tiling.columns, **constants, num_warps=tiling.warps
+            *map(_pack, tensors), height, width, tiling.rows, tiling.columns, **constants, num_warps=tiling.warps
         )
 
 
@@ -52,7 +52,7 @@ def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor) -> None:
 
 
 def dual_descent(out: Tensor, v: Tensor, ascent: Ascent, weights: Tensor, gamma: Tensor) -> None:
-    _run(forward.dual_step, out, *ascent, at_full_size(weights, v.shape[-2:]))
+    _run(forward.dual_step, out, *ascent, upsample_weights(weights, v.shape[-2:]))
     descend(v, ascent.w, out, gamma)
 
 
@@ -70,7 +70,7 @@ def dual_backward(grad_t: Tensor, grad_weights: Tensor, pullback: Pullback, weig
         _run(backward.project_backward, grad_t, grad_weights, t, weights, grad)
     else:
         full = empty_bands(t, weights.shape[2])
-        _run(backward.project_backward, grad_t, full, t, at_full_size(weights, t.shape[-2:]), grad)
+        _run(backward.project_backward, grad_t, full, t, upsample_weights(weights, t.shape[-2:]), grad)
         folded = F.avg_pool2d(full.flatten(0, 1), 2, ceil_mode=True, divisor_override=1)
         grad_weights.copy_(folded.unflatten(0, t.shape[:2]))
     return t

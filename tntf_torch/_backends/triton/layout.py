@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from ..._framelets import MERGED, as_taps
+from ..._filters.taps import MERGED, as_taps
 
 TAPS = tl.constexpr(as_taps(MERGED.flatten()))
 PAIRS, GROUPS, BANDS = tl.constexpr(2), tl.constexpr(10), tl.constexpr(12)

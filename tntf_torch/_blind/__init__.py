@@ -1,1 +1,0 @@
-"""Finding the kernel of a blurred picture."""

@@ -1,0 +1,1 @@
+"""What only released programs and stored files need."""

@@ -1,0 +1,1 @@
+"""Checking and repairing a given kernel, and estimating an unknown one."""

@@ -1,0 +1,1 @@
+"""Blind kernel estimation: alternating minimisation from coarse to fine."""

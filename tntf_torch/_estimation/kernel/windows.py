@@ -1,0 +1,92 @@
+"""Centring, resizing and trimming kernels. In the search, each lies in a square window with an odd side."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._physics.grid import Grid
+from ..._physics.smoothing import gaussian_smooth
+from ..._tensors.interpolation import cubic_weights
+
+_LEAST_WINDOW, _SOFTENING = 11, 0.7
+# A kernel reaches as far as all but this share of its mass, and its window this much further.
+_TAIL, _MARGIN = 0.01, 4
+
+
+def _offsets(side: int, like: Tensor) -> Tensor:
+    return torch.arange(side, device=like.device, dtype=like.dtype) - side // 2
+
+
+def pad_to_square(kernel: Tensor) -> Tensor:
+    """Any (h, w) kernel, in the smallest window about the same centre."""
+    half = max(kernel.shape) // 2
+    return F.pad(kernel, [pad for side in kernel.shape[::-1] for pad in (half - side // 2, half - (side - 1) // 2)])
+
+
+def _profiles(kernel: Tensor) -> Tensor:
+    return torch.stack([kernel.sum(1), kernel.sum(0)])
+
+
+def centroid(kernel: Tensor) -> Tensor:
+    """Down and across, from the window's centre."""
+    return _profiles(kernel) @ _offsets(len(kernel), kernel)
+
+
+def covariance(kernel: Tensor) -> Tensor:
+    offsets = _offsets(len(kernel), kernel)
+    places = torch.cartesian_prod(offsets, offsets).reshape(-1, 2) - centroid(kernel)
+    return places.T @ (places * kernel.reshape(-1, 1))
+
+
+def reach(kernel: Tensor) -> float:
+    """How far it goes from its centroid."""
+    distances, order = (_offsets(len(kernel), kernel) - centroid(kernel)[:, None]).abs().sort(descending=True)
+    return float((distances * (_profiles(kernel).gather(1, order).cumsum(1) > _TAIL)).max())
+
+
+def resample_kernel(kernel: Tensor, zoom: float, window: int, centre: Tensor) -> Tensor:
+    """By cubic interpolation, about the place `centre`."""
+    places = _offsets(window, kernel) / zoom + centre[:, None]
+    gaps = (places[..., None] - _offsets(len(kernel), kernel)).abs() * min(zoom, 1)
+    down, across = cubic_weights(gaps)
+    taps = (down @ kernel @ across.T).clamp_min(1e-12)
+    return taps / taps.sum()
+
+
+def recentre_kernels(kernels: list[Tensor], zoom: float, largest: int) -> Tensor:
+    """(B, n, n): each centred, with room to grow. At its own size a kernel moves by whole pixels, and stays sharp."""
+    wanted = 2 * math.ceil(zoom * max(map(reach, kernels)) + _MARGIN) + 1
+    window = min(max(wanted, _LEAST_WINDOW), (largest - 1) | 1)
+    centres = [centroid(kernel).round() if zoom == 1 else centroid(kernel) for kernel in kernels]
+    return torch.stack([resample_kernel(k, zoom, window, centre) for k, centre in zip(kernels, centres, strict=True)])
+
+
+def stack_kernels(kernels: list[Tensor]) -> Tensor:
+    """(B, n, n), in the largest of their windows."""
+    window = max(map(len, kernels))
+    return torch.stack([F.pad(kernel, [(window - len(kernel)) // 2] * 4) for kernel in kernels])
+
+
+def kernel_similarity(first: Tensor, second: Tensor) -> float:
+    """Their correlation at the best shift, up to 1. Both are softened, since a shift may be half a pixel."""
+    pair = gaussian_smooth(F.pad(stack_kernels([first, second]), [_MARGIN] * 4), _SOFTENING)
+    grid = Grid.periodic([2 * pair.shape[1]] * 2)
+    spectra = grid.fft(pair / pair.norm(dim=(1, 2), keepdim=True))
+    return float(grid.ifft(spectra[0] * spectra[1].conj()).max())
+
+
+def trim_kernel(kernel: Tensor) -> Tensor:
+    """Without its empty rows and columns, about the same centre."""
+    used = _profiles(kernel) > 1e-6
+    down, across = (int(each) for each in (used * _offsets(len(kernel), kernel).abs()).amax(1))
+    middle = len(kernel) // 2
+    kept = kernel[middle - down : middle + down + 1, middle - across : middle + across + 1]
+    return kept / kept.sum()
+
+
+def first_guess(window: int, like: Tensor) -> Tensor:
+    """A slight blur, which favours no direction."""
+    bell = (-(_offsets(window, like) ** 2)).exp()
+    return torch.outer(bell, bell) / bell.sum() ** 2

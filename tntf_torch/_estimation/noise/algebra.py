@@ -1,0 +1,106 @@
+"""Noise models made from other noise models, and their summary statistics."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._physics import colour
+from ..._physics.noise import FREQUENCIES, mean_power
+from ..._tensors.host import to_device
+from .model import NoiseModel
+
+
+def typical_variance(model: NoiseModel) -> Tensor:
+    """(B, C, 1, 1): the variance a quarter of the way up the levels, since most pictures are mostly dark."""
+    return model.variance(torch.lerp(model.levels[..., :1], model.levels[..., -1:], 0.25)[..., None])
+
+
+def rescale_noise(model: NoiseModel, offset: float, unit: float) -> NoiseModel:
+    """The model of (picture − offset) / unit, on the CPU and without gradients."""
+    levels, variances = (table.detach().cpu().double() for table in (model.levels, model.variances))
+    spectrum = None if model.spectrum is None else model.spectrum.detach().cpu().double()
+    return NoiseModel._of((levels - offset) / unit, variances / unit**2, spectrum, luma_chroma=model.luma_chroma)
+
+
+def noise_to_device(model: NoiseModel, device: torch.device) -> NoiseModel:
+    """From the host, without waiting for the device."""
+    if device.type == "cpu":
+        return model
+    levels, variances = (to_device(table, device, torch.float32) for table in (model.levels, model.variances))
+    spectrum = None if model.spectrum is None else to_device(model.spectrum, device, torch.float32)
+    return NoiseModel._of(levels, variances, spectrum, luma_chroma=model.luma_chroma)
+
+
+def amplify_noise(model: NoiseModel, factor: float) -> NoiseModel:
+    if factor == 1:
+        return model
+    return NoiseModel._of(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
+
+
+def white_noise_model(sigma: float, *, luma_chroma: bool = False) -> NoiseModel:
+    variances = torch.full((1, 3 if luma_chroma else 1, 1), sigma**2, dtype=torch.float64, device="cpu")
+    return NoiseModel._of(torch.zeros_like(variances), variances, None, luma_chroma=luma_chroma)
+
+
+def typical_sigma(model: NoiseModel) -> float:
+    """One figure for the model of one picture."""
+    variances = model.variances if model.levels.shape[2] == 1 else typical_variance(model)
+    return float(variances.detach().mean()) ** 0.5
+
+
+def clamp_noise_power(model: NoiseModel, least: Tensor) -> NoiseModel:
+    """The model, raised wherever its power is below that of white noise with each plane's `least` variance."""
+    least, typical = least.reshape(1, -1, 1, 1).to(model.variances), typical_variance(model)
+    if model.spectrum is None:
+        return NoiseModel(model.levels, model.variances.maximum(least[..., 0]), luma_chroma=model.luma_chroma)
+    powers = (typical * model.spectrum).maximum(least)
+    variances = (model.variances + (mean_power(powers) - typical)[..., 0]).maximum(least[..., 0])
+    return NoiseModel(model.levels, variances, powers, luma_chroma=model.luma_chroma)
+
+
+def to_channel_noise(model: NoiseModel) -> NoiseModel:
+    """The model of R, G and B, each by itself."""
+    if not model.luma_chroma:
+        return model
+    variances = colour.variances_to_rgb(model.variances[..., None])[..., 0]
+    if model.spectrum is None:
+        return NoiseModel(model.levels, variances)
+    powers = model.spectrum * typical_variance(model).to(model.spectrum) + torch.finfo(model.spectrum.dtype).tiny
+    return NoiseModel(model.levels, variances, colour.variances_to_rgb(powers))
+
+
+def as_luma_chroma_noise(model: NoiseModel) -> NoiseModel:
+    """Its three planes taken for luma and chroma, or its one plane for each of them."""
+    levels, variances = (table.expand(-1, 3, -1) for table in (model.levels, model.variances))
+    spectrum = None if model.spectrum is None else model.spectrum.expand(-1, 3, -1, -1)
+    return NoiseModel._of(levels, variances, spectrum, luma_chroma=True)
+
+
+def select_noise(model: NoiseModel, pictures: slice, planes: slice = slice(None)) -> NoiseModel:
+    """The model of some pictures and planes. One that has a single picture or plane serves them all."""
+    index = tuple(
+        part if size > 1 else slice(None) for part, size in zip((pictures, planes), model.levels.shape, strict=False)
+    )
+    spectrum = None if model.spectrum is None else model.spectrum[index]
+    return NoiseModel._of(model.levels[index], model.variances[index], spectrum, luma_chroma=model.luma_chroma)
+
+
+def concatenate_noise_models(models: Sequence[NoiseModel]) -> NoiseModel:
+    """The model of a batch, from those of its pictures. They must have the same planes."""
+    if len(models) == 1:
+        return models[0]
+    knots, side = max(model.levels.shape[2] for model in models), len(FREQUENCIES)
+
+    def padded(table: Tensor) -> Tensor:
+        missing = knots - table.shape[2]
+        return torch.cat([table, table[..., -1:].expand(-1, -1, missing)], 2) if missing else table
+
+    flat = models[0].variances.new_ones(*models[0].levels.shape[:2], side, side)
+    spectra = [flat if model.spectrum is None else model.spectrum for model in models]
+    return NoiseModel(
+        torch.cat([padded(model.levels) for model in models]),
+        torch.cat([padded(model.variances) for model in models]),
+        None if all(spectrum is flat for spectrum in spectra) else torch.cat(spectra),
+        luma_chroma=models[0].luma_chroma,
+    )

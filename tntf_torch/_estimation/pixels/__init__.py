@@ -1,0 +1,1 @@
+"""Which pixels are valid, and the range of their values."""

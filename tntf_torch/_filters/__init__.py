@@ -1,0 +1,1 @@
+"""Filter banks as depthwise convolutions. Nothing here knows a back end."""

@@ -1,1 +1,0 @@
-"""The restoration model: data terms, regularisers and the noise estimate."""

@@ -1,0 +1,100 @@
+"""Blur by a kernel that is the same across the picture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._checks import check_images, check_option, kernel_like
+from ..._tensors.complex import apply_to_parts
+from ..._tensors.host import to_device
+from ..._tensors.modes import full_precision, working_dtype
+from ..convolution import Convolution
+from ..grid import Grid
+from ..measurements import Measurements, select_planes
+from ..steps.base import DataProblem, LeastSquaresStep
+from ..steps.fourier import FourierStep, WeightedFourierStep
+from .base import ForwardModel, StepOptions
+from .shift_invariant import ShiftInvariantModel
+
+
+@dataclass(eq=False)
+class Blur(ShiftInvariantModel):
+    """Applied by itself, it mirrors the picture beyond any border that is not periodic."""
+
+    kernel: Tensor
+    boundary: str | None = None
+
+    def _make_convolution(self, like: Tensor) -> Convolution:
+        kernel, is_periodic = kernel_like(self.kernel, like), self.boundary == "circular"
+        grid = Grid.around(like.shape[2:], kernel, "circular" if is_periodic else "reflect")
+        return Convolution(kernel, grid, reflect=not is_periodic)
+
+    def forward(self, u: Tensor) -> Tensor:
+        convolution = self._make_convolution(u)
+        return apply_to_parts(lambda x: convolution.forward(convolution.grid.embed(x.contiguous())), u)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        convolution = self._make_convolution(z)
+        return apply_to_parts(lambda x: convolution.grid.crop(convolution.adjoint(x.contiguous())), z)
+
+    def prepare(self, z: Tensor, initial: Tensor | None) -> ForwardModel:
+        return type(self)(kernel_like(self.kernel, z), self.boundary)
+
+    def select(self, images: slice, channels: slice | list[int]) -> ForwardModel:
+        return replace(self, kernel=select_planes(self.kernel, images, channels))
+
+    @classmethod
+    def stack(cls, models: Sequence[ForwardModel], like: Tensor) -> ForwardModel:
+        kernels = [model.kernel for model in models if model.kernel is not None]
+        stacked = kernels[0] if all(kernel is kernels[0] for kernel in kernels) else torch.cat(kernels)
+        return cls(to_device(stacked, like.device, like.dtype), models[0].boundary)
+
+    def _make_fourier_step(
+        self, extended: Tensor, weight: Tensor | None, convolution: Convolution, options: StepOptions, refills: int
+    ) -> LeastSquaresStep:
+        if weight is None:
+            return FourierStep(extended, convolution, options.backend, refills)
+        return WeightedFourierStep(extended, convolution.grid.embed(weight), convolution, options.backend, refills)
+
+
+@dataclass(eq=False)
+class ValidBlur(Blur):
+    """Only the pixels that the whole kernel covers are measured, so the image is larger than its measurements."""
+
+    boundary: str | None = "unknown"
+
+    @property
+    def _overhang(self) -> tuple[tuple[int, int], ...]:
+        return tuple(((size - 1) // 2, size // 2) for size in self.kernel.shape[2:])
+
+    def forward(self, u: Tensor) -> Tensor:
+        return F.pad(Blur(self.kernel, "circular").forward(u), [-pad for pads in self._overhang[::-1] for pad in pads])
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return Blur(self.kernel, "circular").adjoint(F.pad(z, [pad for pads in self._overhang[::-1] for pad in pads]))
+
+    def set_up(self, data: Measurements, options: StepOptions) -> DataProblem:
+        return super().set_up(data, options)._replace(overhang=self._overhang)
+
+
+def blur(images: Tensor, kernel: Any, boundary: str = "reflect") -> Tensor:
+    """Convolve real or complex (B, C, H, W) images with a kernel as the layers model it, differentiably.
+
+    `boundary` is "reflect" (about the edge pixels) or "circular".
+
+    Examples:
+        >>> point = torch.zeros(1, 1, 1, 5).index_fill(3, torch.tensor(2), 1)
+        >>> blur(point, [[1, 2, 3]], "circular").round().int().flatten().tolist()
+        [0, 1, 2, 3, 0]
+    """
+    check_images("images", images, allow_complex=True)
+    check_option("boundary", boundary, ("reflect", "circular"))
+    if len(images) == 0:
+        return images.clone()
+    with full_precision(images):
+        model = kernel if isinstance(kernel, ForwardModel) else Blur(kernel, boundary)
+        return model.forward(images.to(working_dtype(images))).to(images.dtype)

@@ -1,0 +1,1 @@
+"""Solves jobs in batches and tiles on a device, and converts the results back."""

@@ -1,0 +1,58 @@
+"""python -m tntf_torch._training.recipes RECIPE PICTURES... -o FOLDER. The same command resumes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Literal
+
+import torch
+import typer
+
+from ..loader import load_pictures
+from .defaults import fit_defaults
+from .kernel_search import fit_kernel_networks
+from .noise import fit_noise_networks
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+Output = Annotated[Path, typer.Option("--output", "-o")]
+
+
+def _report(step: int, score: float | None) -> None:
+    if score is not None or step % 250 == 0:
+        print(f"step {step}" + ("" if score is None else f": validation error {score:.3f}"), flush=True)
+
+
+@contextmanager
+def _flush_denormals() -> Iterator[None]:
+    """They slow small networks down severalfold."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+@app.command()
+def defaults(
+    pictures: list[Path], output: Output, table: Literal["blur", "gaps", "inpainting"] = "blur", steps: int = 450
+) -> None:
+    """A table of TNTF's default steps and weights."""
+    fit_defaults(load_pictures(pictures, print), output, table, steps, _report)
+
+
+@app.command()
+def noise(pictures: list[Path], output: Output, examples: int = 18000, steps: int = 9000) -> None:
+    """The networks that measure noise."""
+    with _flush_denormals():
+        fit_noise_networks(load_pictures(pictures, print), output, examples, steps, _report)
+
+
+@app.command()
+def kernels(pictures: list[Path], output: Output, steps: int = 10500) -> None:
+    """The networks of the kernel search."""
+    with _flush_denormals():
+        fit_kernel_networks(load_pictures(pictures, print), output, steps, _report)
+
+
+if __name__ == "__main__":
+    app()
