@@ -27,6 +27,7 @@ nav:
       - science.md
       - command-line.md
       - layers.md
+      - research.md
       - training.md
       - troubleshooting.md
   - Look-up:

@@ -36,6 +36,27 @@ def test_no_import_goes_up():
     ] == []
 
 
+def find_importers(part):
+    return {
+        module for module in SOURCES if any(other.startswith(f"tntf_torch.{part}") for other in imported_by(module))
+    }
+
+
+def test_the_mathematics_knows_no_fused_back_end():
+    assert not {module.split(".")[1] for module in find_importers("_backends")} & {"_filters", "_terms"}
+    fused = set().union(*(find_importers(f"_backends.{name}") for name in ("numba", "triton", "fused")))
+    assert not {module.split(".")[1] for module in fused} & {"_physics", "_solver"}
+
+
+def test_compat_is_only_loaded_and_never_used():
+    assert {module for module in find_importers("_compat") if "_compat" not in module} <= {"tntf_torch._layers"}
+
+
+def test_the_grid_owns_the_solvers_transforms():
+    solver = [path for module, path in SOURCES.items() if module.split(".")[1] in ("_layers", "_solver", "_physics")]
+    assert {path.name for path in solver if "torch.fft" in path.read_text("utf-8")} == {"grid.py"}
+
+
 def test_no_import_cycle():
     order = graphlib.TopologicalSorter({module: imported_by(module) for module in SOURCES}).static_order()
     assert set(order) == set(SOURCES)

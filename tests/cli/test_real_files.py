@@ -40,7 +40,7 @@ def test_a_doubt_names_its_file_and_is_no_failure(tmp_path):
     np.save(tmp_path / "blank.npy", np.full((9, 9), np.nan))
     result = tntf("restore", tmp_path / "blank.npy", "-o", tmp_path / "out.npy")
     assert result.exit_code == 0
-    assert f"warning: {tmp_path / 'blank.npy'}: it has no pixel that can be believed" in result.stderr
+    assert f"warning: {tmp_path / 'blank.npy'}: it has no valid pixel" in result.stderr
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_each_file_is_there_with_the_doubtful_first(run, tmp_path):
     assert run().exit_code == 1
     failed, doubtful, restored = read_entries(tmp_path / "report.html")
     assert (failed["name"], failed["state"]) == (MARKUP, "failed")
-    assert doubtful["warnings"] == ["page 2: it has no pixel that can be believed, and is left as it was"]
+    assert doubtful["warnings"] == ["page 2: it has no valid pixel, and is left as it was"]
     assert [note.split(":")[0] for note in restored["notes"][1:]] == ["noise", "pixels left out", "method"]
     before, after = map(decoded, restored["comparisons"][0]["pictures"])
     assert psnr(before, PIXELS, 255) > 30 and psnr(after, Image.open(tmp_path / "out" / "a.png"), 255) > 35

@@ -102,7 +102,7 @@ def test_the_model_is_in_the_pictures_own_units():
         torch.testing.assert_close(found.float(), expected, rtol=0.01, atol=0)
 
 
-def test_untrusted_pixels_do_not_count():
+def test_invalid_pixels_do_not_count():
     noisy = (GREY + 0.05 * torch.randn_like(GREY))[0, 0].numpy()
     bad = np.zeros(noisy.shape, bool)
     bad[:, :80], bad[::20, ::20] = True, True

@@ -55,7 +55,7 @@ def test_values_without_weight_do_not_matter(make, kernel):
     assert psnr(layer(z * alive, noise=white, data_weights=alive), clean) > psnr(layer(z, 0.02), clean) - 2
 
 
-def test_the_learned_layer_takes_less_trust_as_more_noise():
+def test_the_learned_layer_takes_less_weight_as_more_noise():
     z, layer = degrade(photo(32), BOX, 0.04), LearnedTNTF.pretrained(BOX)
     quarter = torch.full_like(z, 0.25)
     torch.testing.assert_close(layer(z, 0.02, data_weights=quarter), layer(z, 0.04), atol=1e-4, rtol=0)

@@ -145,8 +145,8 @@ def test_a_gap_in_one_channel_of_a_photograph(random):
     assert torch.equal(restore(picture, BELL, method="paper").isnan(), picture.isnan())
 
 
-def test_a_picture_with_nothing_to_believe_is_left_as_it_was():
-    with pytest.warns(UserWarning, match="no pixel that can be believed"):
+def test_a_picture_with_no_valid_pixel_is_left_as_it_was():
+    with pytest.warns(UserWarning, match="no valid pixel"):
         assert np.isnan(restore(np.full((40, 40), np.nan), BELL)).all()
 
 
@@ -210,8 +210,8 @@ def test_a_wrong_kernel_does_little_harm_and_is_named(random):
     truth = photo(216)[0, 0].numpy()
     picture, wrong = captured(random, load_kernel("motion:15,30").numpy(), 0.003, truth), load_kernel("motion:18,37")
     with pytest.warns(UserWarning, match="the kernel is probably wrong"):
-        allowed_for, believed = restore(picture, wrong), restore(picture, wrong, sigma=0.003)
-    assert gain(picture, allowed_for, truth) > max(0, gain(picture, believed, truth) + 2)
+        allowed_for, as_given = restore(picture, wrong), restore(picture, wrong, sigma=0.003)
+    assert gain(picture, allowed_for, truth) > max(0, gain(picture, as_given, truth) + 2)
 
 
 def test_one_model_serves_a_series(random):

@@ -2,39 +2,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from convex import BASIS, KERNEL, SIDE, framelet_penalty, gap_to_optimum, matrix, small_problem
 from scipy import ndimage
 
 from tntf_torch import TNTF, FrameletPrior, FrameletTransform, NoiseModel
 
-from helpers import BOX, LOPSIDED, degrade, photo, psnr, scipy_blur
-
-SIDE = 8
-BASIS = torch.eye(SIDE**2).double().view(-1, 1, SIDE, SIDE)
-KERNEL = LOPSIDED.double()
-
-
-def matrix(images):
-    return images.flatten(1).T.numpy()
-
-
-def framelet_penalty(u, weights):
-    _, (haar, dct) = FrameletTransform()(BASIS)
-    bands = [matrix(band) @ u for band in (*haar.unbind(2)[:4], *dct.unbind(2))]
-    sizes = [cp.norm(cp.vstack(bands[k : k + 2]), axis=0) for k in (0, 2)] + [cp.abs(band) for band in bands[4:]]
-    return sum(weight @ size for weight, size in zip(weights.view(10, -1).numpy(), sizes, strict=True))
-
-
-def gap_to_optimum(objective, u, found, constraints=()):
-    """How far the objective at `found`, minimised over any other variables, is above CVXPY's optimum."""
-    best = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
-    ours = cp.Problem(cp.Minimize(objective), [u == found.flatten().numpy()]).solve(cp.CLARABEL)
-    return abs(ours - best) / best
-
-
-def small_problem(mode="wrap"):
-    z = degrade(photo()[..., 40:48, 20:28].double() * 2 - 0.4, KERNEL, 0.03, mode)
-    u = cp.Variable(SIDE**2)
-    return z, u, cp.sum_squares(matrix(scipy_blur(BASIS, KERNEL, mode)) @ u - z.flatten().numpy()) / 2
+from helpers import BOX, degrade, photo, psnr, scipy_blur
 
 
 @pytest.mark.parametrize("backend", ["conv", "numba"])
@@ -50,20 +23,20 @@ def test_fixed_weights_reach_cvxpys_optimum(backend, paper):
 
 def test_data_weights_reach_cvxpys_optimum():
     z, u, _ = small_problem()
-    trust, weights = torch.rand_like(z) * (torch.rand_like(z) > 0.3), torch.full((10, SIDE, SIDE), 0.01).double()
-    data = trust.flatten().numpy() @ (matrix(scipy_blur(BASIS, KERNEL)) @ u - z.flatten().numpy()) ** 2 / 2
+    data_weights, weights = torch.rand_like(z) * (torch.rand_like(z) > 0.3), torch.full((10, SIDE, SIDE), 0.01).double()
+    data = data_weights.flatten().numpy() @ (matrix(scipy_blur(BASIS, KERNEL)) @ u - z.flatten().numpy()) ** 2 / 2
     found = TNTF(KERNEL, boundary="circular", iterations=2500, gamma=1.0)(
-        z, 0.03, weights=weights[None, None], data_weights=trust
+        z, 0.03, weights=weights[None, None], data_weights=data_weights
     )
     assert gap_to_optimum(data + framelet_penalty(u, weights), u, found) < 1e-5
 
 
 def test_the_fourier_step_with_weights_and_a_floor_reaches_cvxpys_optimum():
     z, u, _ = small_problem()
-    trust, weights = torch.rand_like(z) * (torch.rand_like(z) > 0.3), torch.full((10, SIDE, SIDE), 0.01).double()
-    data = trust.flatten().numpy() @ (matrix(scipy_blur(BASIS, KERNEL)) @ u - z.flatten().numpy()) ** 2 / 2
+    data_weights, weights = torch.rand_like(z) * (torch.rand_like(z) > 0.3), torch.full((10, SIDE, SIDE), 0.01).double()
+    data = data_weights.flatten().numpy() @ (matrix(scipy_blur(BASIS, KERNEL)) @ u - z.flatten().numpy()) ** 2 / 2
     layer, floor = TNTF(KERNEL, boundary="circular", iterations=2500, gamma=1.0), float(z.median())
-    found = layer(z, noise=NoiseModel([0], [1e-3]), weights=weights[None, None], data_weights=trust, floor=floor)
+    found = layer(z, noise=NoiseModel([0], [1e-3]), weights=weights[None, None], data_weights=data_weights, floor=floor)
     assert gap_to_optimum(data + framelet_penalty(u, weights), u, found, [u >= floor]) < 1e-5
 
 

@@ -64,7 +64,12 @@ RefillStep = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 class Conv:
     """The steps for one regulariser's subbands. The other back ends override those that they have faster."""
 
-    subbands: Subbands = PAPER_BANK
+    other_subbands: Subbands | None = None
+    """None is for the paper's. They cannot be the default itself, which torch.compile would fail to trace."""
+
+    @property
+    def subbands(self) -> Subbands:
+        return PAPER_BANK if self.other_subbands is None else self.other_subbands
 
     def for_subbands(self, subbands: Subbands) -> "Conv":
         """A back end keeps its fused dual steps only for the subbands that they were written for."""

@@ -77,8 +77,8 @@ class TNTF(Layer):
         gamma: PD3O's primal step. None derives it. A list or an `nn.ParameterList` has one for each iteration, and its
             last holds from there on.
         delta: its dual step, likewise, with γ δ ‖A‖² < 1.
-        colour: solve three-channel images in a luma/chroma basis, unless the channels differ in their kernels or
-            weights, or there is a floor.
+        colour: solve three-channel images in a luma/chroma basis, unless there is a floor, or the channels differ in
+            their kernels or weights, or in σ under a blur with unknown borders.
         differentiation: "unrolled", "checkpointed" (the same gradient in less memory) or "implicit"
             (the gradient of the fixed point, in memory that does not grow with `iterations`).
         hold_weights: treat the image's part in the adaptive weights as constant in the backward pass.

@@ -19,7 +19,7 @@ class PredictedErrors(NamedTuple):
 
 class KernelErrorPredictor(nn.Module):
     mean: Tensor
-    relative_sigma: Tensor
+    deviation: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,4 +31,4 @@ class KernelErrorPredictor(nn.Module):
 
     def forward(self, summary: Tensor) -> PredictedErrors:
         # A picture unlike any that it was fitted on must not drive it to extremes.
-        return PredictedErrors(*self.body(((summary - self.mean) / self.relative_sigma).clamp(-4, 4)).unbind(1))
+        return PredictedErrors(*self.body(((summary - self.mean) / self.deviation).clamp(-4, 4)).unbind(1))

@@ -45,7 +45,7 @@ class LinearOperator(_Maps):
         >>> halve = LinearOperator.downsampling(2)
         >>> halve.forward(torch.rand(1, 3, 8, 8)).shape
         torch.Size([1, 3, 4, 4])
-        >>> LinearOperator(lambda x: x[..., ::2]).adjoint(torch.ones(1, 1, 1, 2))
+        >>> LinearOperator(lambda x: x[..., ::2], like=torch.empty(1, 1, 1, 4)).adjoint(torch.ones(1, 1, 1, 2))
         tensor([[[[1., 0., 1., 0.]]]])
     """
 

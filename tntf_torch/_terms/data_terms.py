@@ -14,7 +14,7 @@ from .._tensors.modes import can_read, needs_grad
 # The curvature is measured over σ, but over no less than this, which float32 resolves well.
 _MIN_DISTANCE = 0.01
 # L1's pull is that of a squared error at this many σ, and its σ is at least this. From the validation pictures.
-_L1_REACH, _L1_MIN_SIGMA = 1.0, 0.03
+_L1_REACH, _L1_MIN_SIGMA = 0.75, 0.03
 
 
 class DataTerm(nn.Module):

@@ -159,7 +159,7 @@ def test_flat_pictures_and_pure_noise_have_no_blur(shape, spread):
 
 @pytest.mark.parametrize("picture", [SCENE[:30], np.full((64, 64), np.nan)])
 def test_too_few_pixels_give_a_warning(picture):
-    with pytest.warns(UserWarning, match="takes 48×48 believable pixels"):
+    with pytest.warns(UserWarning, match="takes 48×48 valid pixels"):
         assert estimate_kernel(picture).tolist() == [[1]]
 
 
@@ -199,7 +199,7 @@ def test_the_likeness_agrees_with_scipy():
 
 
 @torch.no_grad()
-def test_the_critic_tells_the_true_kernel_from_its_mirror_image():
+def test_the_error_predictor_tells_the_true_kernel_from_its_mirror_image():
     planes, true = torch.from_numpy(shot(HOOK))[None], pad_to_square(torch.from_numpy(HOOK)).float()
     level = pyramid.Level(planes, torch.ones_like(planes), torch.zeros_like(planes), 0.005)
     right, wrong = candidates.refine_candidates(

@@ -97,5 +97,7 @@ def translate_physics(y: Any, physics: Any, reads_noise: bool, colour: bool) -> 
     # An operator that masks leaves exact zeros.
     measured = (y != 0).to(y.real.dtype) if model is None else mask
     z, sigma, valid = read_noise(y, physics.noise_model, measured, is_image=model is not None)
+    if colour and model is not None and sigma.shape[1] == 3 and sigma.shape[2:] == y.shape[2:]:
+        sigma = sigma.square().mean(1, keepdim=True).sqrt()  # One map for all channels keeps the exact step.
     weights = mask if valid is None else valid if mask is None else valid * mask
     return Translation(z, model or GeneralOperator(physics.A, physics.A_adjoint), sigma, weights)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._checks import broadcast_setting, check_broadcast, check_finite, check_images, per_image, weight_map
 from ..._physics.linear_operator import prepare_operator
 from ..._physics.measurements import Measurements
-from ..._physics.models import Blur, ForwardModel, Identity
+from ..._physics.models import Blur, ForwardModel, GeneralOperator, Identity
 from ..._physics.observation import Observation, allows_luma_chroma
 from ..._solver.set_up import BoundDataTerm
 from ..._tensors.complex import to_complex
@@ -16,7 +16,7 @@ from ..._tensors.modes import working_dtype
 from ..._terms.data_terms import DataTerm
 from ..._terms.weights import MIN_SIGMA
 from .complex import to_real_observation
-from .noise import Noise, equalise_channels, estimate_missing_sigma, read_noise_model, read_sigma
+from .noise import Noise, estimate_missing_sigma, read_noise_model, read_sigma, varies_by_channel
 
 
 class Arguments(NamedTuple):
@@ -77,6 +77,11 @@ def _read_model(z: Tensor, given: Arguments, initial: Tensor | None) -> ForwardM
     return model.prepare(z, initial)
 
 
+def _as_general_operator(model: ForwardModel, boundary: str) -> ForwardModel:
+    model = Blur(model.kernel, boundary) if type(model) is Blur else model
+    return GeneralOperator(model.forward, model.adjoint)
+
+
 def _read_range(data_range: Any, z: Tensor) -> Tensor | None:
     """None for the plain number 1."""
     if isinstance(data_range, int | float) and data_range == 1:
@@ -133,6 +138,7 @@ def read_inputs(
         data_term = data_term._prepare(z, data_range)
         scaled = data_term.first_prediction(measured)
     model = _read_model(scaled, given, initial)
+    boundary = model.boundary or boundary
     image = scaled if model.is_convolution else model.adjoint(scaled)
     if initial is not None and (initial.shape != image.shape or initial.is_complex() > image.is_complex()):
         raise ValueError(
@@ -157,19 +163,19 @@ def read_inputs(
         sigma = data_term._choose_sigma(measured, sigma)
         noise = Noise(None if sigma is None else per_image("sigma", sigma, z), luma_chroma=colour and is_allowed)
     else:
-        noise = read_sigma(given.sigma, z, data_range, model)._replace(luma_chroma=colour and is_allowed)
-        if noise.luma_chroma and model.is_channelwise:
-            noise, factors = equalise_channels(noise)
-            scaled, unit = (
-                _divide(scaled, factors),
-                factors if unit is None else unit if factors is None else unit * factors,
-            )
+        luma_chroma = colour and is_allowed
+        # A range for each channel undoes a normalisation, after which the channels' σ are taken to be alike.
+        if luma_chroma and model.is_channelwise and varies_by_channel(given.sigma, z) and not by_channel:
+            # The noise of luma and chroma would be correlated, so the data term stays in the channels.
+            luma_chroma = model.kernel is None or boundary != "unknown"
+            model = _as_general_operator(model, boundary) if luma_chroma else model
+        noise = read_sigma(given.sigma, z, data_range, model, luma_chroma)
     if noise.sigma is None and scaled.ndim != 4:
         raise ValueError(f"sigma must be given for measurements that are not images; got z {tuple(z.shape)}")
 
     data = Measurements(scaled, noise.sigma, data_weights, noise.relative_sigma, noise.spectrum)
     initial = None if initial is None else _divide(initial.to(image.dtype), unit)
-    observation = Observation(model, data, model.boundary or boundary, _divide(floor, unit), initial, noise.luma_chroma)
+    observation = Observation(model, data, boundary, _divide(floor, unit), initial, noise.luma_chroma)
     if scaled.is_complex() or image.is_complex():
         observation = to_real_observation(observation, image.is_complex())
     bound = None

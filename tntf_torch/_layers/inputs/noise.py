@@ -44,23 +44,20 @@ def _split_levels(levels: Tensor, z: Tensor, model: ForwardModel) -> Noise:
     return Noise(sigma.reshape(*sigma.shape[:2], 1, 1), relative.expand(*relative.shape[:2], *z.shape[2:]))
 
 
-def read_sigma(sigma: Any, z: Tensor, data_range: Tensor | None, model: ForwardModel) -> Noise:
+def read_sigma(
+    sigma: Any, z: Tensor, data_range: Tensor | None, model: ForwardModel, luma_chroma: bool
+) -> Noise:
     if sigma is None:
-        return Noise(None)
+        return Noise(None, luma_chroma=luma_chroma)
     levels = broadcast_setting("sigma", sigma, z, z.ndim)
-    return _split_levels(levels if data_range is None else levels / data_range, z, model)
+    levels = levels if data_range is None else levels / data_range
+    if luma_chroma and model.is_channelwise and levels.shape[1] > 1:
+        levels = levels.square().mean(1, keepdim=True).clamp_min(MIN_SIGMA**4).sqrt()
+    return _split_levels(levels, z, model)._replace(luma_chroma=luma_chroma)
 
 
-def equalise_channels(noise: Noise) -> tuple[Noise, Tensor | None]:
-    """Luma and chroma have white noise only if the channels have one level. Gives the factors to divide them by."""
-    sigma, relative, factors = noise.sigma, noise.relative_sigma, None
-    if sigma is not None and sigma.shape[1] > 1:
-        levels = sigma.clamp_min(MIN_SIGMA)
-        sigma = levels.log().mean(1, keepdim=True).exp()
-        factors = levels / sigma
-    if relative is not None and relative.shape[1] > 1:
-        relative = relative.square().mean(1, keepdim=True).sqrt()
-    return noise._replace(sigma=sigma, relative_sigma=relative), factors
+def varies_by_channel(sigma: Any, z: Tensor) -> bool:
+    return sigma is not None and broadcast_setting("sigma", sigma, z, z.ndim).shape[1] > 1
 
 
 def read_noise_model(

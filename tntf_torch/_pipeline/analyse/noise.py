@@ -165,7 +165,8 @@ def model_errors(
     values, invalid, planes = screening.values, screening.invalid, screening.values.shape[1]
     grey = sample_patches(values, invalid, scales).mean(1)
     compression = compression_error(grey, planes)
-    if contexts[0].kernel is None:
+    # Only a convolution's spectrum says what the picture cannot hold.
+    if contexts[0].kernel is None or not contexts[0].model.is_convolution:
         return to_host(compression)[0].clamp_max(_MOST_DEBLOCKING)[:, None].expand(-1, planes)
 
     noise = noise_to_device(concatenate_noise_models(noises), values.device)
