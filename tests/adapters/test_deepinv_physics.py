@@ -79,6 +79,13 @@ def test_noise_free_inpainting_keeps_what_was_seen(kind):
     assert psnr(model.A(found), model.A(CLEAN)) > 40
 
 
+@pytest.mark.parametrize("kind", ["classical", "learned"])
+def test_colours_that_are_not_measured_do_not_run_away(kind):
+    model = physics.Decolorize()
+    together, apart = (DeepinvReconstructor(layer)(model(CLEAN), model) for layer in (make_layer(kind), TNTF()))
+    assert psnr(together, CLEAN) > psnr(apart, CLEAN)
+
+
 def test_stacked_physics_use_both_measurements():
     parts = [
         physics.Blur(FILTER, padding="circular", noise_model=physics.GaussianNoise(0.01)),

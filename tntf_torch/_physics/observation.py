@@ -48,7 +48,9 @@ class Observation(NamedTuple):
             data = data._replace(z=colour.to_luma_chroma(data.z))
         else:
             model = GeneralOperator(
-                lambda u: self.model.forward(colour.to_rgb(u)), lambda z: colour.to_luma_chroma(self.model.adjoint(z))
+                lambda u: self.model.forward(colour.to_rgb(u)),
+                lambda z: colour.to_luma_chroma(self.model.adjoint(z)),
+                grey=(1.0, 0.0, 0.0),
             )
         initial = None if self.initial is None else colour.to_luma_chroma(self.initial)
         return self._replace(model=model, data=data, initial=initial)

@@ -44,9 +44,7 @@ def _split_levels(levels: Tensor, z: Tensor, model: ForwardModel) -> Noise:
     return Noise(sigma.reshape(*sigma.shape[:2], 1, 1), relative.expand(*relative.shape[:2], *z.shape[2:]))
 
 
-def read_sigma(
-    sigma: Any, z: Tensor, data_range: Tensor | None, model: ForwardModel, luma_chroma: bool
-) -> Noise:
+def read_sigma(sigma: Any, z: Tensor, data_range: Tensor | None, model: ForwardModel, luma_chroma: bool) -> Noise:
     if sigma is None:
         return Noise(None, luma_chroma=luma_chroma)
     levels = broadcast_setting("sigma", sigma, z, z.ndim)

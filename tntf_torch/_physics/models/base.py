@@ -3,9 +3,11 @@
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._backends.conv import Conv
+from ..._tensors.constants import constant
 from ..._tensors.linear_maps import (
     LinearMap,
     adjoint_by_autograd,
@@ -47,6 +49,8 @@ class ForwardModel:
     """What lies beyond the frame. None leaves that to the layer."""
     is_channelwise = False
     """Whether it maps each plane of an image to a plane by itself, so that `select` can pick planes."""
+    grey: tuple[float, ...] = (1.0,)
+    """The channels of a grey pixel, in the basis of its images."""
     is_convolution = False
     """Whether it is the same everywhere, and the measurements lie on the image's own pixels."""
 
@@ -102,10 +106,11 @@ class ForwardModel:
             mixes_channels=not (options.equal_steps or self.is_channelwise),
         )
         eigenvalue = None if step.mixes_channels else projection_eigenvalue(normal, target)
+        grey = torch.ones_like(target) * constant(self.grey, target).view(-1, *[1] * len(grid.axes))
         return DataProblem(
             step if eigenvalue is None else ProjectionStep(step, eigenvalue),
             grid,
-            grid.extend(solve_smoothly(lambda u: normal(u) / lipschitz, target / lipschitz, grid)),
+            grid.extend(solve_smoothly(lambda u: normal(u) / lipschitz, target / lipschitz, grid, grey)),
             lipschitz.sqrt(),
             eigenvalues=estimate_eigenvalues(normal, target, lipschitz) if options.few_steps else None,
         )

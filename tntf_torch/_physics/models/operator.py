@@ -16,6 +16,7 @@ class GeneralOperator(ForwardModel):
     apply: LinearMap
     apply_adjoint: LinearMap | None = None
     """None leaves it to `prepare`, which takes it from autograd."""
+    grey: tuple[float, ...] = (1.0,)
 
     def forward(self, u: Tensor) -> Tensor:
         return self.apply(u)

@@ -33,15 +33,15 @@ def fill_gaps(z: Tensor, weights: Tensor, *, exact: bool = True) -> Tensor:
     return torch.lerp(total / (count + 1e-12), z, kept)
 
 
-def solve_smoothly(normal: LinearMap, target: Tensor, grid: Grid) -> Tensor:
-    """Least squares with a small penalty on the gradient, from KᵀK and Kᵀz, for ‖K‖ ≤ 1."""
+def solve_smoothly(normal: LinearMap, target: Tensor, grid: Grid, grey: Tensor) -> Tensor:
+    """Least squares with a small penalty on the gradient, from KᵀK and Kᵀz, for ‖K‖ ≤ 1. `grey` is a flat image."""
 
     def apply_penalised(u: Tensor) -> Tensor:
         bends = [F.pad(u.diff(dim=axis), (*(0, 0) * (-axis - 1), 1, 1)).diff(dim=axis) for axis in grid.axes]
         return normal(u) - _SMOOTHING * sum(bends[1:], bends[0])
 
-    # The best flat image is the place to start from.
-    u = image_mean(target) / image_mean(normal(torch.ones_like(target))).clamp_min(1e-4) + torch.zeros_like(target)
+    # The best grey is the place to start from, since colours that K cannot see will stay as they are.
+    u = grey * (image_mean(grey * target) / image_mean(grey * normal(grey)).clamp_min(1e-4))
     # The Laplacian's norm is 4 for each axis, and a long proximal step nearly solves.
     step, bound = target.new_full((), 500), 1 + 4 * len(grid.axes) * _SMOOTHING
     for _ in range(2):

@@ -14,7 +14,7 @@ from ..._tensors.host import count_true, to_host, zeros
 from ..grouping import group_indices
 from ..jobs import Job
 from . import tiles
-from .solving import Piece, shipped_layer, solve
+from .solving import Piece, shipped_layer, solve_batch
 
 SMALLEST_TILE = 64
 # The network's features do not grow with the colours, and Numba takes the classical layer's planes one at a time.
@@ -80,7 +80,7 @@ class Batcher:
             )
             for start in range(0, len(alike), count):
                 places = alike[start : start + count]
-                yield places, solve([pieces[place] for place in places], layer, self.device)
+                yield places, solve_batch([pieces[place] for place in places], layer, self.device)
                 self.advance(sum(pieces[place].kept_values for place in places))
 
     def _solve_tiled(self, tiled: dict[int, list[Piece]]) -> Batches:

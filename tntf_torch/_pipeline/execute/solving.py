@@ -113,7 +113,7 @@ def _apply_layer(pieces: Sequence[Piece], layer: nn.Module, z: Tensor, data_weig
     return u
 
 
-def solve(pieces: Sequence[Piece], layer: nn.Module, device: torch.device) -> Tensor:
+def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device) -> Tensor:
     """For pieces of one kind and shape. The solutions are on the working scale, beside the pictures."""
     z, data_weights = _data(pieces)
     z, data_weights = upload(z, device), None if data_weights is None else upload(data_weights, device)
