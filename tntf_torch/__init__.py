@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._restore import restore
     from ._terms.data_terms import L1, DataTerm, Poisson
     from ._terms.regularizer import Regularizer
+    from ._warnings import RestorationWarning
 
 __version__ = "0.2.0"
 
@@ -40,6 +41,7 @@ __all__ = [
     "NoiseModel",
     "Poisson",
     "Regularizer",
+    "RestorationWarning",
     "RestoreTransform",
     "Solution",
     "blur",
@@ -67,6 +69,7 @@ _MODULES = {
     "_restore": ("restore",),
     "_terms.data_terms": ("L1", "DataTerm", "Poisson"),
     "_terms.regularizer": ("Regularizer",),
+    "_warnings": ("RestorationWarning",),
 }
 
 register_former_modules(__name__)

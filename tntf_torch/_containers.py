@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ._axes import Axes, copy_planes
 from ._tensors.host import to_device
+from ._warnings import RestorationWarning
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -44,7 +45,7 @@ def _axes_of(image: Tensor | np.ndarray, channel_axis: Any) -> Axes:
         raise TypeError(f"image must hold real numbers; got {image.dtype}")
     axes = Axes.of(tuple(image.shape), channel_axis, channels_last=not isinstance(image, Tensor))
     if axes.warning:
-        warnings.warn(f"the picture: {axes.warning}", stacklevel=5)
+        warnings.warn(RestorationWarning(f"the picture: {axes.warning}", "ambiguous-axes"), stacklevel=5)
     return axes
 
 
@@ -127,6 +128,9 @@ def _from_pil(image: Any, mask: Any, channel_axis: Any) -> Unpacked:
     plain = continuous_tone(image)
     pixels = np.atleast_3d(np.asarray(plain))
     colours = pixels[..., : pixels.shape[2] - (plain.mode in _MODES_WITH_ALPHA)]
+    # The colour under a clear pixel was never seen. An alpha that is zero throughout is only padding.
+    alpha = pixels[..., -1]
+    clear = alpha == 0 if plain.mode in _MODES_WITH_ALPHA and alpha.any() and not alpha.all() else None
 
     def wrap(restored: np.ndarray) -> Image.Image:
         merged = np.concatenate([restored, pixels[..., restored.shape[2] :]], 2, dtype=pixels.dtype)
@@ -134,7 +138,7 @@ def _from_pil(image: Any, mask: Any, channel_axis: Any) -> Unpacked:
         result.info = plain.info.copy()
         return result
 
-    return _from_pixels(colours, Axes.of(colours.shape, 2, channels_last=True), [mask], wrap)
+    return _from_pixels(colours, Axes.of(colours.shape, 2, channels_last=True), [mask, clear], wrap)
 
 
 def unpack(image: Any, mask: Any = None, channel_axis: Any = "auto") -> Unpacked:

@@ -56,6 +56,6 @@ def estimate_kernel(
     )
     find_blur(screening, screening.nominal_ranges()[0], findings, size=size, start=start, device=device)
     for warning in findings.warnings:
-        warnings.warn(f"the picture: {warning}", stacklevel=2)
+        warnings.warn(warning.about("the picture"), stacklevel=2)
     assert findings.kernel is not None
     return findings.kernel.to(pictures.device, torch.float32)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 import torch
@@ -24,8 +24,10 @@ from ._physics.models import Blur, ForwardModel, Identity
 from ._physics.tone import Gamma
 from ._pipeline.analyse.preparation import Request
 from ._pipeline.analyse.screening import Screening
+from ._pipeline.info import describe_result
 from ._pipeline.restorer import Restorer
 from ._pipeline.settings import Method, Noise, check_noise, check_refinement, is_auto
+from ._warnings import RestorationWarning
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 
@@ -46,8 +48,8 @@ def _fractions(sigma: Any, image: Any, pictures: Tensor, masks: Tensor | None, d
     return sigmas
 
 
-def _read_models(kernel: Any, pictures: Tensor) -> list[Any]:
-    """A forward model, or "auto", for each picture."""
+def _read_models(kernel: Any, pictures: Tensor, faults: list[RestorationWarning]) -> list[Any]:
+    """A forward model, or "auto", for each picture. Any warnings about the kernel are added to `faults`."""
     count = len(pictures)
     if is_auto(kernel):
         return ["auto"] * count
@@ -56,9 +58,8 @@ def _read_models(kernel: Any, pictures: Tensor) -> list[Any]:
     model = kernel
     if not isinstance(model, ForwardModel):
         given = load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel
-        repaired, faults = repair_kernel(normalise_kernel(given))
-        for fault in faults:
-            warnings.warn(f"the kernel: {fault}", stacklevel=3)
+        repaired, found = repair_kernel(normalise_kernel(given))
+        faults.extend(fault.about("the kernel") for fault in found)
         model = Blur(repaired)
     if model.kernel is None:
         return [model] * count
@@ -66,7 +67,13 @@ def _read_models(kernel: Any, pictures: Tensor) -> list[Any]:
     return [model if len(model.kernel) == 1 else model.select(slice(n, n + 1), slice(None)) for n in range(count)]
 
 
+@overload
+def restore(image: Picture, kernel: Any = None, *, return_info: Literal[False] = False, **options: Any) -> Picture: ...
+@overload
 def restore(
+    image: Picture, kernel: Any = None, *, return_info: Literal[True], **options: Any
+) -> tuple[Picture, Any]: ...
+def restore(  # type: ignore[misc]
     image: Picture,
     kernel: Any = None,
     *,
@@ -86,10 +93,11 @@ def restore(
     clip: bool | None = None,
     weights: str | os.PathLike[str] | None = None,
     backend: Backend = "auto",
-) -> Picture:
+    return_info: bool = False,
+) -> Any:
     """Deblur and denoise a picture, and return the same kind, dtype and scale. No gradients are kept.
 
-    Where the result may be poor, a warning names the cause.
+    Where the result may be poor, a `RestorationWarning` names the cause.
 
     Args:
         image: a tensor or a NumPy array (one picture, a stack or a batch), or a PIL image; integer or float.
@@ -112,6 +120,8 @@ def restore(
         clip: keep the result within 0..data_range. None does so only if the input lies within it.
         weights: a file from `tntf train`, in place of the shipped network.
         backend: as for the layers.
+        return_info: give `(result, info)`. `info` has the picture's `noise`, `kernel`, `invalid` pixels, `method`,
+            `warnings`, expected `error` and `notes`. For a batch or a stack it is a list, with one for each picture.
 
     Examples:
         >>> noisy = np.random.default_rng(0).normal(128, 10, (64, 64, 3)).astype(np.uint8)
@@ -133,10 +143,13 @@ def restore(
         backend=backend,
         refine_kernel=refine_kernel,
         gamma=gamma,
+        maps_error=return_info,
     )
     check_refinement(restorer.settings, kernel)
-    count = len(pictures)
-    models = _read_models(kernel, pictures)
+    count, faults = len(pictures), list[RestorationWarning]()
+    models = _read_models(kernel, pictures, faults)
+    for fault in faults:
+        warnings.warn(fault, stacklevel=2)
     sigmas: list[Any] = [None] * count
     if sigma is not None:
         sigmas = _fractions(sigma, image, pictures, masks, data_range)
@@ -155,5 +168,13 @@ def restore(
         bar.update(task, completed=pictures.numel())
     for index, result in enumerate(results):
         for warning in result.findings.warnings:
-            warnings.warn(f"{'the picture' if count == 1 else f'picture {index}'}: {warning}", stacklevel=2)
-    return pack([result.pixels for result in results])
+            warnings.warn(warning.about("the picture" if count == 1 else f"picture {index}"), stacklevel=2)
+    restored = pack([result.pixels for result in results])
+    if not return_info:
+        return restored
+    convert = (lambda x: x) if isinstance(image, Tensor) else Tensor.numpy
+    infos = [
+        describe_result(result, request.given_kernel, faults, convert)
+        for result, request in zip(results, requests, strict=True)
+    ]
+    return restored, infos if count != 1 or getattr(image, "ndim", 0) == 4 else infos[0]

@@ -27,8 +27,8 @@ def run(source, suffix=None, status=0):
     return result.output if status else target
 
 
-def assert_restored(found, original, decibels=70):
-    expected = restore(np.asarray(original), LOPSIDED, method="tntf")
+def assert_restored(found, original, decibels=70, mask=None):
+    expected = restore(np.asarray(original), LOPSIDED, method="tntf", mask=mask)
     assert (np.asarray(found).dtype, np.shape(found)) == (expected.dtype, expected.shape)
     assert psnr(np.asarray(found) + 1e-9, expected, float(expected.max())) > decibels
 
@@ -45,7 +45,7 @@ def test_png(tmp_path, dtype, colours, alpha):
     pixels = (RGB if dtype == np.uint8 else DEEP)[..., :colours]
     (source := tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.dstack([pixels] + [ALPHA] * alpha).copy()))
     found = np.atleast_3d(imagecodecs.png_decode(run(source).read_bytes()))
-    assert_restored(found[..., :colours], pixels)
+    assert_restored(found[..., :colours], pixels, mask=ALPHA[..., 0] == 0 if alpha else None)
     assert np.array_equal(found[..., colours:], ALPHA[..., : int(alpha)])
 
 
@@ -54,7 +54,7 @@ def test_palette(tmp_path, suffix):
     image = Image.fromarray(RGB).quantize(200)
     image.save(source := tmp_path / f"a{suffix}", **{"transparency": 3} if suffix == ".png" else {})
     found = np.array(Image.open(run(source)))
-    assert_restored(found[..., :3], image.convert("RGB"))
+    assert_restored(found[..., :3], image.convert("RGB"), mask=np.array(image) == 3 if suffix == ".png" else None)
     if suffix == ".png":
         assert np.array_equal(found[..., 3] == 0, np.array(image) == 3)
 

@@ -99,6 +99,7 @@ def test_a_kernel_far_off_centre_is_named_and_used_as_it_is():
 def test_sound_kernels_are_left_alone():
     random, radius = np.random.default_rng(0), np.hypot(*np.indices((31, 31)) - 15)
     kernels = [random_kernel(random, 14) for _ in range(300)]
+    kernels = [kernel for kernel in kernels if len(kernel) % 2]  # An even box does shift the picture.
     kernels += [(1 + (radius / 2) ** 2) ** -1.5, abs(radius - 14) < 1, np.eye(9)[[0, 8]].T @ np.eye(9)[[0, 8]]]
     kernels += [
         ndimage.gaussian_filter(np.pad([[1.0]], 2), 3, mode="constant"),

@@ -173,6 +173,6 @@ def test_numbas_shortcuts_for_bytes_give_what_torch_does(tile):
         with mock.patch.object(TNTF, "forward", lambda _, z, **__: 1.3 * z - 0.2):
             outcomes.append(Restorer(torch.device("cpu"), method="tntf", tile=tile, backend=backend).run(subjects)())
     for quick, defined in zip(*outcomes, strict=True):
-        assert quick.findings == defined.findings
+        assert repr(quick.findings) == repr(defined.findings)
         assert (quick.pixels.int() - defined.pixels).abs().max() <= 1 and psnr(quick.pixels, defined.pixels, 255) > 58
-    assert "hot, dead" in outcomes[0][0].findings.notes[1] and "so few" in outcomes[0][1].findings.warnings[0]
+    assert "hot, dead" in outcomes[0][0].findings.notes[1] and outcomes[0][1].findings.warnings[-1].code == "few-values"

@@ -8,7 +8,7 @@ import skimage.data
 from PIL import Image
 from typer.testing import CliRunner
 
-from tntf_torch._networks.shipped import KERNEL_SEARCH_WEIGHTS, NOISE_WEIGHTS
+from tntf_torch._networks.shipped import KERNEL_SEARCH_WEIGHTS, NOISE_CHECK_WEIGHTS, NOISE_WEIGHTS
 from tntf_torch._training.recipes.__main__ import app
 from tntf_torch._training.recipes.defaults import TABLES
 
@@ -34,7 +34,12 @@ def test_defaults(run, table):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "shipped"), [(("noise", "--examples", "4"), NOISE_WEIGHTS), (("kernels",), KERNEL_SEARCH_WEIGHTS)]
+    ("arguments", "shipped"),
+    [
+        (("noise", "--examples", "4"), NOISE_WEIGHTS),
+        (("noise-check", "--examples", "4"), NOISE_CHECK_WEIGHTS),
+        (("kernels",), KERNEL_SEARCH_WEIGHTS),
+    ],
 )
 def test_networks(run, arguments, shipped):
     with np.load(run(*arguments) / shipped.name) as made, np.load(shipped) as expected:

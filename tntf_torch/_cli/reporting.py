@@ -12,7 +12,7 @@ from .._files.batch.tasks import Listing, Task, check_targets, check_writable
 from .._files.picture import Page
 from .._pipeline.restorer import RestoredPicture
 from .._report.page import Entry, is_report, read_entries, write_page
-from .._report.previews import Sizes, comparisons, kernel_picture
+from .._report.previews import Sizes, comparisons, error_picture, kernel_picture
 from .console import say, visible
 
 # However many files there are, this many with warnings on each rank get pictures of the full size.
@@ -40,9 +40,9 @@ class Describer:
     def entry(self, pages: Sequence[Page], results: Sequence[RestoredPicture]) -> Entry:
         """The pages still hold the input. The first with a warning is shown, or else the first."""
         shown = next((index for index, result in enumerate(results) if result.findings.warnings), 0)
-        page, (pixels, findings) = pages[shown], results[shown]
+        page, (pixels, findings, error_map, _) = pages[shown], results[shown]
         warnings = [
-            f"page {number}: " * (len(pages) > 1) + visible(warning)
+            f"page {number}: " * (len(pages) > 1) + visible(str(warning))
             for number, result in enumerate(results, 1)
             for warning in result.findings.warnings
         ]
@@ -58,6 +58,8 @@ class Describer:
             entry["comparisons"] = comparisons(page, pixels.numpy(), sizes)
             if kernel is not None and kernel.numel() > 1:
                 entry["kernel"] = kernel_picture(kernel.numpy())
+            if error_map is not None:
+                entry["error"] = error_picture(error_map.numpy(), sizes)
         except (MemoryError, OSError, ValueError) as error:  # The result is worth more than its preview.
             entry["notes"].append(f"no preview: {visible(describe_error(error))}")
         return entry

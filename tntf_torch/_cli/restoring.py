@@ -30,6 +30,7 @@ from .._pipeline.settings import Noise, Settings, check_noise, check_refinement,
 from .._ranks import join_process_group
 from .._report.page import Entry
 from .._solver.heap import keep_freed
+from .._warnings import RestorationWarning
 from .console import exit_on_bad_input, say
 from .folders import Run, configure_readers, pages_of, share_files
 from .reporting import Describer
@@ -56,8 +57,10 @@ def _first_page(flag: str, path: Path, limit: int) -> Page:
 
 
 def _mask_of(page: Page, given: np.ndarray | None) -> np.ndarray | None:
-    """The file's own, and the user's. One of another size is passed on, to be refused with the rest."""
+    """The file's own, its clear pixels, and the user's. One of another size is passed on, to be refused later."""
     own = page.mask()
+    if (clear := page.clear_pixels()) is not None:
+        own = clear if own is None else own | clear
     if own is None or given is None:
         return given if own is None else own
     return own | given if own.shape[1:] == given.shape[1:] else given
@@ -98,7 +101,7 @@ def _finish_page(run: Run, task: Task, page: int | None, findings: Findings, ver
     _print_findings(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
 
 
-def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[str]]:
+def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[RestorationWarning]]:
     """With the faults that it shows."""
     check_refinement(settings, run.kernel)
     if is_auto(run.kernel):
@@ -138,7 +141,7 @@ def restore_files(
     configure_readers()
     keep_freed()
     with exit_on_bad_input(), join_process_group(device) as ranks:
-        restorer = Restorer(ranks.device, data_range=run.data_range, **options)
+        restorer = Restorer(ranks.device, data_range=run.data_range, maps_error=run.report is not None, **options)
         kernel, faults = _kernel(run, restorer.settings)
         _print_findings(f"kernel {run.kernel}", Findings(warnings=faults if ranks.rank == 0 else []), verbose=False)
         noise, mask = _noise(input_options, run.max_pixels), None
@@ -154,7 +157,7 @@ def restore_files(
                 pages = loaded.picture.main_pages()
                 results = delivery()[first : first + len(pages)]
                 for result in results[:1]:
-                    result.findings.warnings.extend(warnings)
+                    result.findings.warnings.extend(RestorationWarning(text, "ambiguous-axes") for text in warnings)
                 for number, result in enumerate(results, 1):
                     _finish_page(run, loaded.task, number if len(pages) > 1 else None, result.findings, verbose)
                 entry = None if run.report is None else describer.entry(pages, results)

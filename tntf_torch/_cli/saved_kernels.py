@@ -28,9 +28,9 @@ def save_kernel(path: Path, findings: Findings, overwrite: bool) -> None:
     """The picture is still written if its kernel cannot be."""
     assert findings.kernel is not None
     if path.exists() and not overwrite:
-        findings.warnings.append(f"its kernel was not saved, since {path} exists; --overwrite replaces that")
+        findings.warn("kernel-not-saved", f"its kernel was not saved, since {path} exists; --overwrite replaces that")
         return
     try:
         write_kernel(path, findings.kernel.numpy())
     except OSError as error:
-        findings.warnings.append(f"its kernel was not saved to {path}: {describe_error(error)}")
+        findings.warn("kernel-not-saved", f"its kernel was not saved to {path}: {describe_error(error)}")

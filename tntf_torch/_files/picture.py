@@ -50,6 +50,11 @@ class Page:
         """`invalid`, laid out as `planes`."""
         return None if self.invalid is None else np.moveaxis(self._shown(self.invalid), 2, 0)
 
+    def clear_pixels(self) -> np.ndarray | None:
+        """(1, H, W): where a lone alpha channel is zero. One that is zero throughout is only padding."""
+        alpha = self.upright()[None, ..., -1]
+        return alpha == 0 if self.alphas == 1 and alpha.any() and not alpha.all() else None
+
     def store(self, result: np.ndarray) -> None:
         """Replace `planes`, but not where they are invalid, and never by a value that the file cannot mean."""
         planes, mask = self.planes(), self.mask()

@@ -11,7 +11,7 @@ FEATURES = BANDS**2 + 6
 _WIDTH = 64
 
 
-def _layers(*sizes: int) -> nn.Sequential:
+def make_perceptron(*sizes: int) -> nn.Sequential:
     return nn.Sequential(*(part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.SiLU())))
 
 
@@ -21,11 +21,11 @@ class NoiseNetwork(nn.Module):
     def __init__(self, planes: int) -> None:
         super().__init__()
         self.planes = planes
-        self.read = _layers(planes * FEATURES, _WIDTH, _WIDTH)
-        self.context, self.reread = nn.Linear(2 * _WIDTH, _WIDTH), _layers(_WIDTH, _WIDTH)
+        self.read = make_perceptron(planes * FEATURES, _WIDTH, _WIDTH)
+        self.context, self.reread = nn.Linear(2 * _WIDTH, _WIDTH), make_perceptron(_WIDTH, _WIDTH)
         self.attention = nn.Linear(_WIDTH, 2)
-        self.step = _layers(_WIDTH + 1, _WIDTH // 2)
-        self.combine = _layers(KNOTS * _WIDTH // 2 + _WIDTH, 2 * _WIDTH, 2 * _WIDTH)
+        self.step = make_perceptron(_WIDTH + 1, _WIDTH // 2)
+        self.combine = make_perceptron(KNOTS * _WIDTH // 2 + _WIDTH, 2 * _WIDTH, 2 * _WIDTH)
         self.head = nn.Linear(2 * _WIDTH, planes * (KNOTS + BANDS**2) + 1)
 
     def forward(self, features: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:

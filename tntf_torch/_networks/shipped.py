@@ -10,10 +10,12 @@ from torch import nn
 from .kernel_error import KernelErrorPredictor
 from .kernel_search import SearchNetwork
 from .noise import NoiseNetwork
+from .noise_check import NoiseCheckNetwork
 
 _FOLDER = Path(__file__).with_name("weights")
 RESTORATION_WEIGHTS = _FOLDER / "restoration.npz"
 NOISE_WEIGHTS = _FOLDER / "noise.npz"
+NOISE_CHECK_WEIGHTS = _FOLDER / "noise_check.npz"
 KERNEL_SEARCH_WEIGHTS = _FOLDER / "kernel_search.npz"
 
 
@@ -30,6 +32,14 @@ def load_noise_network(planes: int, device: torch.device) -> NoiseNetwork:
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         network = NoiseNetwork(planes)
         _load_frozen(network, NOISE_WEIGHTS, f"{planes}/", device)
+    return network
+
+
+@cache
+def load_noise_check_network(device: torch.device) -> NoiseCheckNetwork:
+    with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
+        network = NoiseCheckNetwork()
+        _load_frozen(network, NOISE_CHECK_WEIGHTS, "", device)
     return network
 
 

@@ -7,9 +7,14 @@ import torch
 from torch import Tensor
 
 from .._estimation.noise.model import NoiseModel
+from .._estimation.noise.stabilising import Stabiliser
 from .._estimation.pixels.scale import Scale
 from .._physics.models import ForwardModel
 from .._physics.tone import ToneCurve
+from .._warnings import RestorationWarning
+
+FARTHEST = 32
+"""Beyond this many ranges, a value's errors in the solver would spread far around it."""
 
 
 @dataclass
@@ -18,10 +23,13 @@ class Findings:
 
     notes: list[str] = field(default_factory=list)
     """What was found and done."""
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[RestorationWarning] = field(default_factory=list)
     """Why the result may be poor."""
     kernel: Tensor | None = None
     """(h, w): the kernel, if it was searched for."""
+
+    def warn(self, code: str, message: str) -> None:
+        self.warnings.append(RestorationWarning(message, code))
 
 
 class Job(NamedTuple):
@@ -46,16 +54,33 @@ class Job(NamedTuple):
     """(1, H, W), or None for none."""
     kept: Tensor | None
     """(C or 1, H, W): the values that come back as they were."""
-    curve: ToneCurve | None = None
-    """If there is one, the working scale is of light, and not of the stored values."""
+    curve: ToneCurve | Stabiliser | None = None
+    """If there is one, the working scale is of its values, and not of the stored ones."""
     may_ripple: bool = False
     """Whether the picture holds something at the frequencies that its kernel removes."""
+    has_far_values: bool = False
+    """Whether any lie beyond `FARTHEST` on the working scale."""
+    by_place: Tensor | None = None
+    """On the host: how the log variance varies across the picture, as `evaluate_waves` takes it."""
+    without_stripes: Tensor | None = None
+    """Like `pixels`, in floats, and solved in their place."""
+
+    @property
+    def source(self) -> Tensor:
+        return self.pixels if self.without_stripes is None else self.without_stripes
 
     @property
     def kind(self) -> tuple[Any, ...]:
         """Jobs of one kind can share a batch of pictures or tiles of one size, and get what they would alone."""
         is_pointwise = self.model.kernel is None and self.noise.spectrum is None
-        form = len(self.pixels), self.pixels.dtype, self.curve
+        form = (
+            len(self.pixels),
+            self.pixels.dtype,
+            self.source.dtype,
+            self.curve,
+            self.by_place is None,
+            self.has_far_values,
+        )
         return form, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None, self.may_ripple
 
     @property
@@ -67,8 +92,11 @@ class Job(NamedTuple):
         ) / self.scale.unit
 
 
+Region = tuple[slice, ...]
+"""Channels, and for a plane of a mosaic its rows and columns. A grey picture stored as colour gives all three."""
+
+
 class PreparedPicture(NamedTuple):
     pixels: Tensor
-    jobs: list[tuple[slice, Job]]
-    """Each with the channels that it gives. The one plane of a grey picture stored as colour gives all three."""
+    jobs: list[tuple[Region, Job]]
     findings: Findings

@@ -15,11 +15,11 @@ from .._physics.tone import Gamma
 from .analyse.preparation import Request, prepare
 from .execute import devices
 from .execute.batching import SMALLEST_TILE, Batcher
-from .execute.finishing import assemble_picture, finish_jobs, warnings_about_result
+from .execute.finishing import assemble_error, assemble_picture, finish_jobs, warnings_about_result
 from .execute.solving import learned_layer
 from .execute.transfers import download, upload
 from .grouping import count_within
-from .jobs import Findings, PreparedPicture
+from .jobs import Findings, Job, PreparedPicture, Region
 from .settings import Settings
 
 
@@ -27,6 +27,9 @@ class RestoredPicture(NamedTuple):
     pixels: Tensor
     """On the device that the picture came from."""
     findings: Findings
+    error: Tensor | None = None
+    """Like `pixels`: the expected error, if it was asked for. The jobs are then kept too."""
+    jobs: Sequence[tuple[Region, Job]] = ()
 
 
 PendingResults = Callable[[], list[RestoredPicture]]
@@ -34,7 +37,7 @@ PendingResults = Callable[[], list[RestoredPicture]]
 
 
 class Restorer:
-    """The arguments are those of `restore`."""
+    """The arguments are those of `restore`, but that `maps_error` asks for the expected errors."""
 
     def __init__(
         self,
@@ -50,9 +53,12 @@ class Restorer:
         backend: Any = "auto",
         refine_kernel: bool = False,
         gamma: Gamma | None = None,
+        maps_error: bool = False,
     ) -> None:
         device = torch.empty(0, device=device).device  # With its index.
-        self.settings = Settings(method, strength, data_range, clip, weights is not None, refine_kernel, gamma, device)
+        self.settings = Settings(
+            method, strength, data_range, clip, weights is not None, refine_kernel, gamma, device, backend
+        )
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)
         choose_backend(backend, torch.empty(0, device=device))  # One that cannot run there is refused at once.
@@ -62,7 +68,10 @@ class Restorer:
             raise ValueError(f"weights are for method 'learned'; got method {method!r}")
         boundary = "circular" if method == "paper" else boundary
         own = {} if weights is None else {b: learned_layer(b, backend, device, weights) for b in {boundary, "unknown"}}
-        self.device, self._batcher = device, Batcher(device, backend, boundary, devices.capacity(device), tile, own)
+        self.device, self._batcher = (
+            device,
+            Batcher(device, backend, boundary, devices.capacity(device), tile, own, maps_error),
+        )
 
     def _prepare(self, requests: Sequence[Request]) -> list[PreparedPicture]:
         values = sum(request.pixels.numel() for request in requests)
@@ -80,29 +89,40 @@ class Restorer:
 
     @torch.inference_mode()
     def _restore(self, pictures: Sequence[PreparedPicture]) -> tuple[list[Tensor], Tensor]:
-        """Each picture's result, and the extremes of each job's."""
-        jobs, parts = [job for picture in pictures for _, job in picture.jobs], {}
-        extremes = pictures[0].pixels.new_empty(len(jobs), 2, dtype=torch.float32)
+        """Each picture's result, then each one's expected error if that is wanted; and the summary of each job's."""
+        jobs, finished = [job for picture in pictures for _, job in picture.jobs], {}
+        summaries = pictures[0].pixels.new_empty(len(jobs), 4, dtype=torch.float32)
         for places, solved in self._batcher.solutions(jobs):
-            for place, part, pair in zip(places, *finish_jobs([jobs[place] for place in places], solved), strict=True):
-                parts[place], extremes[place] = part, pair
-        in_order = (parts.pop(place) for place in range(len(jobs)))
-        return [assemble_picture(picture, list(islice(in_order, len(picture.jobs)))) for picture in pictures], extremes
+            for place, part in zip(places, finish_jobs([jobs[place] for place in places], solved), strict=True):
+                finished[place], summaries[place] = part, part.summary
+        in_order, results, errors = (finished.pop(place) for place in range(len(jobs))), [], []
+        for picture in pictures:
+            parts = list(islice(in_order, len(picture.jobs)))
+            results.append(assemble_picture(picture, [part.pixels for part in parts]))
+            if self._batcher.maps_error:
+                errors.append(assemble_error(picture, [part.error for part in parts]))
+        return results + errors, summaries
 
     def _start(self, requests: Sequence[Request]) -> PendingResults:
         with allow_shortcuts(self._batcher.backend):
             pictures = self._prepare(requests)
-            results, extremes = self._restore(pictures)
-        home = requests[0].pixels.device
+            results, summaries = self._restore(pictures)
+        home, maps_error = requests[0].pixels.device, self._batcher.maps_error
         leaving, staying = (results, []) if home.type == "cpu" else ([], [result.to(home) for result in results])
-        arrivals = download([extremes, *leaving])
+        arrivals = download([summaries, *leaving])
 
         def deliver() -> list[RestoredPicture]:
-            pairs, *arrived = arrivals()
+            rows, *arrived = arrivals()
             owned_jobs = [(picture, job) for picture in pictures for _, job in picture.jobs]
-            for (picture, job), pair in zip(owned_jobs, pairs, strict=True):
-                picture.findings.warnings.extend(warnings_about_result(job, pair))
-            return [RestoredPicture(result, p.findings) for result, p in zip(arrived + staying, pictures, strict=True)]
+            for (picture, job), summary in zip(owned_jobs, rows, strict=True):
+                picture.findings.warnings.extend(warnings_about_result(job, summary))
+            tensors, count = arrived + staying, len(pictures)
+            return [
+                RestoredPicture(
+                    tensors[n], picture.findings, *((tensors[count + n], picture.jobs) if maps_error else ())
+                )
+                for n, picture in enumerate(pictures)
+            ]
 
         return deliver
 

@@ -25,6 +25,7 @@ class Settings:
     gamma: Gamma | None = None
     device: torch.device | None = None
     """Where a kernel is searched for. None is where the picture is."""
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
         check_option("method", self.method, METHODS)

@@ -13,7 +13,7 @@ from typing import Any
 from .._atomic import atomic_write
 
 Entry = dict[str, Any]
-"""Has a `name` and a `state`, and may have `warnings`, `notes`, `comparisons` and a `kernel`."""
+"""Has a `name` and a `state`, and may have `warnings`, `notes`, `comparisons`, an `error` and a `kernel`."""
 STATES = ("failed", "doubtful", "restored", "skipped")
 
 _FIRST_LINE = "<!doctype html><!-- tntf-torch report, format 1 -->\n"

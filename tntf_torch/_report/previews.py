@@ -92,6 +92,15 @@ def comparisons(page: Page, result: np.ndarray, sizes: Sizes) -> list[dict[str, 
     ]
 
 
+def error_picture(error: np.ndarray, sizes: Sizes) -> dict[str, Any]:
+    """For the (C, H, W) expected error. The first channel is shown, at half the size of a view."""
+    plane = error[0, :: (stride := max(error.shape[1:]) // sizes.view + 1), ::stride]
+    white = float(np.quantile(plane, 0.99))
+    image = _image(plane[None], 0, white or 1)
+    image.thumbnail((sizes.view // 2, sizes.view // 2))
+    return {"title": f"Expected error, 0 to {white:.2g}", "picture": _address(image, "jpeg", quality=_VIEW_QUALITY)}
+
+
 def kernel_picture(kernel: np.ndarray) -> dict[str, Any]:
     """For an (h, w) kernel. The root of each tap is shown, so that faint tails can be seen."""
     image = Image.fromarray((255 * np.sqrt(kernel.clip(0) / kernel.max())).round().astype(np.uint8))

@@ -23,19 +23,20 @@ function comparison({ title, pictures: [before, after] }) {
   return element("figure", {}, frame, element("figcaption", {}, title));
 }
 
-function kernelFigure({ title, picture }) {
-  const image = element("img", { src: picture, alt: title, className: "kernel" });
+function smallFigure({ title, picture }, className) {
+  const image = element("img", { src: picture, alt: title, className });
   return element("figure", {}, image, element("figcaption", {}, title));
 }
 
-function card({ name, state, warnings = [], notes = [], comparisons = [], kernel }) {
+function card({ name, state, warnings = [], notes = [], comparisons = [], error, kernel }) {
   const list = (className, lines) => element("ul", { className }, ...lines.map((line) => element("li", {}, line)));
+  const small = Object.entries({ error, kernel }).flatMap(([kind, shown]) => (shown ? [smallFigure(shown, kind)] : []));
   return element(
     "article",
     { className: state },
     element("h2", {}, element("span", { className: "state" }, state), element("bdi", {}, name)),
     list("warnings", warnings),
-    element("div", { className: "figures" }, ...comparisons.map(comparison), ...(kernel ? [kernelFigure(kernel)] : [])),
+    element("div", { className: "figures" }, ...comparisons.map(comparison), ...small),
     list("notes", notes),
   );
 }

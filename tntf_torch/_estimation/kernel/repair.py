@@ -5,19 +5,23 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from ..._warnings import RestorationWarning
+
 _SMALLEST_SIDE = 5
 # Moving the corners to the middle shrinks the kernel's variance by this factor: to warn, and to repair.
 _SUSPECT_SHRINKAGE, _SURE_SHRINKAGE = 3, 6
 # The share of the light that a pedestal holds: for a warning, and to be taken away.
 _SUSPECT_PEDESTAL, _SURE_PEDESTAL = 0.05, 0.1
-# A pedestal is level over this share of the kernel, within its noise or within this share of itself.
-_LEVEL_SHARE, _LEVEL_WITHIN = 0.5, 0.02
+# A background is a plane over this share of the kernel, within its noise or within this share of itself.
+_LEVEL_SHARE, _LEVEL_WITHIN = 0.5, 0.1
 # The medians of two rings differ by chance by up to this many times the noise over the root of their length.
 _CHANCE = 6
 # A bead rises this many deviations above the pedestal, and ends where it falls below this many.
 _PEAK_DEVIATIONS, _RIM_DEVIATIONS = 8, 2.5
 # Shake has no true centre, so a kernel is off centre only beyond both this many pixels and this many of its radii.
 _FAR_PIXELS, _FAR_RADII = 2.5, 1.5
+# A kernel that is this nearly symmetric has a true centre, and is off it beyond this part of a pixel.
+_MOST_ASYMMETRY, _NEAR_PIXELS = 0.025, 0.25
 
 
 def _moments(taps: np.ndarray) -> tuple[np.ndarray, float]:
@@ -28,16 +32,19 @@ def _moments(taps: np.ndarray) -> tuple[np.ndarray, float]:
     return centre, float(((places - centre[:, None, None]) ** 2 * light).sum() / light.sum())
 
 
-def _undo_fft_order(taps: np.ndarray, warnings: list[str]) -> np.ndarray:
+def _undo_fft_order(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
     shifted = np.fft.fftshift(taps)
     (offset, variance), before = _moments(shifted), _moments(taps)[1]
     # Two dots are a double exposure, and would come together by chance.
     if np.count_nonzero(taps >= 0.02 * taps.max()) <= 2 or before <= _SUSPECT_SHRINKAGE * variance:
         return taps
     if before > _SURE_SHRINKAGE * variance and np.hypot(*offset) <= max(variance**0.5, 1):
-        warnings.append("it is in FFT order, with its centre at the corner, and was centred")
+        warnings.append(
+            RestorationWarning("it is in FFT order, with its centre at the corner, and was centred", "kernel-order")
+        )
         return shifted
-    warnings.append("it may be in FFT order, with its centre at the corner; if so, centre it with fftshift")
+    message = "it may be in FFT order, with its centre at the corner; if so, centre it with fftshift"
+    warnings.append(RestorationWarning(message, "kernel-order"))
     return taps
 
 
@@ -46,28 +53,59 @@ def _ring(taps: np.ndarray, depth: int) -> np.ndarray:
     return np.concatenate([inner[0, :-1], inner[:-1, -1], inner[-1, :0:-1], inner[:0:-1, 0]])
 
 
-def _remove_background(taps: np.ndarray, warnings: list[str]) -> np.ndarray:
-    rim, further_in = _ring(taps, 0), _ring(taps, max(min(taps.shape) // 8, 1))
-    # From second differences, so that a slope does not count. Their median size is 1.65 deviations.
-    level, noise = float(np.median(rim)), float(np.median(np.abs(np.diff(rim, 2)))) / 1.65
-    within = max(_CHANCE * noise / np.sqrt(len(rim)), _LEVEL_WITHIN * abs(level))
-    is_near = np.abs(taps - level) <= max(3 * noise, within)
-    is_level = is_near.mean() >= _LEVEL_SHARE and abs(np.median(further_in) - level) <= within
-    share = abs(level) * taps.size / abs(taps.sum())
-    has_peak = taps.max() - level > max(_PEAK_DEVIATIONS * noise, 2 * within)
-    if share < _SUSPECT_PEDESTAL or abs(level) <= within or not has_peak or not is_level:
+def _fit_plane_to_rim(taps: np.ndarray) -> np.ndarray:
+    rows, columns = np.indices(taps.shape)
+    basis = np.stack([np.ones(taps.shape), rows, columns], 2)
+    on_rim = np.stack([_ring(term, 0) for term in np.moveaxis(basis, 2, 0)], 1)
+    rim, kept = _ring(taps, 0), np.ones(len(on_rim), bool)
+    for _ in range(3):  # Another star may lie on the rim.
+        coefficients = np.linalg.lstsq(on_rim[kept], rim[kept], rcond=None)[0]
+        misfit = np.abs(rim - on_rim @ coefficients)
+        kept = misfit <= 4 * np.median(misfit)
+    return basis @ coefficients
+
+
+def _remove_background(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
+    background = _fit_plane_to_rim(taps)
+    level, light = abs(float(background.mean())), taps - background
+    rim, further_in = _ring(light, 0), _ring(light, max(min(taps.shape) // 8, 1))
+    noise = 1.48 * float(np.median(np.abs(rim)))
+    within = max(_CHANCE * noise / np.sqrt(len(rim)), _LEVEL_WITHIN * level)
+    is_near = np.abs(light) <= max(3 * noise, within)
+    is_level = is_near.mean() >= _LEVEL_SHARE and abs(np.median(further_in)) <= within
+    share = level * taps.size / abs(taps.sum())
+    has_peak = light.max() > max(_PEAK_DEVIATIONS * noise, 5 * within)
+    if share < _SUSPECT_PEDESTAL or level <= within or not has_peak or not is_level:
         return taps
-    level = float(taps[is_near].mean())
     if share < _SURE_PEDESTAL:
-        warnings.append(f"{share:.0%} of it is a level background; subtract that if it is the camera's offset")
+        message = f"{share:.0%} of it is a level background; subtract that if it is the camera's offset"
+        warnings.append(RestorationWarning(message, "kernel-background"))
         return taps
-    warnings.append(
-        f"it stands on a level background of {abs(level) / (taps.max() - level):.1%} of its peak, which was taken away"
-    )
-    labels = ndimage.label(ndimage.uniform_filter(taps - level, 3) > _RIM_DEVIATIONS * noise / 3, np.ones((3, 3)))[0]
-    bright = np.unique(labels[taps - level > _PEAK_DEVIATIONS * noise])
-    bead = np.where(np.isin(labels, bright[bright > 0]), taps - level, 0)
+    message = f"it stands on a level background of {level / light.max():.1%} of its peak, which was taken away"
+    warnings.append(RestorationWarning(message, "kernel-background"))
+    light = light - np.median(light[is_near])
+    labels = ndimage.label(ndimage.uniform_filter(light, 3) > _RIM_DEVIATIONS * noise / 3, np.ones((3, 3)))[0]
+    bright = np.unique(labels[light > _PEAK_DEVIATIONS * noise])
+    bead = np.where(np.isin(labels, bright[bright > 0]), light, 0)
     return bead / bead.sum()
+
+
+def _check_centre(taps: np.ndarray, warnings: list[RestorationWarning]) -> None:
+    offset, variance = _moments(taps)
+    # About its centre, a symmetric kernel has a real spectrum. Sampling spoils that only at high frequencies.
+    down, across = (
+        np.exp(-2j * np.pi * np.linspace(-0.2, 0.2, 17)[:, None] * (np.arange(size) - size // 2 - centre))
+        for size, centre in zip(taps.shape, offset, strict=True)
+    )
+    spectrum = down @ taps @ across.T
+    is_symmetric = np.linalg.norm(spectrum.imag) < _MOST_ASYMMETRY * np.linalg.norm(spectrum)
+    if np.hypot(*offset) > (_NEAR_PIXELS if is_symmetric else max(_FAR_PIXELS, _FAR_RADII * variance**0.5)):
+        rows, columns = (f"{round(part, 1) + 0:+g}" for part in offset)
+        message = (
+            f"its light is {rows} rows and {columns} columns from its centre, which shifts the result; "
+            "if that is not meant, centre it on a middle pixel"
+        )
+        warnings.append(RestorationWarning(message, "kernel-off-centre"))
 
 
 def _trim_empty_rim(kernel: np.ndarray) -> np.ndarray:
@@ -80,17 +118,13 @@ def _trim_empty_rim(kernel: np.ndarray) -> np.ndarray:
     return kernel
 
 
-def repair_kernel(kernel: Tensor) -> tuple[Tensor, list[str]]:
+def repair_kernel(kernel: Tensor) -> tuple[Tensor, list[RestorationWarning]]:
     """A (B, C, h, w) kernel of sum 1 with its certain faults repaired, and a warning on each fault."""
-    planes, warnings = kernel.numpy().copy(), list[str]()
+    planes, warnings = kernel.numpy().copy(), list[RestorationWarning]()
     for taps in planes.reshape(-1, *planes.shape[2:]):
         if min(taps.shape) >= _SMALLEST_SIDE:
             taps[:] = _undo_fft_order(_remove_background(taps, warnings), warnings)
-        offset, variance = _moments(taps)
-        if np.hypot(*offset) > max(_FAR_PIXELS, _FAR_RADII * variance**0.5):
-            warnings.append(
-                f"its light is {offset[0]:+.0f} rows and {offset[1]:+.0f} columns from its centre, which shifts the "
-                "result; crop it about its middle if that is not meant"
-            )
+        _check_centre(taps, warnings)
     is_changed = not np.array_equal(planes, kernel.numpy())
-    return torch.from_numpy(_trim_empty_rim(planes)) if is_changed else kernel, list(dict.fromkeys(warnings))
+    distinct = {str(warning): warning for warning in warnings}
+    return torch.from_numpy(_trim_empty_rim(planes)) if is_changed else kernel, list(distinct.values())

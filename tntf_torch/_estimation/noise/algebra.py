@@ -1,6 +1,6 @@
 """Noise models made from other noise models, and their summary statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -21,6 +21,14 @@ def rescale_noise(model: NoiseModel, offset: float, unit: float) -> NoiseModel:
     levels, variances = (table.detach().cpu().double() for table in (model.levels, model.variances))
     spectrum = None if model.spectrum is None else model.spectrum.detach().cpu().double()
     return NoiseModel._of((levels - offset) / unit, variances / unit**2, spectrum, luma_chroma=model.luma_chroma)
+
+
+def map_noise(model: NoiseModel, levels: Tensor, curve: Callable[[Tensor], Tensor]) -> NoiseModel:
+    """The model of curve(picture), for one picture and a rising curve, from its variances at these (K,) levels."""
+    step = 1e-3 * torch.gradient(levels)[0]
+    slopes = (curve(levels + step) - curve(levels - step)) / (2 * step)
+    variances = model.variance(levels.view(1, 1, 1, -1))[:, :, 0] * slopes**2
+    return NoiseModel(curve(levels), variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 
 def noise_to_device(model: NoiseModel, device: torch.device) -> NoiseModel:
@@ -86,8 +94,8 @@ def select_noise(model: NoiseModel, pictures: slice, planes: slice = slice(None)
     return NoiseModel._of(model.levels[index], model.variances[index], spectrum, luma_chroma=model.luma_chroma)
 
 
-def concatenate_noise_models(models: Sequence[NoiseModel]) -> NoiseModel:
-    """The model of a batch, from those of its pictures. They must have the same planes."""
+def concatenate_noise_models(models: Sequence[NoiseModel], axis: int = 0) -> NoiseModel:
+    """Of a batch from those of its pictures, or with an `axis` of 1, of a picture from those of its planes."""
     if len(models) == 1:
         return models[0]
     knots, side = max(model.levels.shape[2] for model in models), len(FREQUENCIES)
@@ -99,8 +107,8 @@ def concatenate_noise_models(models: Sequence[NoiseModel]) -> NoiseModel:
     flat = models[0].variances.new_ones(*models[0].levels.shape[:2], side, side)
     spectra = [flat if model.spectrum is None else model.spectrum for model in models]
     return NoiseModel(
-        torch.cat([padded(model.levels) for model in models]),
-        torch.cat([padded(model.variances) for model in models]),
-        None if all(spectrum is flat for spectrum in spectra) else torch.cat(spectra),
+        torch.cat([padded(model.levels) for model in models], axis),
+        torch.cat([padded(model.variances) for model in models], axis),
+        None if all(spectrum is flat for spectrum in spectra) else torch.cat(spectra, axis),
         luma_chroma=models[0].luma_chroma,
     )

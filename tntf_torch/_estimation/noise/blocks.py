@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._networks.noise import KNOTS
 from ..._tensors.constants import constant
 from ..._tensors.dtypes import as_bits, precise_dtype
+from ..pixels.statistics import FAR, SHARES, robust_range
 
 BLOCK = 16
 # Along each axis the DCT's frequencies fall into these bands. A pair of bands is a cell of the spectrum.
@@ -83,7 +84,16 @@ class Sample(NamedTuple):
     unit: Tensor
 
 
-def sample_blocks(images: Tensor, invalid: Tensor | None, *, together: bool, most: int = _MOST_BLOCKS) -> Sample:
+def _find_far_values(values: Tensor, gaps: Tensor) -> Tensor:
+    """Those so far from the rest, as a bright star is, that they would set the contrast by themselves."""
+    few = values[..., ::4, ::8].masked_fill(gaps[..., ::4, ::8], math.nan).flatten(1)
+    low, high = robust_range(*few.nanquantile(constant(SHARES, few), 1).view(len(SHARES), -1, 1, 1, 1, 1))
+    return (high > low) & ((values - low).abs() > FAR * (high - low))
+
+
+def sample_blocks(
+    images: Tensor, invalid: Tensor | None, *, together: bool, most: int = _MOST_BLOCKS, without_far_values: bool = True
+) -> Sample:
     """From (B, C, H, W) pictures of any type. A group is a whole picture if `together`, and else one plane."""
     precise = torch.float32 if images.device.type == "mps" else precise_dtype(images.dtype)
     count = min(max(2 * images.shape[2] * images.shape[3] // BLOCK**2, _FEWEST_BLOCKS), most)
@@ -91,6 +101,7 @@ def sample_blocks(images: Tensor, invalid: Tensor | None, *, together: bool, mos
     gaps = ~values.isfinite() if invalid is None else ~values.isfinite() | cut_blocks(invalid, count)
     if not together:
         values, gaps = values.flatten(0, 1)[:, None], gaps.flatten(0, 1)[:, None]
+    gaps = gaps | _find_far_values(values, gaps) if without_far_values else gaps
     # Values are taken from one of their own, which is exact, and keeps a large offset out of the sums.
     origin = values[..., BLOCK // 2, BLOCK // 2].masked_fill(gaps[..., BLOCK // 2, BLOCK // 2], math.nan)
     origin = origin.flatten(1).nanmedian(1).values.nan_to_num().view(-1, 1, 1, 1, 1)
@@ -113,7 +124,7 @@ def cell_energies(blocks: Tensor) -> Tensor:
     return averages @ energies @ averages.T
 
 
-def _shape_features(blocks: Tensor, faintest: Tensor) -> list[Tensor]:
+def describe_shapes(blocks: Tensor, faintest: Tensor) -> list[Tensor]:
     """Noise has light tails, where texture has heavy ones. Clipping and drawing repeat values."""
     features = []
     for detail in (blocks.diff(dim=-1).diff(dim=-2), blocks[..., 3:, 3:] - blocks[..., :-3, :-3]):
@@ -155,7 +166,7 @@ def describe_blocks(blocks: Tensor, invalid: Tensor | None = None) -> BlockFeatu
 
     blocks = (blocks - blocks[..., :1, :1]) / contrast[..., None, None, None]
     energies = cell_energies(blocks) + FAINTEST**2
-    shapes = _shape_features(blocks, blocks.new_full((), FAINTEST**2))
+    shapes = describe_shapes(blocks, blocks.new_full((), FAINTEST**2))
     reference, middle = _smooth_block_energies(
         energies[:, 0], shapes[0][:, 0], _selected_or_all(valid & (shapes[-1][:, 0] < 1.6), valid)
     )

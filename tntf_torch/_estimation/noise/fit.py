@@ -37,6 +37,10 @@ class FittedNoise(NamedTuple):
     expected_error: Tensor
     """(B,): the factor by which σ is likely to be wrong."""
 
+    def rescale(self, offset: Tensor | float, unit: Tensor | float) -> "FittedNoise":
+        """That of (picture − offset) / unit, where tensors are (B, 1, 1)."""
+        return self._replace(levels=(self.levels - offset) / unit, variances=self.variances / unit**2)
+
     def tables(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """`NoiseModel`'s arguments, with no more in them than the noise needs."""
         levels, variances = _insert_midpoints(self.levels, self.variances)
@@ -44,7 +48,11 @@ class FittedNoise(NamedTuple):
         return levels[..., knots], variances[..., knots], self.spectrum if (self.spectrum != 1).any() else None
 
 
-def _shrink_to_mean(logarithms: Tensor, weights: Tensor, chance: float) -> tuple[Tensor, Tensor]:
+def has_enough_blocks(height: int, width: int) -> bool:
+    return min(height, width) >= _LEAST_SIDE and height * width >= _LEAST_PIXELS
+
+
+def shrink_to_mean(logarithms: Tensor, weights: Tensor, chance: float) -> tuple[Tensor, Tensor]:
     """The mean over the last axis, and the departures from it, which fade to none as they near `chance`."""
     weights = weights / weights.sum(-1, keepdim=True)
     mean = (weights * logarithms).sum(-1, keepdim=True)
@@ -67,9 +75,9 @@ def _read_noise(blocks: BlockFeatures, planes: int) -> tuple[Tensor, Tensor, Ten
     curve, spectrum, log_error = load_noise_network(planes, blocks.features.device)(blocks.features, blocks.shares)
     # No block shows the cell of its own mean, so it follows its neighbours.
     spectrum[..., 0, 0] = (spectrum[..., 0, 1] + spectrum[..., 1, 0]) / 2
-    curve_mean, curve = _shrink_to_mean(curve, blocks.shares.sum(1)[:, None].sqrt(), _CHANCE_CURVE)
+    curve_mean, curve = shrink_to_mean(curve, blocks.shares.sum(1)[:, None].sqrt(), _CHANCE_CURVE)
     cells = spectrum.flatten(2)
-    spectrum_mean, cells = _shrink_to_mean(cells, torch.ones_like(cells), _CHANCE_SPECTRUM)
+    spectrum_mean, cells = shrink_to_mean(cells, torch.ones_like(cells), _CHANCE_SPECTRUM)
     spectrum = cells.exp().reshape(spectrum.shape)
     reference, contrast = blocks.reference[:, None, None], blocks.contrast[:, None, None]
     variances = (curve_mean + spectrum_mean + curve).exp() * reference * mean_power(spectrum)[..., 0]
@@ -128,7 +136,7 @@ def fit_noise(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fitt
     count, channels, height, width = images.shape
     if count == 0:
         raise ValueError("image must hold at least one picture; got an empty batch")
-    if min(height, width) < _LEAST_SIDE or height * width < _LEAST_PIXELS:
+    if not has_enough_blocks(height, width):
         return _fit_white(images, invalid, luma_chroma)
     sample = sample_blocks(images, invalid, together=luma_chroma)
     values, planes = sample.values, sample.values.shape[1]

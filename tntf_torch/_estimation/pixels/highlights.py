@@ -85,7 +85,7 @@ def clipped_highlights(values: Tensor, invalid: Tensor | None, optics: Sequence[
         [each.parameters() for each in optics for _ in range(channels)], values.device, torch.float64
     )
     steep = _steep_places(planes, clipped, valid, peaks.double(), parameters)
-    if steep.shape[1] < 2:
+    if steep.shape[1] == 0:
         return None
 
     # torch cannot label connected parts.

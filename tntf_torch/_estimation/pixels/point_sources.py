@@ -19,9 +19,10 @@ _NOISE_MARGIN, _STRUCTURE_MARGIN = 0.5, 0.3
 
 
 def is_sparse(stats: PixelStatistics, sigma: float) -> bool:
-    """Whether nearly all of a picture is dark beside its peak."""
-    sky = stats.median
-    return stats.peak - sky > max(_OVER_THE_REST * (stats.brightest_tenth - sky), _OVER_THE_NOISE * sigma)
+    """Whether nearly all of a picture is dark beside its brightest parts. A lone peak counts only on empty ground."""
+    sky, is_empty = stats.median, stats.brightest_hundredth - stats.darkest_hundredth < _OVER_THE_NOISE * sigma
+    height = (stats.peak if is_empty else stats.high) - sky
+    return height > max(_OVER_THE_REST * (stats.brightest_tenth - sky), _OVER_THE_NOISE * sigma)
 
 
 def _brightest_places(planes: Tensor) -> Tensor:

@@ -50,8 +50,7 @@ class Scale(NamedTuple):
     @staticmethod
     def of(stats: PixelStatistics, nominal: float) -> "Scale":
         """From the data alone, so that the same scene gives the same picture on any scale."""
-        low = stats.darkest_thousandth
-        return Scale(low, stats.brightest_thousandth - low or stats.peak - stats.lowest or nominal)
+        return Scale(stats.low, stats.high - stats.low or stats.peak - stats.lowest or nominal)
 
     @property
     def zero(self) -> float:

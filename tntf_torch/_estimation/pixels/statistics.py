@@ -11,7 +11,11 @@ from ..._tensors.dtypes import precise_dtype, type_limits
 from ..._tensors.host import select_rows, sort_last_axis, to_host
 
 _MOST_SAMPLES = 2**16
-_SHARES = (0.001, 0.01, 0.5, 0.9, 0.99, 0.999)
+SHARES = (0.001, 0.01, 0.5, 0.9, 0.99, 0.999)
+# The range of a picture reaches at most these many times as far from its median as a hundredth and a tenth of it do.
+_PAST_HUNDREDTH, _PAST_TENTH = 4, 12
+FAR = 8
+"""A value this many ranges away has no say in any measurement."""
 
 
 class PixelStatistics(NamedTuple):
@@ -20,12 +24,30 @@ class PixelStatistics(NamedTuple):
     lowest: float
     peak: float
     deviation: float
-    darkest_thousandth: float
+    """Of the values clamped to the robust range, which runs from `low` to `high`."""
+    low: float
+    high: float
     darkest_hundredth: float
     median: float
     brightest_tenth: float
     brightest_hundredth: float
-    brightest_thousandth: float
+
+
+def robust_range(*quantiles: Tensor) -> tuple[Tensor, Tensor]:
+    """From the quantiles at `SHARES`: about the darkest and brightest thousandth, unless a few far values set those."""
+    lowest, dark, median, tenth, bright, highest = quantiles
+
+    # Either side's width counts, since a page has ink on one side alone.
+    bound = _PAST_HUNDREDTH * (bright - dark)
+
+    def limit(thousandth: Tensor, hundredth: Tensor) -> Tensor:
+        """The further a thousandth lies beyond the bound, the less say it has."""
+        limited = (bound * (bound / thousandth)).clamp(hundredth, thousandth)
+        return limited.where((thousandth > bound) & (bound > 0), thousandth)
+
+    rise = limit(highest - median, bright - median)
+    rise = rise.where(tenth == dark, rise.minimum(_PAST_TENTH * (tenth - dark)))
+    return median - limit(median - lowest, median - dark), median + rise
 
 
 def valid_extreme(values: Tensor, invalid: Tensor | None, *, greatest: bool) -> Tensor:
@@ -42,20 +64,21 @@ def valid_extreme(values: Tensor, invalid: Tensor | None, *, greatest: bool) -> 
 
 
 def _sample_statistics(values: Tensor, invalid: Tensor | None, stride: int) -> Tensor:
-    """(B, 1 + shares): the deviation and the quantiles, or NaN if the sample meets no valid value."""
+    """The fields of `PixelStatistics` from the deviation on, or NaN if the sample meets no valid value."""
     sample, precise = values[..., ::stride, ::stride], precise_dtype(values.dtype)
     if invalid is not None:
         sample = sample.to(precise).masked_fill(invalid[..., ::stride, ::stride], math.nan)
     ordered = sort_last_axis(sample.flatten(1)).to(precise)
     count = ordered.shape[1] - (ordered[:, :0] if invalid is None else ordered).isnan().sum(1)
-    ranks = (count[:, None].double() - 1).relu() * constant(_SHARES, count.double())
+    ranks = (count[:, None].double() - 1).relu() * constant(SHARES, count.double())
     below, above = (ordered.gather(1, rank.long()).double() for rank in (ranks.floor(), ranks.ceil()))
     quantiles = torch.lerp(below, above, ranks.frac())
     # Squares of bytes cannot overflow.
     centred = ordered.to(precise if values.dtype == torch.uint8 else torch.float64)
-    centred = centred - quantiles[:, 2:3].to(centred)
+    low, high = robust_range(*quantiles.split(1, 1))
+    centred = centred.clamp(low.to(centred), high.to(centred)) - quantiles[:, 2:3].to(centred)
     variance = (centred * centred).nansum(1) / count - (centred.nansum(1) / count) ** 2
-    return torch.cat([variance.relu().sqrt()[:, None], quantiles], 1)
+    return torch.cat([variance.relu().sqrt()[:, None], low, high, quantiles[:, 1:-1]], 1)
 
 
 def compute_statistics(values: Tensor, invalid: Tensor | None) -> list[PixelStatistics]:

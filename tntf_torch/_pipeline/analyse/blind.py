@@ -21,6 +21,7 @@ from ..._physics.noise import noise_amplitude
 from ..._physics.smoothing import fill_from_neighbours
 from ..._tensors.host import count_true
 from ..._tensors.modes import full_precision
+from ..._warnings import RestorationWarning
 from ..cores import use_all_cores
 from ..jobs import Findings
 from .noise import PictureContext, screen_and_measure
@@ -151,14 +152,14 @@ def find_blur(
     findings.kernel = torch.ones(1, 1) if start is None else start.mean((0, 1))
     if min(whole.pixels.shape[2:]) < SMALLEST_SIDE or whole.valid_pixels(0) < SMALLEST_SIDE**2:
         outcome = _ONLY_DENOISED if start is None else "so the given one stands"
-        findings.warnings.append(f"finding a kernel takes {SMALLEST_SIDE}×{SMALLEST_SIDE} valid pixels, {outcome}")
+        findings.warn("too-small", f"finding a kernel takes {SMALLEST_SIDE}×{SMALLEST_SIDE} valid pixels, {outcome}")
         return KernelEstimate(start)
 
     with full_precision(torch.empty(0, device=device)):
         grey, scale = _grey(whole, nominal)
         (noise,) = screen_and_measure(grey, [PictureContext(Findings(), nominal=1)])
-        picture = _level(whole, grey, _sigma_at(noise, 1), device)
-        found = search_kernel(picture, lambda factor: _sigma_at(noise, factor), size, rough)
+        picture = _level(whole, grey, _sigma_at(noise.model, 1), device)
+        found = search_kernel(picture, lambda factor: _sigma_at(noise.model, factor), size, rough)
         may_be_toned = start is None and scale.offset >= 0 and scale.offset + scale.unit <= _MOST_OVERSHOOT * nominal
         black, in_light = scale.zero, math.inf
         if may_be_toned and not _is_sharp(found):
@@ -167,18 +168,20 @@ def find_blur(
         found = found._replace(notch_misfit=min(found.notch_misfit, in_light))
         if (objections := _reasons_to_reject(found, picture)) or _is_sharp(found):
             if start is None:
-                findings.warnings.extend(objections)
+                findings.warnings.extend(RestorationWarning(text, "no-kernel-found") for text in objections)
                 findings.notes.append("kernel: none")
             else:
-                findings.warnings.append("it does not bear out the given kernel or any like it, so that one stands")
+                findings.warn(
+                    "kernel-not-refined", "it does not bear out the given kernel or any like it, so that one stands"
+                )
             return KernelEstimate(start)
         kernel = found.kernel if found.is_exact_shape else thin_kernel(found.kernel)
         kernel = findings.kernel = _centre_kernel(kernel, rough, size).cpu().double()
 
     error = float(np.interp(found.predicted_log_error, _LOG_ERRORS, _SIGMA_FACTORS)) * found.misfit * scale.unit
     if found.notch_misfit > 0 or found.predicted_log_error > _WARNING_LOG_ERROR:
-        findings.warnings.append(
-            "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
+        findings.warn(
+            "rough-kernel", "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
         )
     findings.notes.append(f"kernel: found, {kernel.shape[1]}×{kernel.shape[0]} pixels")
     return KernelEstimate(kernel[None, None], error, is_in_light, may_ripple=found.notch_misfit > _RINGING_NOTCH_MISFIT)

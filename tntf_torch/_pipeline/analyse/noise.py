@@ -16,29 +16,34 @@ from ..._estimation.noise.algebra import (
     white_noise_model,
 )
 from ..._estimation.noise.compression import compression_error, sample_patches, white_sigma
-from ..._estimation.noise.fit import FittedNoise, fit_noise
+from ..._estimation.noise.fit import FittedNoise, fit_noise, has_enough_blocks
 from ..._estimation.noise.model import NoiseModel, describe_noise
 from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.outliers import outlier_thresholds
 from ..._estimation.pixels.scale import Scale
 from ..._physics.models import ForwardModel, Identity
+from ..._physics.tone import ToneCurve
 from ..._tensors.host import to_device, to_host
 from ..cores import use_all_cores
 from ..jobs import Findings
 from ..settings import Noise
-from .outliers import find_bad_pixels
+from ..verify.noise_check import check_noise
+from .outliers import find_bad_pixels, find_many_bad_pixels
 from .screening import Screening
 
 # Outliers in more than this share of the pixels bias the noise estimate, so both are measured again.
-_BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
+BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
 # Too little σ costs more than too much, above all with a blur. So it is raised by these powers of its likely error.
 _CAUTION, _CAUTION_WITH_BLUR = 0.5, 1.5
 # No kernel is known so well that less noise serves than these shares of the picture's range and of its deviation.
 _KERNEL_ERROR_OF_RANGE, _KERNEL_ERROR_OF_DEVIATION = 0.002, 0.02
 # With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
 _MOST_DEBLOCKING = 0.016
-# There is a warning past this likely factor of error in a σ of this share of the range,
-_UNSURE_FACTOR, _NOTICEABLE_SIGMA = 1.4, 0.01
+_UNSURE_FACTOR = 1.4
+# Where σ may be too high by more than this factor, it is lowered by this power of the rest.
+_HARMFUL_EXCESS, _RETREAT = 1.5, 0.5
+# That gives a warning if σ is still this share of the range. So does going
+_NOTICEABLE_SIGMA = 0.01
 # past this factor between a given model and the picture, and past this kernel error over the picture's deviation.
 _FOREIGN_FACTOR, _WRONG_KERNEL = 5, 0.08
 # For a kernel that was searched for, a σ above this share of the deviation smooths away more than it repairs.
@@ -57,17 +62,28 @@ class PictureContext(NamedTuple):
     kernel_error: float = 0.0
     """The σ that covers the error of a kernel that was searched for, in the picture's units."""
     may_ripple: bool = False
+    curve: ToneCurve | None = None
+    """What turns its values into the light that was blurred."""
 
     @property
     def kernel(self) -> Tensor | None:
         return self.model.kernel
 
 
-class _NoiseEstimate(NamedTuple):
+class MeasuredNoise(NamedTuple):
     model: NoiseModel
     """In the picture's units."""
-    error: float = 1.0
-    """The factor by which its σ is likely to be wrong."""
+    fitted: FittedNoise | None = None
+    """What it was made from, unless it was given or taken to be white."""
+    by_place: Tensor | None = None
+    excess: float = 1.0
+    """The factor by which its σ is too high one time in ten."""
+
+    @staticmethod
+    def of(
+        luma_chroma: bool, fitted: FittedNoise, by_place: Tensor | None = None, excess: float = 1.0
+    ) -> "MeasuredNoise":
+        return MeasuredNoise(NoiseModel(*fitted.tables(), luma_chroma=luma_chroma), fitted, by_place, excess)
 
 
 def scales_of(screening: Screening, contexts: Sequence[PictureContext]) -> list[Scale]:
@@ -80,52 +96,67 @@ def first_kernels(contexts: Sequence[PictureContext], device: torch.device) -> T
 
 
 @use_all_cores()
-def _fit_noise_models(screening: Screening) -> list[_NoiseEstimate]:
+def _fit_noise_models(screening: Screening) -> list[MeasuredNoise]:
     luma_chroma = screening.values.shape[1] == 3
     tables = to_host(*fit_noise(screening.values, screening.invalid, luma_chroma))
-    pictures = [FittedNoise(*rows) for rows in zip(*(table.split(1) for table in tables), strict=True)]
-    return [_NoiseEstimate(NoiseModel(*p.tables(), luma_chroma=luma_chroma), float(p.expected_error)) for p in pictures]
+    return [
+        MeasuredNoise.of(luma_chroma, FittedNoise(*rows))
+        for rows in zip(*(table.split(1) for table in tables), strict=True)
+    ]
 
 
-def _measure_noise(screening: Screening, contexts: Sequence[PictureContext]) -> list[_NoiseEstimate]:
-    if given := [_NoiseEstimate(context.noise) for context in contexts if isinstance(context.noise, NoiseModel)]:
+@use_all_cores()
+def _check_noise(
+    screening: Screening, scales: Sequence[Scale], noises: list[MeasuredNoise], backend: str
+) -> list[MeasuredNoise]:
+    firsts = [noise.fitted for noise in noises if noise.fitted is not None]
+    if not (firsts and has_enough_blocks(*screening.values.shape[2:])):
+        return noises
+    checked = check_noise(screening.values, screening.invalid, scales, firsts, backend)
+    return [MeasuredNoise.of(noises[0].model.luma_chroma, *each) for each in checked]
+
+
+def _measure_noise(screening: Screening, contexts: Sequence[PictureContext]) -> list[MeasuredNoise]:
+    if given := [MeasuredNoise(context.noise) for context in contexts if isinstance(context.noise, NoiseModel)]:
         return given
     if contexts[0].noise == "auto":
         return _fit_noise_models(screening)
     scales, luma_chroma = scales_of(screening, contexts), screening.values.shape[1] == 3
     sigmas = to_host(white_sigma(sample_patches(screening.values, screening.invalid, scales)))[0].tolist()
     return [
-        _NoiseEstimate(white_noise_model(s * scale.unit, luma_chroma=luma_chroma))
+        MeasuredNoise(white_noise_model(s * scale.unit, luma_chroma=luma_chroma))
         for s, scale in zip(sigmas, scales, strict=True)
     ]
 
 
-def _mask_outliers_and_measure(screening: Screening, contexts: Sequence[PictureContext]) -> list[_NoiseEstimate]:
+def _mask_outliers_and_measure(screening: Screening, contexts: Sequence[PictureContext]) -> list[MeasuredNoise]:
     """Leaves out faults, and gives the noise of the rest. Each is found with the help of the other."""
-    noises, biased = _measure_noise(screening, contexts), list(range(len(contexts)))
+    noises, rows = _measure_noise(screening, contexts), list(range(len(contexts)))
     by_kernel = {kernel: outlier_thresholds(kernel) for kernel in {context.kernel for context in contexts}}
-    for _ in range(_MOST_SEARCHES):
-        thresholds = [by_kernel[context.kernel] for context in contexts]
-        faults = find_bad_pixels(
-            screening, [noise.model for noise in noises], scales_of(screening, contexts), thresholds
-        )
-        if faults is None:
-            break
+    thresholds = [by_kernel[context.kernel] for context in contexts]
+    for search in range(_MOST_SEARCHES):
+        models, scales = [noise.model for noise in noises], scales_of(screening, contexts)
+        shares = [screening.fault_share(row) for row in range(len(contexts))]
+        if search and contexts[0].kernel is None:
+            faults: Tensor | None = find_many_bad_pixels(screening, models, scales, shares)
+        else:
+            faults = find_bad_pixels(screening, models, scales, thresholds)
         # No picture's result may depend on whether another needed a second search.
-        shares = screening.mask_outliers(faults, biased)
-        biased = [row for row, share in enumerate(shares) if share > _BIASING_SHARE]
-        if not biased or isinstance(contexts[0].noise, NoiseModel):
+        new = [0.0] * len(contexts) if faults is None else screening.mask_outliers(faults, rows)
+        rows = [row for row in rows if new[row] + (0 if search else shares[row]) > BIASING_SHARE]
+        if not rows:
             break
-        for row, noise in zip(
-            biased, _measure_noise(screening.part(biased), [contexts[n] for n in biased]), strict=True
-        ):
+        for row, noise in zip(rows, _measure_noise(screening.part(rows), [contexts[n] for n in rows]), strict=True):
             noises[row] = noise
     return noises
 
 
-def screen_and_measure(screening: Screening, contexts: Sequence[PictureContext]) -> list[NoiseModel]:
-    """Leaves out faults and highlights, and gives the noise of the rest, in each picture's units."""
-    noises, scales, models = _mask_outliers_and_measure(screening, contexts), scales_of(screening, contexts), []
+def screen_and_measure(
+    screening: Screening, contexts: Sequence[PictureContext], check_on: str | None = None
+) -> list[MeasuredNoise]:
+    """Leaves out faults and highlights, and measures the rest. Given a back end, it closes the loop on that."""
+    noises, scales = _mask_outliers_and_measure(screening, contexts), scales_of(screening, contexts)
+    noises = noises if check_on is None else _check_noise(screening, scales, noises, check_on)
     optics = [
         Optics(context.kernel, scale.offset, typical_sigma(noise.model))
         for context, scale, noise in zip(contexts, scales, noises, strict=True)
@@ -133,15 +164,23 @@ def screen_and_measure(screening: Screening, contexts: Sequence[PictureContext])
     ]
     if optics:
         screening.mask_highlights(optics)
-    for row, (context, scale, (model, error)) in enumerate(zip(contexts, scales, noises, strict=True)):
-        context.findings.notes.append(f"noise: {describe_noise(model)}")
-        screening.report(row, context.findings)
-        if error > _UNSURE_FACTOR and typical_sigma(model) > _NOTICEABLE_SIGMA * scale.unit:
-            context.findings.warnings.append(
-                "its noise is hard to tell from its texture; if it looks wrong, give sigma or strength"
-            )
-        models.append(amplify_noise(model, min(error, _UNSURE_FACTOR) ** (_CAUTION_WITH_BLUR if optics else _CAUTION)))
-    return models
+    for row, (context, scale, noise) in enumerate(zip(contexts, scales, noises, strict=True)):
+        context.findings.notes.append(
+            f"noise: {describe_noise(noise.model)}" + ", varying with the place" * (noise.by_place is not None)
+        )
+        screening.report(row, context.findings, context.kernel is not None)
+        error = 1 if noise.fitted is None else float(noise.fitted.expected_error)
+        factor = min(error, _UNSURE_FACTOR) ** (_CAUTION_WITH_BLUR if optics else _CAUTION)
+        if noise.excess > _HARMFUL_EXCESS:
+            factor = (_HARMFUL_EXCESS / noise.excess) ** _RETREAT
+            if factor * typical_sigma(noise.model) > _NOTICEABLE_SIGMA * scale.unit:
+                context.findings.warn(
+                    "uncertain-noise",
+                    "its noise is hard to tell from its texture, so less was removed; if it looks wrong, give sigma "
+                    "or strength",
+                )
+        noises[row] = noise._replace(model=amplify_noise(noise.model, factor))
+    return noises
 
 
 def check_fit(screening: Screening, contexts: Sequence[PictureContext], given: Sequence[NoiseModel]) -> None:
@@ -151,10 +190,22 @@ def check_fit(screening: Screening, contexts: Sequence[PictureContext], given: S
     ):
         sigmas = typical_sigma(model), typical_sigma(found.model)
         if max(sigmas) > max(_FOREIGN_FACTOR * min(sigmas), _NOTICEABLE_SIGMA * scale.unit):
-            context.findings.warnings.append(
+            context.findings.warn(
+                "foreign-noise-model",
                 f"its noise is about {sigmas[1]:.3g}, and the model's is {sigmas[0]:.3g}; a model is in the units of "
-                "the picture that it was fitted on"
+                "the picture that it was fitted on",
             )
+
+
+def _unexplained_in_light(
+    screening: Screening, scales: Sequence[Scale], curves: Sequence[ToneCurve], kernels: Tensor, variance: Tensor
+) -> Tensor:
+    """A tone curve fills the kernel's notches, so they are looked for in the light, on a like scale."""
+    light = torch.stack([curve.light(each.float()) for curve, each in zip(curves, screening.values, strict=True)])
+    ends = [
+        curve.light(torch.tensor([low, low + unit])).tolist() for curve, (low, unit) in zip(curves, scales, strict=True)
+    ]
+    return unexplained_deviation(light, screening.invalid, [Scale(a, b - a) for a, b in ends], kernels, variance)
 
 
 @use_all_cores()
@@ -173,17 +224,18 @@ def model_errors(
     variance = noise.variance(grey[:, None, ::4, ::4])[:, 0].nanmean((1, 2)).nan_to_num()
     strongest = variance * (1 if noise.spectrum is None else noise.spectrum[:, 0].amax((1, 2))) + compression**2
     # The mean of three channels is the luma over √3.
-    unexplained = unexplained_deviation(
-        values, invalid, scales, first_kernels(contexts, values.device), strongest / planes
-    )
+    kernels = first_kernels(contexts, values.device)
+    unexplained = unexplained_deviation(values, invalid, scales, kernels, strongest / planes)
+    if curves := [context.curve for context in contexts if context.curve and not context.kernel_error]:
+        unexplained = unexplained.minimum(_unexplained_in_light(screening, scales, curves, kernels, strongest / planes))
     unexplained, compression = to_host(unexplained, compression)
     deviation = compression.new_tensor(
         [s.deviation / scale.unit for s, scale in zip(screening.statistics(), scales, strict=True)]
     )
     for context, is_wrong in zip(contexts, (unexplained > _WRONG_KERNEL * deviation).tolist(), strict=True):
         if is_wrong:
-            context.findings.warnings.append(
-                "it holds detail that this kernel would have removed, so the kernel is probably wrong"
+            context.findings.warn(
+                "wrong-kernel", "it holds detail that this kernel would have removed, so the kernel is probably wrong"
             )
     searched = compression.new_tensor(
         [context.kernel_error / scale.unit for context, scale in zip(contexts, scales, strict=True)]

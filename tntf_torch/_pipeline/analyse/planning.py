@@ -15,13 +15,15 @@ from ..._networks.planner import MIN_TRAINED_SIGMA
 from ..._tensors.dtypes import type_limits
 from ..._tensors.host import count_true, to_device, to_host, to_per_picture_tensor
 from ..._terms.weights import MIN_SIGMA
-from ..jobs import Job
+from ..jobs import FARTHEST, Job
 from ..settings import Settings
-from .noise import PictureContext, check_fit, first_kernels, model_errors, scales_of, screen_and_measure
+from .noise import BIASING_SHARE, PictureContext, check_fit, first_kernels, model_errors, scales_of, screen_and_measure
 from .screening import Screening
 
 # Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
 _WIDE_VARIANCE, _STRONG_NOISE = 64, 7
+# On a dark ground the brightest point sets the scale, up to this many times the noise.
+_MOST_CONTRAST = 2000
 # Points of light take a round of iterations for every 10 in √(peak / σ). Whole rounds let pictures share a batch.
 _ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 40, 2, 6
 
@@ -44,11 +46,12 @@ def _iterations_for_points(sigma: float) -> int:
     return _ROUND * min(max(rounds, _FEWEST_ROUNDS), _MOST_ROUNDS)
 
 
-def _method(settings: Settings, kernel: Tensor | None, sigma: float, has_points: bool) -> str:
+def _method(settings: Settings, kernel: Tensor | None, sigma: float, has_points: bool, has_faults: bool) -> str:
     if settings.method != "auto":
         return settings.method
-    # On fainter noise than it knows, and with no blur to undo, the network would only do harm.
-    is_classical = has_points or prefers_classical(kernel, sigma) or (kernel is None and sigma < MIN_TRAINED_SIGMA)
+    # On fainter noise than it knows, with no blur to undo and no gaps to fill, the network would only do harm.
+    is_idle = kernel is None and sigma < MIN_TRAINED_SIGMA and not has_faults
+    is_classical = has_points or prefers_classical(kernel, sigma) or is_idle
     return "tntf" if is_classical and not settings.own_weights else "learned"
 
 
@@ -66,13 +69,15 @@ def _scenes(
         contexts, scales_of(screening, contexts), screening.statistics(), noises, strict=True
     ):
         sigma = typical_sigma(noise)
-        is_sparse = screening.values.shape[1] == 1 and point_sources.is_sparse(stats, sigma)
+        is_sparse = (
+            context.kernel is not None and screening.values.shape[1] == 1 and point_sources.is_sparse(stats, sigma)
+        )
         heights.append(stats.peak - stats.median)
-        scale = Scale(stats.median, heights[-1]) if is_sparse else scale
+        scale = Scale(stats.median, min(heights[-1], max(scale.unit, _MOST_CONTRAST * sigma))) if is_sparse else scale
         scenes.append(
             _Scene(Scale(0, context.nominal) if method == "paper" else scale.widen_for_noise(sigma), is_sparse)
         )
-    if contexts[0].kernel is None or not any(scene.is_sparse for scene in scenes):
+    if not any(scene.is_sparse for scene in scenes):
         return scenes
     device = screening.values.device
     found = point_sources.have_point_sources(
@@ -121,19 +126,17 @@ def _show_white(screening: Screening, contexts: Sequence[PictureContext]) -> lis
 
 def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings: Settings) -> list[Job]:
     """The pictures are read on their device, all at once. What follows from that is decided here, for each."""
-    noises = screen_and_measure(screening, contexts)
+    measured = screen_and_measure(screening, contexts, settings.backend)
+    noises, stored = [noise.model for noise in measured], screening.as_stored()
     if isinstance(contexts[0].noise, NoiseModel) and contexts[0].sigma is None:
         check_fit(screening, contexts, noises)
-    scenes, show_white, jobs = (
-        _scenes(screening, contexts, noises, settings.method),
-        _show_white(screening, contexts),
-        [],
-    )
+    scenes, show_white, jobs = _scenes(screening, contexts, noises, settings.method), _show_white(stored, contexts), []
     for row, noise in enumerate(_add_model_errors(screening, contexts, scenes, noises)):
-        context, stats, (scale, is_sparse, has_points) = contexts[row], screening.statistics()[row], scenes[row]
+        context, stats, (scale, is_sparse, has_points) = contexts[row], stored.statistics()[row], scenes[row]
+        solved = screening.statistics()[row]
         pixels, noise = screening.pixels[row], amplify_noise(noise, settings.strength)
         sigma = typical_sigma(noise)
-        method = _method(settings, context.kernel, sigma, has_points)
+        method = _method(settings, context.kernel, sigma, has_points, screening.fault_share(row) > BIASING_SHARE)
         context.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 
         has_floor = context.kernel is not None and len(pixels) == 1 and method != "paper"
@@ -150,13 +153,17 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             scale,
             noise=noise,
             method=method,
-            iterations=_iterations_for_points(sigma) if method == "tntf" and has_points else None,
+            iterations=_iterations_for_points(sigma * scale.unit / (stats.peak - stats.median))
+            if method == "tntf" and has_points
+            else None,
             limits=bounds,
             floor=scale.zero if has_floor and bounds[0] == 0 and stats.lowest >= 0 else None,
             has_sky=has_sky,
             invalid=invalid,
             kept=kept,
             may_ripple=context.may_ripple and not has_sky,
+            has_far_values=max(solved.peak - scale.offset, scale.offset - solved.lowest) > FARTHEST * scale.unit,
+            by_place=measured[row].by_place,
         )
         jobs.append(job)
     return jobs

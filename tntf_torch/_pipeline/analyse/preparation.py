@@ -1,6 +1,8 @@
 """From pictures, to the jobs that restore them: one for a photograph, and otherwise one for each channel."""
 
+import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Literal, NamedTuple
 
 import torch
@@ -10,19 +12,20 @@ from ..._backends.shortcuts import try_shortcut
 from ..._checks import check_broadcast
 from ..._estimation.noise.algebra import as_luma_chroma_noise, select_noise, to_channel_noise, white_noise_model
 from ..._estimation.noise.model import NoiseModel
+from ..._estimation.pixels.mosaic import are_mosaics
 from ..._estimation.pixels.photographs import are_photographs
-from ..._physics.models import ForwardModel, Identity
+from ..._physics.models import Blur, ForwardModel, Identity
 from ..._physics.tone import ToneCurve
-from ..._tensors.dtypes import is_integer, stack_any_dtype, to_computable_dtype
+from ..._tensors.dtypes import as_bits, is_integer, stack_any_dtype, to_computable_dtype
 from ..._tensors.host import count_true, select_rows, to_host
 from ..._tensors.modes import can_read
 from ..grouping import group_indices
-from ..jobs import Findings, PreparedPicture
+from ..jobs import Findings, PreparedPicture, Region
 from ..settings import Noise, Settings
 from .blind import KernelEstimate, find_blur
+from .corrections import plan_corrected_jobs
 from .linear_light import to_linear_light
 from .noise import PictureContext
-from .planning import plan_jobs
 from .screening import Screening
 
 # A photograph loses a whole pixel where one channel has a gap. It is taken apart rather than lose this share so.
@@ -55,9 +58,8 @@ class _Part(NamedTuple):
     """The channels of a picture that make one job."""
 
     picture: PreparedPicture
-    channels: slice
+    region: Region
     context: PictureContext
-    curve: ToneCurve | None
     label: str = ""
 
 
@@ -113,10 +115,8 @@ def _whole_part(
 ) -> _Part:
     noise, blur = request.noise, KernelEstimate(request.given_kernel)
     if request.sigma is not None:
-        is_rounded = is_integer(whole.pixels.dtype)
-        noise = white_noise_model(
-            max(request.sigma * nominal, _ROUNDING_ERROR * is_rounded)
-        )  # None has less than its rounding.
+        # No picture of integers has less noise than its rounding.
+        noise = white_noise_model(max(request.sigma * nominal, _ROUNDING_ERROR * is_integer(whole.pixels.dtype)))
     model = request.model
     if isinstance(model, str) or settings.refine_kernel:
         blur = find_blur(whole, nominal, picture.findings, start=blur.kernel, device=settings.device)
@@ -125,8 +125,8 @@ def _whole_part(
     curve = None if blur.kernel is None or gamma == 1 else ToneCurve(gamma, nominal)
     if curve is not None:
         picture.findings.notes.append(f"blur undone in linear light, with gamma {gamma}")
-    context = PictureContext(Findings(), nominal, model, noise, request.sigma, blur.error, blur.may_ripple)
-    return _Part(picture, slice(None), context, curve)
+    context = PictureContext(Findings(), nominal, model, noise, request.sigma, blur.error, blur.may_ripple, curve)
+    return _Part(picture, (slice(None),), context)
 
 
 def _select_channel(part: _Part, channel: int | None, planes: int) -> _Part:
@@ -138,23 +138,58 @@ def _select_channel(part: _Part, channel: int | None, planes: int) -> _Part:
         noise = select_noise(to_channel_noise(noise), slice(None), one)
     model = part.context.model.select(slice(None), one)
     part = part._replace(context=part.context._replace(findings=Findings(), model=model, noise=noise))
-    return part if channel is None else part._replace(channels=one, label=f"channel {channel}: ")
+    return part if channel is None else part._replace(region=(one,), label=f"channel {channel}")
 
 
 def _add_jobs(screening: Screening, parts: Sequence[_Part], settings: Settings) -> None:
     rows = [row for row in range(len(parts)) if screening.valid_pixels(row)]
     jobs = (
-        dict(zip(rows, plan_jobs(screening.part(rows), [parts[n].context for n in rows], settings), strict=True))
+        dict(
+            zip(
+                rows, plan_corrected_jobs(screening.part(rows), [parts[n].context for n in rows], settings), strict=True
+            )
+        )
         if rows
         else {}
     )
-    for row, (picture, channels, context, curve, label) in enumerate(parts):
+    for row, (picture, region, context, label) in enumerate(parts):
         if row in jobs:
-            picture.jobs.append((channels, jobs[row] if curve is None else to_linear_light(jobs[row], curve)))
+            picture.jobs.append((region, to_linear_light(jobs[row], context.curve) if context.curve else jobs[row]))
         else:
-            context.findings.warnings.append("it has no valid pixel, and is left as it was")
-        picture.findings.notes.extend(label + note for note in context.findings.notes)
-        picture.findings.warnings.extend(label + warning for warning in context.findings.warnings)
+            context.findings.warn("no-valid-pixels", "it has no valid pixel, and is left as it was")
+        picture.findings.notes.extend(f"{label}: " * bool(label) + note for note in context.findings.notes)
+        picture.findings.warnings.extend(warning.about(label) for warning in context.findings.warnings)
+
+
+def _halve_model(model: ForwardModel) -> ForwardModel:
+    """The blur between the pixels of one colour of a mosaic. Each tap is shared among the nearest of those."""
+    if model.kernel is None:
+        return model
+    kernel = model.kernel
+    for _ in range(2):
+        offsets = torch.arange(kernel.shape[2]).to(kernel) - kernel.shape[2] // 2
+        reach = math.ceil(offsets.abs().max() / 2)
+        shares = 1 - (offsets / 2 - torch.arange(-reach, reach + 1).to(kernel)[:, None]).abs()
+        kernel = (shares.relu() @ kernel).mT
+    return Blur(kernel)
+
+
+def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], settings: Settings) -> None:
+    for part in parts:
+        part.picture.findings.notes.append("it is a colour mosaic, whose four planes are restored apart")
+    parts = [part._replace(context=part.context._replace(model=_halve_model(part.context.model))) for part in parts]
+    for down, across in product((0, 1), repeat=2):
+        region = slice(None), slice(down, None, 2), slice(across, None, 2)
+        pixels, kept = (
+            None if x is None else as_bits(x)[:, *region].contiguous().view(x.dtype) for x in (whole.pixels, whole.kept)
+        )
+        assert pixels is not None
+        label = f"plane ({down}, {across})"
+        _add_jobs(
+            Screening.of(pixels, kept),
+            [_select_channel(part, None, 1)._replace(region=region, label=label) for part in parts],
+            settings,
+        )
 
 
 def _prepare_alike(
@@ -164,8 +199,17 @@ def _prepare_alike(
     nominals = [settings.data_range or request.nominal for request, _ in pairs]
     guesses = [0.0] * len(pairs) if all(nominals) else whole.nominal_ranges()
     parts = [_whole_part(whole, *pair, nominals[row] or guesses[row], settings) for row, pair in enumerate(pairs)]
-    for is_one_job, rows in group_indices(_are_one_job(whole, parts[0].context)).items():
-        if is_one_job:
+    may_be_mosaic = (
+        channels == 1
+        and not _is_searched(pairs[0][0], settings)
+        and isinstance(parts[0].context.model, Identity | Blur)
+    )
+    mosaics = to_host(are_mosaics(whole.values, whole.invalid))[0].tolist() if may_be_mosaic else [0] * len(parts)
+    layouts = zip(_are_one_job(whole, parts[0].context), mosaics, strict=True)
+    for (is_one_job, is_mosaic), rows in group_indices(layouts).items():
+        if is_mosaic:
+            _add_mosaic_jobs(whole.part(rows), [parts[row] for row in rows], settings)
+        elif is_one_job:
             _add_jobs(whole.part(rows), [_select_channel(parts[row], None, channels) for row in rows], settings)
         else:
             planes = select_rows(pixels, rows).view(-1, 1, *size)

@@ -2,20 +2,22 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from ..._estimation.pixels import missing
+from ..._estimation.pixels import no_data
+from ..._estimation.pixels.dead_lines import find_dead_lines, may_have_dead_lines
 from ..._estimation.pixels.highlights import Optics, clipped_highlights
 from ..._estimation.pixels.scale import range_of_type, range_of_values
-from ..._estimation.pixels.statistics import PixelStatistics, compute_statistics
+from ..._estimation.pixels.statistics import PixelStatistics, compute_statistics, valid_extreme
 from ..._tensors.dtypes import to_computable_dtype
 from ..._tensors.host import count_true, select_rows, to_device, to_host
 from ..._tensors.modes import can_read
 from ..jobs import Findings
 
-_FAULTS, _HIGHLIGHTS = "hot, dead or struck by rays", "at clipped highlights"
+_FAULTS, _HIGHLIGHTS, _NO_DATA = "hot, dead or struck by rays", "at clipped highlights", "with no reading"
 # Past this share, faults are the picture itself, such as a halftone, or one that is sharper than its kernel says.
 _MOST_FAULTS = 0.1
 # Past these shares there is a warning.
@@ -24,6 +26,12 @@ _MANY_FAULTS, _MANY_HIGHLIGHTS = 0.02, 0.1
 
 def _only(marks: Tensor, pictures: Tensor) -> Tensor:
     return marks if can_read(marks) and pictures.all() else marks & pictures[:, None, None, None]
+
+
+def _find_middle_value(values: Tensor, invalid: Tensor) -> Tensor:
+    """(B, 1, 1, 1): one that is no extreme."""
+    least, greatest = (valid_extreme(values, invalid, greatest=each).double() for each in (False, True))
+    return (least / 2 + greatest / 2).nan_to_num().to(values.dtype).view(-1, 1, 1, 1)
 
 
 @dataclass
@@ -40,6 +48,8 @@ class Screening:
     kept: Tensor | None = None
     """(B, C or 1, H, W): the invalid values that come back as they were. The others are filled in."""
     _statistics: list[PixelStatistics] | None = None
+    is_corrected: bool = False
+    """Whether the values have lost their stripes or been stabilised."""
 
     @staticmethod
     def all_valid(pixels: Tensor) -> "Screening":
@@ -53,13 +63,12 @@ class Screening:
         if masks is not None:
             screening._mark_invalid(masks, "masked", keep=True)
         total = values.sum() if pixels.is_floating_point() else values.new_zeros(())
-        total, corners, has_lines = to_host(total, missing.may_be_fill(values), missing.may_have_dead_lines(values))
+        total, has_lines = to_host(total, may_have_dead_lines(values))
         if not total.isfinite():
             screening._mark_invalid(~values.isfinite(), "not finite", keep=True)
-        if corners.any():
-            screening._mask_margin_fill(corners.bool())
-        for lines in missing.dead_lines(values) if has_lines.any() else ():
+        for lines in find_dead_lines(values) if has_lines.any() else ():
             screening._mark_invalid(lines, "in dead lines", keep=False)
+        screening._mask_no_data()
         return screening
 
     @property
@@ -73,8 +82,9 @@ class Screening:
         pixels = select_rows(self.pixels, rows)
         invalid, kept = (None if marks is None else select_rows(marks, rows) for marks in (self.invalid, self.kept))
         statistics = None if self._statistics is None else [self._statistics[row] for row in rows]
+        values = select_rows(self.values, rows) if self.is_corrected else to_computable_dtype(pixels)
         return Screening(
-            pixels, to_computable_dtype(pixels), [self.counts[row] for row in rows], invalid, kept, statistics
+            pixels, values, [self.counts[row] for row in rows], invalid, kept, statistics, self.is_corrected
         )
 
     def _mark_invalid(self, where: Tensor, cause: str, *, keep: bool) -> list[int]:
@@ -89,17 +99,36 @@ class Screening:
             self.kept = where if self.kept is None else self.kept | where
         return new
 
-    def _mask_margin_fill(self, corners: Tensor) -> None:
-        """`corners` is (B, 4), on the host: those whose colour may be fill. The first that is, counts."""
-        for corner in range(4):
-            if corners[:, corner].any():
-                runs = missing.Runs.of(self.values, missing.corner_colours(self.values)[:, corner])
-                is_fill, is_mixed = (flags.bool() & corners[:, corner] for flags in to_host(*runs.classify()))
-                if is_fill.any():
-                    margins = runs.margins(*(to_device(flags, self.values.device) for flags in (is_fill, is_mixed)))
-                    self._mark_invalid(margins.fill, "of fill at the margins", keep=True)
-                    self._mark_invalid(margins.mixed, "mixed with that fill", keep=True)
-                    corners = corners & ~is_fill[:, None]
+    def _mask_no_data(self) -> None:
+        values = self.values
+        if self.invalid is not None:  # A constant in the gaps has no steps after it, and so counts for nothing.
+            values = values.where(~self.invalid, _find_middle_value(values, self.invalid))
+        colours, rows = no_data.find_candidates(values)
+        is_no_data, is_mixed, is_scattered = (
+            flags.bool() for flags in to_host(*no_data.judge_candidates(values, colours, rows))
+        )
+        if not is_no_data.any():
+            return
+        marks = {kind: torch.zeros_like(values[:, :1], dtype=torch.bool) for kind in (_NO_DATA, _FAULTS)}
+        for index in is_no_data.any(0).nonzero()[:, 0].tolist():
+            found = no_data.locate_colour(values, colours[:, index], from_edges=index >= no_data.EXTREMES)
+            mixed, scattered, counts = (
+                to_device(flags[:, index], values.device) for flags in (is_mixed, is_scattered, is_no_data)
+            )
+            found = _only(found, counts)
+            marks[_FAULTS] |= _only(no_data.keep_scattered(found), scattered)
+            marks[_NO_DATA] |= _only(
+                found | _only(no_data.widen(found), mixed) if is_mixed.any() else found, ~scattered
+            )
+        self._mark_invalid(marks[_NO_DATA], _NO_DATA, keep=True)
+        self._mark_invalid(marks[_FAULTS], _FAULTS, keep=False)
+
+    def with_values(self, values: Tensor) -> "Screening":
+        """The same pictures and findings, to be measured in other values."""
+        return replace(self, values=values, _statistics=None, is_corrected=True)
+
+    def as_stored(self) -> "Screening":
+        return self.with_values(to_computable_dtype(self.pixels)) if self.is_corrected else self
 
     def mask_outliers(self, faults: Tensor, rows: Sequence[int]) -> list[float]:
         """In those pictures alone. Returns the share of each picture that is new."""
@@ -112,6 +141,9 @@ class Screening:
             all_lost = clipped if self.invalid is None else clipped | self.invalid
             self._mark_invalid(_only(clipped, count_true(all_lost) < self.area), _HIGHLIGHTS, keep=True)
 
+    def fault_share(self, row: int) -> float:
+        return self.counts[row][_FAULTS] / self.area
+
     def valid_pixels(self, row: int) -> int:
         return self.area - self.counts[row].total()
 
@@ -123,14 +155,14 @@ class Screening:
     def nominal_ranges(self) -> list[float]:
         if own := range_of_type(self.pixels.dtype):
             return [own] * len(self.pixels)
-        statistics = self.statistics() if self.invalid is None else compute_statistics(self.values, self.kept)
+        statistics = self.statistics() if self.invalid is self.kept else compute_statistics(self.values, self.kept)
         return [range_of_values(self.pixels.dtype, stats) for stats in statistics]
 
-    def report(self, row: int, findings: Findings) -> None:
+    def report(self, row: int, findings: Findings, has_kernel: bool) -> None:
         counts = ", ".join(f"{count:,} {cause}" for cause, count in self.counts[row].items())
         findings.notes.append(f"pixels left out: {counts or 'none'}")
         faults, highlights = (self.counts[row][cause] / self.area for cause in (_FAULTS, _HIGHLIGHTS))
-        if faults > _MANY_FAULTS:
-            findings.warnings.append(f"{faults:.0%} of its pixels were taken for faults, and filled in")
+        if faults > _MANY_FAULTS and has_kernel:  # The kernel may be wider than the blur.
+            findings.warn("many-faults", f"{faults:.0%} of its pixels were taken for faults, and filled in")
         if highlights > _MANY_HIGHLIGHTS:
-            findings.warnings.append(f"{highlights:.0%} of it is at clipped highlights, which stay blurred")
+            findings.warn("clipped-highlights", f"{highlights:.0%} of it is at clipped highlights, which stay blurred")

@@ -7,21 +7,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..._backends import choose_backend
 from ..._tensors.host import count_true, to_host, zeros
 from ..grouping import group_indices
 from ..jobs import Job
 from . import tiles
-from .solving import Piece, shipped_layer, solve_batch
+from .solving import Piece, Solved, shipped_layer, solve_batch
 
 SMALLEST_TILE = 64
 # The network's features do not grow with the colours, and Numba takes the classical layer's planes one at a time.
 # So such tiles may be larger, and overlap less.
 _ROOM_FOR_JOINT_COLOUR, _ROOM_FOR_ONE_PLANE = 1.5, 1.5
 
-Batches = Iterator[tuple[list[int], Tensor]]
+Batches = Iterator[tuple[list[int], Solved]]
 """Solutions of one kind and shape, each batch with its places in what was asked for."""
 
 
@@ -43,6 +43,7 @@ class Batcher:
     """None tiles only what does not fit."""
     own_layers: dict[str, nn.Module]
     """By boundary, in place of the shipped ones."""
+    maps_error: bool = False
     advance: Callable[[int], object] = lambda values: None
     """Is told of every value that gets done."""
 
@@ -80,23 +81,26 @@ class Batcher:
             )
             for start in range(0, len(alike), count):
                 places = alike[start : start + count]
-                yield places, solve_batch([pieces[place] for place in places], layer, self.device)
+                yield places, solve_batch([pieces[place] for place in places], layer, self.device, self.maps_error)
                 self.advance(sum(pieces[place].kept_values for place in places))
 
     def _solve_tiled(self, tiled: dict[int, list[Piece]]) -> Batches:
         """Each job by itself, as soon as its last tile is solved."""
         owners = [owner for owner, own in tiled.items() for _ in own]
         pieces = _mark_gaps([piece for own in tiled.values() for piece in own])
-        left, canvases = Counter(owners), {}
+        left, canvases = Counter(owners), dict[int, Solved]()
         for places, solved in self._solve_pieces(pieces, "unknown"):
-            for place, tile in zip(places, solved, strict=True):
+            for place, tile, checks in zip(places, *solved, strict=True):
                 owner, piece = owners[place], pieces[place]
                 if owner not in canvases:
-                    canvases[owner] = zeros(piece.job.pixels.shape, tile)
-                tiles.blend(canvases[owner], tile, piece.down, piece.across)
+                    canvases[owner] = Solved(
+                        zeros((1, len(tile), *piece.job.pixels.shape[1:]), tile), checks.new_zeros(1, 2)
+                    )
+                tiles.blend(canvases[owner].planes[0], tile, piece.down, piece.across)
+                canvases[owner].checks.add_(checks)
                 left[owner] -= 1
                 if not left[owner]:
-                    yield [owner], canvases.pop(owner)[None]
+                    yield [owner], canvases.pop(owner)
 
     def solutions(self, jobs: Sequence[Job]) -> Batches:
         tiled = {place: own for place, job in enumerate(jobs) if (own := self._tiles(job))}

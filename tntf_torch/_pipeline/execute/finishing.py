@@ -1,24 +1,38 @@
 """From the working scale back to each picture's own type and values."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._backends.shortcuts import try_shortcut
+from ..._estimation.noise.stabilising import Stabiliser
 from ..._physics.tone import ToneCurve
 from ..._tensors.dtypes import as_bits, is_integer, precise_dtype
 from ..._tensors.host import to_device
+from ..._warnings import RestorationWarning
 from ..jobs import Job, PreparedPicture
+from .solving import Solved
 
 # On the CPU, strips of this many values stay in the cache through all the steps.
 _STRIP_VALUES = 2**17
 # A result whose range is between these many integers is neither flat nor finely stored.
 _LEAST_STEPS = (0.5, 8)
+# There is a warning if too much was removed at more than this share of the pixels.
+_MANY_LIMITED = 0.02
+
+
+class FinishedJob(NamedTuple):
+    pixels: Tensor
+    summary: Tensor
+    """(4,): the least and the greatest working value, and `Solved.checks`."""
+    error: Tensor | None
+    """(1, H, W), in the picture's units."""
 
 
 def _to_stored_values(
-    working: Tensor, parameters: Tensor, dtype: torch.dtype, curve: ToneCurve | None
+    working: Tensor, parameters: Tensor, dtype: torch.dtype, curve: ToneCurve | Stabiliser | None
 ) -> tuple[Tensor, Tensor]:
     if dtype == torch.uint8 and curve is None and (quick := try_shortcut("round_to_bytes", working, parameters)):
         return quick
@@ -33,26 +47,46 @@ def _to_stored_values(
     return result, torch.stack(torch.stack(extremes, 1).aminmax(dim=1), 1)
 
 
-def finish_jobs(jobs: Sequence[Job], working: Tensor) -> tuple[Tensor, Tensor]:
-    """The results of jobs of one kind, and (B, 2) extremes for `warnings_about_result`. It overwrites `working`."""
-    dtype = jobs[0].pixels.dtype
-    parameters = to_device([[*job.scale, *job.limits] for job in jobs], working.device, precise_dtype(dtype))
-    result, extremes = _to_stored_values(working, parameters, dtype, jobs[0].curve)
+def _to_stored_error(job: Job, planes: Tensor) -> Tensor:
+    error = planes[-1:] * job.scale.unit
+    if job.curve is None:
+        return error
+    values = planes[:-1].mean(0, keepdim=True) * job.scale.unit + job.scale.offset
+    return (job.curve.stored(values + error) - job.curve.stored(values - error)) / 2
+
+
+def finish_jobs(jobs: Sequence[Job], solved: Solved) -> list[FinishedJob]:
+    """For jobs of one kind. It overwrites `solved`."""
+    dtype, channels, planes = jobs[0].pixels.dtype, len(jobs[0].pixels), solved.planes
+    errors = [
+        _to_stored_error(*pair) if planes.shape[1] > channels else None for pair in zip(jobs, planes, strict=True)
+    ]
+    parameters = to_device([[*job.scale, *job.limits] for job in jobs], planes.device, precise_dtype(dtype))
+    result, extremes = _to_stored_values(planes[:, :channels].contiguous(), parameters, dtype, jobs[0].curve)
     for job, picture in zip(jobs, as_bits(result), strict=True):
         if job.kept is not None:
             torch.where(job.kept, as_bits(job.pixels), picture, out=picture)
-    return result, extremes
+    return list(map(FinishedJob, result, torch.cat([extremes, solved.checks], 1), errors))
 
 
-def warnings_about_result(job: Job, extremes: Tensor) -> list[str]:
-    """Those that only the result shows. Its least and greatest working values are on the host."""
-    warnings, values = [], extremes.double() * job.scale.unit + job.scale.offset
-    if job.has_sky and extremes[1] >= 0.999 * job.ceiling:
-        warnings.append(f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider")
+def warnings_about_result(job: Job, summary: Tensor) -> list[RestorationWarning]:
+    """Those that only the result shows. `summary` is on the host."""
+    messages, values = {}, summary[:2].double() * job.scale.unit + job.scale.offset
+    _, greatest, limited, has_failed = summary.tolist()
+    if has_failed:
+        messages["not-finite"] = "the solver overflowed, so some or all of it is left as it was; mask any far values"
+    if limited > _MANY_LIMITED * job.pixels[0].numel():
+        messages["removed-too-much"] = "more was removed than its noise explains, so some of that was put back"
+    if job.has_sky and greatest >= 0.999 * job.ceiling:
+        messages["peaks-clipped"] = (
+            f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider; give it as floats"
+        )
     lowest, highest = (values if job.curve is None else job.curve.stored(values)).tolist()
     if is_integer(job.pixels.dtype) and _LEAST_STEPS[0] < highest - lowest < _LEAST_STEPS[1]:
-        warnings.append("its values are so few that rounding them to integers loses much of the result")
-    return [f"{warning}; give it as floats" for warning in warnings]
+        messages["few-values"] = (
+            "its values are so few that rounding them to integers loses much of the result; give it as floats"
+        )
+    return [RestorationWarning(message, code) for code, message in messages.items()]
 
 
 def assemble_picture(picture: PreparedPicture, results: Sequence[Tensor]) -> Tensor:
@@ -60,6 +94,14 @@ def assemble_picture(picture: PreparedPicture, results: Sequence[Tensor]) -> Ten
     if len(results) == 1 and results[0].shape == picture.pixels.shape:
         return results[0]
     whole = picture.pixels.clone()
-    for (channels, _), result in zip(picture.jobs, results, strict=True):
-        whole[channels] = result
+    for (region, _), result in zip(picture.jobs, results, strict=True):
+        as_bits(whole)[region] = as_bits(result)
+    return whole
+
+
+def assemble_error(picture: PreparedPicture, errors: Sequence[Tensor | None]) -> Tensor:
+    """(C, H, W), and zero in a channel that has no job."""
+    whole = torch.zeros_like(picture.pixels, dtype=torch.float32)
+    for (region, _), error in zip(picture.jobs, errors, strict=True):
+        whole[region] = 0 if error is None else error
     return whole

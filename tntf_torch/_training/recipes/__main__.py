@@ -12,6 +12,7 @@ from ..loader import load_pictures
 from .defaults import fit_defaults
 from .kernel_search import fit_kernel_networks
 from .noise import fit_noise_networks
+from .noise_check import fit_noise_check
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 Output = Annotated[Path, typer.Option("--output", "-o")]
@@ -45,6 +46,13 @@ def noise(pictures: list[Path], output: Output, examples: int = 18000, steps: in
     """The networks that measure noise."""
     with _flush_denormals():
         fit_noise_networks(load_pictures(pictures, print), output, examples, steps, _report)
+
+
+@app.command()
+def noise_check(pictures: list[Path], output: Output, examples: int = 20000, steps: int = 12000) -> None:
+    """The network that measures the noise again, from what a first solve removed."""
+    with _flush_denormals():
+        fit_noise_check(load_pictures(pictures, print), output, examples, steps, _report)
 
 
 @app.command()

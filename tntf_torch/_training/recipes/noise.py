@@ -1,6 +1,7 @@
 """Fits the networks of `NoiseModel.fit`, one for grey and one for colour, on simulated sensors."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._atomic import atomic_write
 from ..._networks.noise import BANDS, NoiseNetwork
 from ..._networks.shipped import NOISE_WEIGHTS
 from ..._networks.weights_file import write_half_precision
 from ..loader import split_pictures
 from ..loop import Recipe, Report, Schedule, fit
+from ..simulate.example_files import load_or_simulate
 from ..simulate.noise_examples import BLOCKS, KINDS, NoiseExample, simulate_noise_example
 from ..simulate.scenes import Scenes
 
-_BATCH, _EXAMPLES_PER_FILE, _VALIDATION_SHARE = 64, 1000, 1 / 20
+_BATCH, _VALIDATION_SHARE = 64, 1 / 20
 
 
 @dataclass(frozen=True)
@@ -26,24 +27,17 @@ class _Settings:
     examples: int
 
 
-def _load_or_simulate(path: Path, scenes: Scenes, planes: int, kind: str, seeds: range) -> list[Tensor]:
-    """Simulating takes longer than fitting, so the examples are kept."""
-    if not path.exists():
-        streams = (np.random.default_rng([planes, list(KINDS[planes]).index(kind), seed]) for seed in seeds)
-        made = [simulate_noise_example(random, scenes, planes, kind) for random in streams]
-        with atomic_write(path) as file:
-            torch.save([torch.stack(part) for part in zip(*made, strict=True)], file)
-    return torch.load(path, weights_only=True)
-
-
 def _gather_examples(folder: Path, pictures: list[Tensor], planes: int, count: float) -> NoiseExample:
     """Without the few that came out as one flat colour."""
-    scenes, files = Scenes(pictures), []
-    for kind, share in KINDS[planes].items():
-        total = max(round(share * count), 1)
-        for first in range(0, total, _EXAMPLES_PER_FILE):
-            seeds = range(first, min(first + _EXAMPLES_PER_FILE, total))
-            files.append(_load_or_simulate(folder / f"{kind}-{first}-{seeds.stop}.pt", scenes, planes, kind, seeds))
+    scenes = Scenes(pictures)
+
+    def simulate(kind: str, seed: int) -> NoiseExample:
+        random = np.random.default_rng([planes, list(KINDS[planes]).index(kind), seed])
+        return simulate_noise_example(random, scenes, planes, kind)
+
+    files = [
+        load_or_simulate(folder / kind, share * count, partial(simulate, kind)) for kind, share in KINDS[planes].items()
+    ]
     every = NoiseExample(*map(torch.cat, zip(*files, strict=True)))
     usable = every.curve.isfinite().all((1, 2)) & (every.negligible > 0)
     return NoiseExample(*(part[usable] for part in every))

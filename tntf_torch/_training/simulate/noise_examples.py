@@ -42,23 +42,23 @@ class NoiseExample(NamedTuple):
     negligible: Tensor
 
 
-def _draw_photograph(random: Generator, scenes: Scenes, size: int, zoom: float) -> np.ndarray:
+def draw_photograph(random: Generator, scenes: Scenes, size: int, zoom: float) -> np.ndarray:
     """A `zoom` of 2 or 3 is as soft as a large sensor's picture at full size."""
     scene = scenes.photograph(random, size, 3, zoom).numpy()
     return ndimage.gaussian_filter(scene, random.uniform(0, 0.35) * zoom, axes=(1, 2)) if zoom > 1 else scene
 
 
-def _draw_grey_photograph(random: Generator, scenes: Scenes, size: int) -> np.ndarray:
+def draw_grey_photograph(random: Generator, scenes: Scenes, size: int) -> np.ndarray:
     """As varied as a few photographs can be made, and often shrunk until there is detail everywhere."""
-    scene = _draw_photograph(random, scenes, size, log_uniform(random, 0.45, 1.25))
+    scene = draw_photograph(random, scenes, size, log_uniform(random, 0.45, 1.25))
     scene = np.tensordot(random.dirichlet([2, 3, 1]), scene, 1)[None]
     if random.random() < 0.3:
-        other = _draw_photograph(random, scenes, size, log_uniform(random, 0.45, 1.25)).mean(0, keepdims=True)
+        other = draw_photograph(random, scenes, size, log_uniform(random, 0.45, 1.25)).mean(0, keepdims=True)
         scene = np.where(ndimage.zoom(random.normal(size=(3, 3)), size / 3, order=1) > 0, scene, other)
     return 1 - scene if random.random() < 0.2 else scene
 
 
-def _blur_at_random(random: Generator, scene: np.ndarray) -> np.ndarray:
+def blur_at_random(random: Generator, scene: np.ndarray) -> np.ndarray:
     kernel = random_kernel(random, 14).numpy()
     margins = [(0, 0)] + [((taps - 1) // 2, taps // 2) for taps in kernel.shape]
     return signal.fftconvolve(np.pad(scene, margins, "reflect"), kernel[None], "valid", (1, 2))
@@ -78,7 +78,7 @@ def _draw_scene(random: Generator, scenes: Scenes, sensor: str, planes: int, siz
         scene = drawings.drawing(random, size)
     else:
         is_soft = random.random() < (0.7 if sensor == "camera" else 0.15)
-        scene = _draw_photograph(
+        scene = draw_photograph(
             random, scenes, size, log_uniform(random, 1, 3) if is_soft else random.choice([1, 1, 0.7])
         )
     if sensor == "camera":
@@ -90,19 +90,19 @@ def _capture(random: Generator, scenes: Scenes, sensor: str, planes: int, kind: 
     """A picture and a sample of its noise, as (2, planes, H, W)."""
     size = round(log_uniform(random, 80, 250 if sensor == "camera" or planes == 3 else 360))
     if kind == "high-iso":
-        scene = _draw_photograph(random, scenes, max(size, 160), log_uniform(random, 1, 2.5)) * random.uniform(0.6, 1)
+        scene = draw_photograph(random, scenes, max(size, 160), log_uniform(random, 1, 2.5)) * random.uniform(0.6, 1)
         captured = sensors.camera(random, scene, high_iso=True)
         return np.stack([captured.picture, captured.noise()])
     if kind == "pages":
         scene = drawings.page(random, size := max(round(0.7 * size), 72))
         scene = scene.mean(0, keepdims=True) if planes == 1 and sensor != "camera" else scene
     elif kind in PHOTOGRAPH_SENSORS:
-        scene = _draw_grey_photograph(random, scenes, min(size, 256))
+        scene = draw_grey_photograph(random, scenes, min(size, 256))
         size = scene.shape[-1]
     else:
         scene = _draw_scene(random, scenes, sensor, planes, size)
     if random.random() < (0.4 if sensor == "white_noise" else 0.15):
-        scene = _blur_at_random(random, scene)
+        scene = blur_at_random(random, scene)
     captured = getattr(sensors, sensor)(random, scene.astype(np.float32))
     both = np.stack([captured.picture, captured.noise()])
     if both.shape[1] > planes:

@@ -9,9 +9,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.random import Generator
 from PIL import Image
 from scipy import ndimage
+
+from ..._physics.tone import ToneCurve
 
 _YCC = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
 
@@ -20,8 +23,12 @@ class Capture(NamedTuple):
     picture: np.ndarray
     truth: Callable[[], np.ndarray]
     """Gives the same exposure without noise."""
-    noise: Callable[[], np.ndarray]
-    """Gives a sample of the picture's random noise, without the errors that every exposure shares."""
+    expose: Callable[[], np.ndarray]
+    """Gives another picture of the same scene."""
+
+    def noise(self) -> np.ndarray:
+        """A sample of the picture's random noise, without the errors that every exposure shares."""
+        return (self.picture - self.expose()) / np.float32(2**0.5)
 
 
 def log_uniform(random: Generator, low: float, high: float) -> float:
@@ -40,7 +47,7 @@ def _normal(random: Generator, like: np.ndarray) -> np.ndarray:
     return random.standard_normal(like.shape, np.float32)
 
 
-def _eight_bits(planes: np.ndarray) -> np.ndarray:
+def round_to_eight_bits(planes: np.ndarray) -> np.ndarray:
     return (planes.clip(0, 1) * 255).round() / 255
 
 
@@ -50,9 +57,8 @@ def jpeg(planes: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
     return np.moveaxis(np.atleast_3d(np.array(Image.open(file))), 2, 0) / np.float32(255)
 
 
-def _capture(expose: Callable[[], np.ndarray], truth: Callable[[], np.ndarray]) -> Capture:
-    first = expose()
-    return Capture(first, truth, lambda: (first - expose()) / np.float32(2**0.5))
+def capture(expose: Callable[[], np.ndarray], truth: Callable[[], np.ndarray]) -> Capture:
+    return Capture(expose(), truth, expose)
 
 
 def _bayer(shape: tuple[int, ...]) -> np.ndarray:
@@ -122,9 +128,31 @@ def camera(random: Generator, scene: np.ndarray, *, high_iso: bool = False) -> C
 
     def expose() -> np.ndarray:
         picture = develop(light + np.sqrt(shot * light + read**2) * _normal(random, light))
-        return jpeg(picture, quality, subsampling) if is_jpeg else _eight_bits(picture)
+        return jpeg(picture, quality, subsampling) if is_jpeg else round_to_eight_bits(picture)
 
-    return _capture(expose, lambda: develop(light))
+    return capture(expose, lambda: develop(light))
+
+
+def phone(random: Generator, scene: np.ndarray) -> Capture:
+    """A small sensor in dim light with no noise reduction. Values are clipped before and after demosaicing."""
+    balance = np.array([random.uniform(1.2, 2.6), 1, random.uniform(1.2, 2.6)], np.float32)[:, None, None]
+    crosstalk = random.uniform(0.1, 0.7) * random.uniform(0.3, 1, (3, 3)) * [[0, 1, 0.3], [0.5, 0, 0.7], [0.2, 1, 0]]
+    to_sensor = (np.eye(3) + crosstalk) / (1 + crosstalk.sum(1, keepdims=True))
+    curve, sites, coupling = ToneCurve("srgb", 1), _bayer(scene.shape), random.choice([0, 0.7, 1, 1])
+    linear = curve.light(torch.from_numpy(scene)).numpy() * log_uniform(random, 0.04, 1)
+    light = (_mix(to_sensor, linear) * sites / balance).sum(0).clip(0)
+    shot, contrast = log_uniform(random, 1e-4, 2e-2), random.uniform(0, 0.6)
+    read, lowest = shot * log_uniform(random, 0.3, 5), random.choice([0, 0, -1])
+
+    def develop(raw: np.ndarray) -> np.ndarray:
+        planes = _demosaic((raw.clip(lowest) * (sites * balance).sum(0)).clip(None, 1), sites, coupling)
+        toned = curve.stored(torch.from_numpy(_mix(np.linalg.inv(to_sensor), planes).clip(0, 1))).numpy()
+        return toned + contrast * toned * (1 - toned) * (2 * toned - 1)
+
+    return capture(
+        lambda: round_to_eight_bits(develop(light + np.sqrt(shot * light + read**2) * _normal(random, light))),
+        lambda: develop(light),
+    )
 
 
 def _spread(random: Generator, shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
@@ -156,10 +184,10 @@ def microscope(random: Generator, scene: np.ndarray) -> Capture:
         readings = counts + np.sqrt(excess**2 * counts + read**2) * _normal(random, light)
         added = late * _normal(random, light) + stripes * read * _normal(random, light[..., :1])
         picture = exposure * (spread(readings) + added) + offset
-        return _eight_bits(picture) if is_eight_bits else picture
+        return round_to_eight_bits(picture) if is_eight_bits else picture
 
     truth = exposure * spread(light) + offset
-    return _capture(expose, lambda: truth.clip(0, 1) if is_eight_bits else truth)
+    return capture(expose, lambda: truth.clip(0, 1) if is_eight_bits else truth)
 
 
 def monochrome(random: Generator, scene: np.ndarray) -> Capture:
@@ -174,9 +202,9 @@ def monochrome(random: Generator, scene: np.ndarray) -> Capture:
     def expose() -> np.ndarray:
         picture = light + np.sqrt(variance) * _normal(random, light)
         picture = picture if gamma == 1 else picture.clip(0) ** (1 / gamma)
-        return _eight_bits(picture) if is_eight_bits else picture
+        return round_to_eight_bits(picture) if is_eight_bits else picture
 
-    return _capture(expose, lambda: light ** (1 / gamma))
+    return capture(expose, lambda: light ** (1 / gamma))
 
 
 def white_noise(random: Generator, scene: np.ndarray, most: float = 0.25) -> Capture:
@@ -185,9 +213,9 @@ def white_noise(random: Generator, scene: np.ndarray, most: float = 0.25) -> Cap
 
     def expose() -> np.ndarray:
         picture = scene + sigma * _normal(random, scene)
-        return picture if draw < 0.65 else _eight_bits(picture) if draw < 0.88 else jpeg(picture, quality, 2)
+        return picture if draw < 0.65 else round_to_eight_bits(picture) if draw < 0.88 else jpeg(picture, quality, 2)
 
-    return _capture(expose, lambda: scene)
+    return capture(expose, lambda: scene)
 
 
 def well_lit(random: Generator, scene: np.ndarray) -> Capture:
@@ -203,12 +231,12 @@ def grain(random: Generator, scene: np.ndarray) -> Capture:
 
     def expose() -> np.ndarray:
         noise = _smooth(shared * _normal(random, scene[:1]) + (1 - shared) * _normal(random, scene), widths)
-        return _eight_bits(scene + sigma * by_channel * noise / noise.std())
+        return round_to_eight_bits(scene + sigma * by_channel * noise / noise.std())
 
-    return _capture(expose, lambda: scene)
+    return capture(expose, lambda: scene)
 
 
 def noiseless(random: Generator, scene: np.ndarray) -> Capture:
     draw, quality = random.random(), int(random.integers(40, 98))
-    picture = scene if draw < 0.15 else _eight_bits(scene) if draw < 0.8 else jpeg(scene, quality, 2)
-    return Capture(picture, lambda: scene, lambda: np.zeros_like(scene))
+    picture = scene if draw < 0.15 else round_to_eight_bits(scene) if draw < 0.8 else jpeg(scene, quality, 2)
+    return Capture(picture, lambda: scene, lambda: picture)

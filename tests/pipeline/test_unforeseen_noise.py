@@ -1,0 +1,220 @@
+"""`restore` with nothing but the picture, on kinds of noise and of input that a first estimate gets wrong."""
+
+import io
+import pickle
+import warnings
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage, stats
+
+from tntf_torch import LearnedTNTF, NoiseModel, RestorationWarning, load_kernel, restore
+from tntf_torch._pipeline.analyse import noise as measuring
+from tntf_torch._training.simulate import sensors
+
+from helpers import photo, psnr, tntf
+
+GREY = photo(160)[0, 0].double().numpy()
+COLOUR = photo(160, colour=True)[0].permute(1, 2, 0).double().numpy()
+BELL = load_kernel("gaussian:1.4").numpy()
+
+pytestmark = pytest.mark.filterwarnings("error::tntf_torch.RestorationWarning")
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def gain(picture, truth, where=..., kernel=None, **options):
+    return psnr(restore(picture, kernel, **options)[where], truth[where]) - psnr(picture[where], truth[where])
+
+
+def blur(scene):
+    return ndimage.convolve(scene, BELL.reshape(*BELL.shape, *[1] * (scene.ndim - 2)), mode="mirror")
+
+
+@pytest.mark.parametrize("factor", [0.4, 2.5])
+def test_a_wrong_first_estimate_is_corrected_either_way(random, factor):
+    picture, fit = COLOUR + random.normal(0, 0.05, COLOUR.shape), measuring.fit_noise
+
+    def fit_wrongly(*arguments):
+        return (found := fit(*arguments))._replace(variances=factor**2 * found.variances)
+
+    with mock.patch.object(measuring, "fit_noise", fit_wrongly):
+        noise = restore(picture, return_info=True)[1].noise
+    assert float(noise.variances.mean().sqrt()) == pytest.approx(0.05, rel=0.2)
+
+
+def test_a_phone_in_dim_light(random):
+    captures = [sensors.phone(random, np.moveaxis(COLOUR, 2, 0).astype(np.float32)) for _ in range(4)]
+    for capture in captures:
+        picture, truth = (np.moveaxis(each, 0, 2) for each in (capture.picture, capture.truth()))
+        smoothed = max(psnr(ndimage.gaussian_filter(picture, (width, width, 0)), truth) for width in (0.7, 1, 1.5, 2))
+        assert psnr(restore(picture), truth) > smoothed + 1
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_noise_that_was_enlarged(random, order):
+    small = COLOUR[:80, :80]
+    picture, truth = (
+        ndimage.zoom(x, (2, 2, 1), order=order, grid_mode=True, mode="nearest")
+        for x in (small + random.normal(0, 0.05, small.shape), small)
+    )
+    assert gain(picture, truth) > 3
+
+
+@pytest.mark.parametrize("tile", [None, 80])
+def test_noise_that_varies_with_the_place(random, tile):
+    sigma = np.geomspace(0.015, 0.1, 160)
+    picture = GREY + sigma * random.normal(size=GREY.shape)
+    told = LearnedTNTF.pretrained()(*(torch.from_numpy(x).view(1, 1, -1, 160) for x in (picture, sigma)))
+    assert psnr(restore(picture, tile=tile), GREY) > psnr(told[0, 0], GREY) - 0.7
+
+
+def test_noise_that_the_channels_share(random):
+    assert gain(COLOUR + random.normal(0, 0.06, (160, 160, 1)), COLOUR) > 5
+
+
+@pytest.mark.parametrize("shape", [(160, 1), (1, 160)])
+def test_stripes(random, shape):
+    assert gain(GREY + random.normal(0, 0.03, GREY.shape) + random.normal(0, 0.04, shape), GREY) > 6
+
+
+def test_a_fence_is_not_taken_for_stripes(random):
+    scene = GREY + 0.2 * (np.arange(160) % 13 < 3)
+    assert gain(scene + random.normal(0, 0.03, GREY.shape), scene) > 4
+
+
+@pytest.mark.parametrize("given", [{}, {"noise": NoiseModel([0.05, 1, 30, 3000], np.square([0.005, 0.1, 3, 300]))}])
+def test_a_high_dynamic_range(random, given):
+    scene = 0.05 + GREY
+    scene[20:70, 90:150] *= 3000
+    picture = scene * random.gamma(100, 0.01, scene.shape)
+    result = restore(picture, **given)
+    assert psnr(np.log(result), np.log(scene)) > psnr(np.log(picture), np.log(scene)) + 3
+
+
+def test_speckle_keeps_its_mean(random):
+    scene = np.kron(random.choice([0.05, 0.2, 1, 5], (4, 4)), np.ones((40, 40)))
+    result = restore(scene * random.gamma(3, 1 / 3, scene.shape))
+    assert np.median(result / scene) == pytest.approx(1, abs=0.05)
+    assert np.std(np.log(result / scene)) < 0.2
+
+
+def test_a_crowded_field_keeps_its_stars(random):
+    stars = np.zeros((160, 160))
+    np.add.at(stars, tuple(random.integers(160, size=(2, 2500))), 300 * random.random(2500) ** -0.9)
+    scene = 50 + ndimage.gaussian_filter(stars, 1.1)
+    with warnings.catch_warnings(action="ignore"):
+        assert gain(random.poisson(scene).astype(np.float32), scene) > -0.1
+
+
+@pytest.mark.parametrize("kernel", [None, BELL])
+def test_a_far_star_changes_nothing(random, kernel):
+    picture, star = (GREY if kernel is None else blur(GREY)) + random.normal(0, 0.02, GREY.shape), np.zeros(GREY.shape)
+    star[12, 12] = 1e5 / BELL.max()
+    assert gain(picture + blur(star), GREY, np.s_[80:], kernel) > gain(picture, GREY, np.s_[80:], kernel) - 0.3
+
+
+@pytest.mark.parametrize("value", [0, -9999, -3.4e38, 3.4e38])
+@pytest.mark.parametrize("kernel", [None, BELL])
+def test_values_that_mean_no_reading_are_left_out_and_kept(random, value, kernel):
+    scene = 2 + GREY
+    sound = ((scene if kernel is None else blur(scene)) + random.normal(0, 0.02, GREY.shape)).astype(np.float32)
+    holes = ndimage.binary_dilation(random.random(GREY.shape) < 0.001, iterations=4)
+    picture = np.where(holes, np.float32(value), sound)
+    result, info = restore(picture, kernel, return_info=True)
+    assert np.array_equal(info.invalid, holes)
+    np.testing.assert_allclose(result, restore(picture, kernel, mask=holes), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*taken for faults")
+@pytest.mark.parametrize("scene", [GREY, COLOUR], ids=["grey", "colour"])
+@pytest.mark.parametrize("kind", ["salt and pepper", "fireflies"])
+def test_many_outliers(random, scene, kind):
+    sound, hit = scene + random.normal(0, 0.02, scene.shape), random.random(scene.shape) < 0.02
+    junk = random.integers(2, size=scene.shape) if kind == "salt and pepper" else random.uniform(2, 30, scene.shape)
+    by_median = np.where(hit, ndimage.median_filter(sound, 3, axes=(0, 1)), sound)
+    assert psnr(restore(np.where(hit, junk, sound)), scene) > psnr(by_median, scene)
+
+
+@pytest.mark.parametrize(("kernel", "least"), [(None, 2), (BELL, 1)])
+def test_a_mosaic_keeps_its_colours(random, kernel, least):
+    def sample(scene):
+        colours = np.add(*np.indices(GREY.shape) % 2)
+        return np.take_along_axis(scene * [0.6, 1, 0.5], colours[..., None], 2)[..., 0]
+
+    picture = sample(COLOUR if kernel is None else blur(COLOUR)) + random.normal(0, 0.02, GREY.shape)
+    assert gain(picture, sample(COLOUR), kernel=kernel) > least
+
+
+def test_clear_pixels_are_masked(random, tmp_path):
+    pixels = (255 * blur(COLOUR) + random.normal(0, 2, COLOUR.shape)).clip(0, 255).astype(np.uint8)
+    clear = np.hypot(*np.indices(GREY.shape) - 70) < 15
+    pixels[clear] = random.integers(256, size=(clear.sum(), 3))
+    picture = Image.fromarray(np.dstack([pixels, np.uint8(255) * ~clear]))
+    picture.save(tmp_path / "in.png")
+    tntf("restore", tmp_path / "in.png", "-o", tmp_path / "out.png", "--kernel", "gaussian:1.4")
+    for result in restore(picture, BELL), Image.open(tmp_path / "out.png"):
+        assert psnr(np.asarray(result)[..., :3], restore(pixels, BELL, mask=clear), 255) > 60
+
+
+def test_the_right_kernel_is_not_called_wrong_under_a_tone_curve(random):
+    disk = load_kernel("disk:4").numpy()
+    picture = ndimage.convolve(GREY**2.2, disk, mode="mirror") ** (1 / 2.2) + random.normal(0, 0.003, GREY.shape)
+    assert gain(picture, GREY, kernel=disk, gamma=2.2) > 4
+
+
+def test_a_star_loses_a_sloping_sky(random):
+    star = np.pad(BELL / BELL.max(), 5)
+    cut = star + 0.02 + 0.0002 * np.arange(len(star)) + random.normal(0, 0.0005, star.shape)
+    with pytest.warns(RestorationWarning) as caught:
+        kernel = restore(blur(GREY), cut, sigma=0.01, return_info=True)[1].kernel
+    assert [each.message.code for each in caught] == ["kernel-background"]
+    assert float(kernel.max()) == pytest.approx(BELL.max(), rel=0.03)
+
+
+def test_a_shift_of_half_a_pixel_is_named():
+    line = np.exp(-((np.arange(12) - 5.5) ** 2) / 4)
+    with pytest.warns(RestorationWarning, match="-0.5 rows and -0.5 columns"):
+        restore(blur(GREY), np.outer(line, line), sigma=0.01)
+
+
+def test_a_solver_that_overflows_gives_back_the_input(random):
+    picture = GREY + random.normal(0, 0.02, GREY.shape)
+    overflow = mock.patch.object(LearnedTNTF, "forward", lambda _, z, **__: z / 0)
+    with overflow, pytest.warns(RestorationWarning, match="overflowed"):
+        np.testing.assert_allclose(restore(picture, BELL), picture, atol=1e-5)
+
+
+def test_what_the_noise_cannot_explain_is_put_back(random):
+    picture = GREY + random.normal(0, 0.01, GREY.shape)
+    flatten = mock.patch.object(LearnedTNTF, "forward", lambda _, z, **__: 0 * z)
+    with flatten, pytest.warns(RestorationWarning, match="put back"):
+        assert psnr(restore(picture), picture) > 30
+
+
+@pytest.mark.parametrize(("kernel", "tile"), [(None, None), (BELL, None), (None, 80)])
+def test_the_error_map_has_the_size_and_the_order_of_the_true_error(random, kernel, tile):
+    picture = 1000 * ((GREY if kernel is None else blur(GREY)) + random.normal(0, 0.03, GREY.shape))
+    result, info = restore(picture, kernel, tile=tile, return_info=True)
+    np.testing.assert_array_equal(result, restore(picture, kernel, tile=tile))
+    expected, true = (
+        np.square(x).reshape(20, 8, 20, 8).mean((1, 3)).ravel() for x in (info.error, result - 1000 * GREY)
+    )
+    assert stats.spearmanr(expected, true).statistic > 0.7
+    assert 0.5 < expected.mean() / true.mean() < 2
+    assert float(info.noise.variances.mean().sqrt()) == pytest.approx(30, rel=0.2)
+    assert (info.method, info.warnings, info.kernel is None) == ("learned", [], kernel is None)
+
+
+def test_a_batch_has_an_info_for_each_picture():
+    pictures = torch.from_numpy(np.stack([GREY, np.full_like(GREY, np.nan)]))[:, None]
+    with pytest.warns(RestorationWarning, match="picture 1: it has no valid pixel"):
+        _, (first, second) = restore(pictures, return_info=True)
+    assert (bool(first.invalid.any()), bool(second.invalid.all()), second.noise) == (False, True, None)
+    assert pickle.load(io.BytesIO(pickle.dumps(second.warnings)))[0].code == "no-valid-pixels"

@@ -1,0 +1,103 @@
+"""Values that stand for "no reading": fill at the margins, zeros in a depth map, −9999, or salt and pepper.
+
+Such a value repeats exactly, and the picture does not lead up to it: where it ends there is a step far larger than
+those that follow. Clipping and counts of zero have no such step, and neither has a blurred edge.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._physics.smoothing import max_filter
+from ..._tensors.modes import can_read
+
+# This many rows and as many columns are looked at, beside the rows of the least and the greatest value.
+_LINES = 24
+# At most ends of a run, the step must be this many times those that follow.
+_STEP_RATIO, _LEAST_SHARE = 4, 0.6
+# In a drawing the steps that follow are zero. A picture with noise has some at this share of the ends.
+_LEAST_VARIED = 0.3
+# Resampling has mixed a pixel with the fill if it rises less than this share of the way, at this share of the ends.
+_MIXED_RISE, _MIXED_SHARE = 0.8, 0.3
+_FEWEST_ENDS = 4
+EXTREMES = 2
+"""The first candidates are the least and the greatest value, and the rest are the four corners."""
+
+
+class NoDataFlags(NamedTuple):
+    """(B, candidates) each."""
+
+    is_no_data: Tensor
+    is_mixed: Tensor
+    """Whether the pixels beside it are a blend."""
+    is_scattered: Tensor
+    """Whether it comes in single pixels, which can be filled in, and not in regions."""
+
+
+def find_candidates(values: Tensor) -> tuple[Tensor, Tensor]:
+    """For finite (B, C, H, W) values: (B, candidates, C) colours, and the (B, 2) rows that hold the extremes."""
+    (least, top), (greatest, bottom) = values.amin((1, 3)).min(1), values.amax((1, 3)).max(1)
+    corners = values[..., :: max(values.shape[2] - 1, 1), :: max(values.shape[3] - 1, 1)].expand(-1, -1, 2, 2)
+    extremes = torch.stack([least, greatest], 1)[..., None].expand(-1, -1, values.shape[1])
+    return torch.cat([extremes, corners.flatten(2).mT], 1), torch.stack([top, bottom], 1)
+
+
+def _count_ends(lines: Tensor, colours: Tensor) -> Tensor:
+    """(5, B, candidates): the right ends of runs in (B, C, N, W) lines, and the steep, varied, mixed and single."""
+    is_colour = (lines[:, None] == colours[..., None, None]).all(2)
+    # A corner's colour counts only in the runs that start at an edge.
+    is_colour = torch.cat([is_colour[:, :EXTREMES], is_colour[:, EXTREMES:].byte().cummin(3).values.bool()], 1)
+    is_end = is_colour[..., :-4] & ~(
+        is_colour[..., 1:-3] | is_colour[..., 2:-2] | is_colour[..., 3:-1] | is_colour[..., 4:]
+    )
+    if can_read(is_end) and not is_end.any():
+        return is_end.new_zeros(5, *colours.shape[:2], dtype=torch.long)
+    grey = lines.double().mean(1, keepdim=True)
+    first, second, steps = (
+        (grey[..., 1:-3] - grey[..., :-4]).abs(),
+        (grey[..., 2:-2] - grey[..., :-4]).abs(),
+        grey.diff().abs(),
+    )
+    following = (steps[..., 2:-1] + steps[..., 3:]) / 2
+    is_single = ~torch.cat([is_colour[..., :1], is_colour[..., :-5]], 3)
+    kinds = (second > _STEP_RATIO * following) & (following > 0), following > 0, first < _MIXED_RISE * second, is_single
+    return torch.stack([is_end.sum((2, 3)), *((is_end & kind).sum((2, 3)) for kind in kinds)])
+
+
+def judge_candidates(values: Tensor, colours: Tensor, extreme_rows: Tensor) -> NoDataFlags:
+    height, width = values.shape[2:]
+    if min(height, width) < 8:
+        return NoDataFlags(*values.new_zeros(3, *colours.shape[:2], dtype=torch.bool))
+    # The first line is left out, since that of a corner always starts with its colour.
+    down, across = (slice(stride // 2, None, stride) for stride in (max(size // _LINES, 2) for size in (height, width)))
+    own_rows = values.gather(2, extreme_rows[:, None, :, None].expand(-1, values.shape[1], -1, width))
+    sides = torch.cat([values[:, :, down], own_rows], 2), values[..., across].mT
+    in_rows, in_columns = (_count_ends(torch.cat([lines, lines.flip(3)], 2), colours) for lines in sides)
+    ends, steep, varied, mixed, single = in_rows + in_columns
+    is_mixed, is_scattered = mixed > _MIXED_SHARE * ends, single > ends / 2
+    fewest = torch.where(torch.arange(colours.shape[1], device=ends.device) < EXTREMES, _FEWEST_ENDS, _LINES // 4)
+    is_no_data = (varied >= fewest) & (steep > _LEAST_SHARE * varied) & (varied >= _LEAST_VARIED * ends)
+    # An extreme that its neighbours blend into is a star or a clipped light.
+    is_no_data = torch.cat([(is_no_data & ~is_mixed)[:, :EXTREMES], is_no_data[:, EXTREMES:]], 1)
+    return NoDataFlags(is_no_data, is_mixed, is_scattered)
+
+
+def locate_colour(values: Tensor, colours: Tensor, *, from_edges: bool) -> Tensor:
+    """(B, 1, H, W): where the pictures have their (B, C) colour, or only its runs inwards from the four edges."""
+    is_colour = (values == colours[..., None, None]).all(1, keepdim=True)
+    if not from_edges:
+        return is_colour
+    marks = is_colour.byte()
+    runs = [marks.cummin(dim).values | marks.flip(dim).cummin(dim).values.flip(dim) for dim in (2, 3)]
+    return (runs[0] | runs[1]).bool()
+
+
+def keep_scattered(marks: Tensor) -> Tensor:
+    """Without any solid region, such as a clipped sky that has the value of the salt."""
+    return marks & ~widen(F.avg_pool2d(marks.float(), 3, 1, 1, count_include_pad=False) == 1)
+
+
+def widen(marks: Tensor) -> Tensor:
+    return max_filter(marks.float(), 1) > 0

@@ -1,0 +1,222 @@
+"""Degradations whose steps are composed at random: a scene, a source of noise, and what is done to it afterwards.
+
+The families in `HELD_OUT` are never fitted on, so that results on them show how a fit does on the unforeseen.
+"""
+
+import io
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from PIL import Image
+from scipy import ndimage
+
+from . import drawings, sensors
+from .noise_examples import blur_at_random, draw_grey_photograph, draw_photograph
+from .scenes import Scenes
+from .sensors import Capture, log_uniform
+
+Step = Callable[[np.ndarray], np.ndarray]
+
+
+class Degraded(NamedTuple):
+    """The arrays are (C, H, W)."""
+
+    picture: np.ndarray
+    truth: np.ndarray
+    again: np.ndarray
+    """Another exposure, whose difference from the first is a sample of the random noise."""
+    families: tuple[str, ...]
+
+
+def _draw_smooth_field(random: Generator, size: int, cells: int) -> np.ndarray:
+    """On [0, 1]."""
+    field = ndimage.zoom(random.normal(size=(cells, cells)), size / cells, order=3, mode="nearest")
+    return ((field - field.min()) / np.ptp(field)).astype(np.float32)
+
+
+def _draw_sky(random: Generator, size: int) -> np.ndarray:
+    """From a few stars to a field that is all stars, over clouds. The brightest may be far above 1."""
+    count, sky = round(size**2 / 4 * log_uniform(random, 1e-6, 1) ** 0.5), np.zeros((size, size), np.float32)
+    np.add.at(sky, tuple(random.integers(size, size=(2, count))), random.random(count) ** -random.uniform(0.5, 1.5))
+    width = log_uniform(random, 0.6, 2.2)
+    sky = ndimage.gaussian_filter(sky, width) + random.uniform(0, 0.3) * ndimage.gaussian_filter(sky, 2.5 * width)
+    clouds = sum(_draw_smooth_field(random, size, cells) ** 3 / cells**0.7 for cells in (3, 8, 24))
+    return (sky / np.quantile(sky, 0.995) * log_uniform(random, 0.2, 3) + log_uniform(random, 0.01, 1.5) * clouds)[None]
+
+
+def _draw_scene(random: Generator, scenes: Scenes, size: int, planes: int, kind: str) -> np.ndarray:
+    if kind in ("sky", "micrograph"):
+        scene = _draw_sky(random, size) if kind == "sky" else scenes.micrograph(random, size).numpy()
+        return scene * random.uniform(0.5, 1, (planes, 1, 1))
+    if kind == "drawing":
+        scene = (drawings.drawing, drawings.page, drawings.shapes)[random.integers(3)](random, size)
+    elif planes == 1 and random.random() < 0.5:
+        scene = draw_grey_photograph(random, scenes, size)
+    else:
+        scene = draw_photograph(
+            random, scenes, size, random.choice([1, log_uniform(random, 0.35, 1), log_uniform(random, 0.7, 3)])
+        )
+    return scene if planes == 3 else scene.mean(0, keepdims=True)
+
+
+def _add_noise(random: Generator, scene: np.ndarray, draw: Callable[[tuple[int, ...]], np.ndarray]) -> Capture:
+    sigma = log_uniform(random, 0.004, 0.25)
+    return sensors.capture(lambda: scene + sigma * draw(scene.shape), lambda: scene)
+
+
+def _white(random: Generator, scene: np.ndarray) -> Capture:
+    return _add_noise(random, scene, random.standard_normal)
+
+
+def _heavy_tails(random: Generator, scene: np.ndarray) -> Capture:
+    freedom = random.uniform(3, 8)
+    return _add_noise(random, scene, lambda shape: random.standard_t(freedom, shape))
+
+
+def _shared(random: Generator, scene: np.ndarray) -> Capture:
+    """The channels have much the same noise, which may follow the brightness, as in a render."""
+    own = log_uniform(random, 0.01, 1) * (random.random() < 0.7)
+    level = (2 * scene.clip(0) + 0.02) ** random.choice([0, 0.5, 1])
+    return _add_noise(
+        random, scene, lambda shape: level * (random.standard_normal(shape[1:]) + own * random.standard_normal(shape))
+    )
+
+
+def _photons(random: Generator, scene: np.ndarray) -> Capture:
+    photons, read = log_uniform(random, 0.3, 5000), log_uniform(random, 0.1, 10) * (random.random() < 0.6)
+    light, read = photons * (scene.clip(0) + log_uniform(random, 0.002, 1)), read * min(1, photons / 30)
+    return sensors.capture(
+        lambda: (random.poisson(light) + read * random.standard_normal(light.shape)) / photons, lambda: light / photons
+    )
+
+
+def _speckle(random: Generator, scene: np.ndarray) -> Capture:
+    looks, light = log_uniform(random, 1, 400), (scene.clip(0) + 0.05) ** random.uniform(1, 2.5)
+    return sensors.capture(lambda: light * random.gamma(looks, 1 / looks, light.shape), lambda: light)
+
+
+def _noiseless(random: Generator, scene: np.ndarray) -> Capture:
+    return sensors.capture(lambda: scene, lambda: scene)
+
+
+def _enlarge(random: Generator) -> Step:
+    factor = 2 if random.random() < 0.6 else random.uniform(1.15, 3)
+    resample = Image.Resampling[random.choice(["NEAREST", "BILINEAR", "BICUBIC", "LANCZOS"])]
+
+    def enlarge(plane: np.ndarray) -> np.ndarray:
+        box = (0, 0, plane.shape[1] / factor, plane.shape[0] / factor)
+        return np.array(Image.fromarray(plane.astype(np.float32)).resize(plane.shape[::-1], resample, box))
+
+    return lambda planes: np.stack([enlarge(plane) for plane in planes])
+
+
+def _rotate(random: Generator) -> Step:
+    angle, order = random.uniform(1, 45), int(random.choice([1, 3]))
+    return lambda planes: ndimage.rotate(planes, angle, (1, 2), reshape=False, order=order, mode="mirror")
+
+
+def _sharpen(random: Generator) -> Step:
+    amount, width = random.uniform(0.5, 2.5), random.uniform(0.7, 2.5)
+    return lambda planes: planes + amount * (planes - ndimage.gaussian_filter(planes, width, axes=(1, 2)))
+
+
+def _smooth(random: Generator) -> Step:
+    widths = log_uniform(random, 0.4, 1.4) * np.array([(1, 1), (1, 1), (0, 1), (1, 0)][random.integers(4)])
+    return lambda planes: ndimage.gaussian_filter(planes, widths, axes=(1, 2))
+
+
+def _jpeg(random: Generator) -> Step:
+    quality, subsampling = int(100 - log_uniform(random, 3, 55)), int(random.choice([0, 2, 2]))
+    return lambda planes: sensors.jpeg(planes, quality, subsampling)
+
+
+def _webp(random: Generator) -> Step:
+    quality = int(random.integers(60, 98))
+
+    def compress(planes: np.ndarray) -> np.ndarray:
+        pixels = np.moveaxis((planes.clip(0, 1) * 255).round().astype(np.uint8), 0, 2).squeeze()
+        Image.fromarray(pixels).save(file := io.BytesIO(), "WEBP", quality=quality)
+        return np.moveaxis(np.array(Image.open(file).convert("RGB")), 2, 0)[: len(planes)] / np.float32(255)
+
+    return compress
+
+
+SCENES = {"photograph": 0.7, "sky": 0.14, "micrograph": 0.09, "drawing": 0.07}
+# Each with its relative chance. Those that make their own mosaic need three planes.
+SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
+    "white": (_white, 0.17),
+    "photons": (_photons, 0.11),
+    "speckle": (_speckle, 0.04),
+    "shared": (_shared, 0.05),
+    "microscope": (sensors.microscope, 0.09),
+    "monochrome": (sensors.monochrome, 0.03),
+    "grain": (sensors.grain, 0.04),
+    "camera": (sensors.camera, 0.14),
+    "high ISO": (lambda random, scene: sensors.camera(random, scene, high_iso=True), 0.08),
+    "phone": (sensors.phone, 0.14),
+    "none": (_noiseless, 0.17),
+    "heavy tails": (_heavy_tails, 0.08),
+}
+# These keep the scene's values, but for an offset.
+_UNBIASED = ("white", "photons", "shared", "grain", "heavy tails")
+_CAMERAS = ("camera", "high ISO", "phone")
+# Each with its chance, in the order in which they come.
+RESAMPLINGS = {
+    "enlarged": (_enlarge, 0.11),
+    "smoothed": (_smooth, 0.05),
+    "rotated": (_rotate, 0.12),
+    "sharpened": (_sharpen, 0.12),
+}
+COMPRESSIONS = {"JPEG": (_jpeg, 0.2), "WebP": (_webp, 0.12)}
+HELD_OUT = frozenset({"heavy tails", "rotated", "sharpened", "WebP"})
+
+
+def _choose(random: Generator, chances: dict[str, float]) -> str:
+    return str(random.choice(list(chances), p=np.array([*chances.values()]) / sum(chances.values())))
+
+
+def degrade_at_random(
+    random: Generator,
+    scenes: Scenes,
+    size: int,
+    planes: int,
+    left_out: frozenset[str] = HELD_OUT,
+    kernel: np.ndarray | None = None,
+) -> Degraded:
+    """With a `kernel`, the truth is the scene before that blur, and nothing is resampled."""
+    kind = _choose(random, SCENES)
+    chances = {name: chance for name, (_, chance) in SOURCES.items() if name not in left_out}
+    if kind in ("sky", "micrograph"):
+        chances = {"photons": 3, "microscope": 1 if kind == "sky" else 4, "white": 1, "none": 0.2}
+    elif planes == 1:
+        chances |= {name: chances[name] / 4 for name in _CAMERAS}
+    if kernel is not None:
+        left_out = left_out.union(RESAMPLINGS)
+        chances = {name: chance for name, chance in chances.items() if name in _UNBIASED}
+    source = _choose(random, chances)
+    scene = _draw_scene(random, scenes, size, 3 if source in _CAMERAS else planes, kind)
+    if kind != "sky" and random.random() < 0.17:
+        scene = blur_at_random(random, scene)
+    scene = scene.astype(np.float32) if kind == "sky" else scene.astype(np.float32).clip(0, 1)
+    sharp, scene = scene, scene if kernel is None else ndimage.convolve(scene, kernel[None], mode="mirror").clip(0)
+    capture, families = SOURCES[source][0](random, scene), [kind, source]
+    truth, pair = capture.truth(), [capture.picture, capture.expose()]
+    if source != "none" and source not in _CAMERAS and random.random() < 0.14:
+        factor = log_uniform(random, 2, 8) ** -_draw_smooth_field(random, size, int(random.integers(2, 5)))
+        pair = [truth + factor * (each - truth) for each in pair]
+        families.append("by place")
+    truth = truth if kernel is None else truth - scene + sharp
+    if len(truth) > planes:
+        truth, *pair = (each.mean(0, keepdims=True) for each in (truth, *pair))
+    for name, (make, chance) in (RESAMPLINGS | COMPRESSIONS).items():
+        is_possible = name in RESAMPLINGS or (truth.max() <= 1 and source not in _CAMERAS)
+        if name not in left_out and is_possible and random.random() < chance:
+            step = make(random)
+            pair, truth = [step(each) for each in pair], step(truth) if name in RESAMPLINGS else truth
+            families.append(name)
+    if truth.max() <= 1 and random.random() < 0.5:
+        pair = [sensors.round_to_eight_bits(each) for each in pair]
+    picture, again, truth = (each.astype(np.float32) for each in (*pair, truth))
+    return Degraded(picture, truth, again, tuple(families))
