@@ -81,7 +81,8 @@ def test_noise_that_the_channels_share(random):
 
 @pytest.mark.parametrize("shape", [(160, 1), (1, 160)])
 def test_stripes(random, shape):
-    assert gain(GREY + random.normal(0, 0.03, GREY.shape) + random.normal(0, 0.04, shape), GREY) > 6
+    picture = GREY + random.normal(0, 0.03, GREY.shape) + random.normal(0, 0.04, shape)
+    assert gain(picture, GREY) > gain(picture, GREY, noise="white") + 2
 
 
 def test_a_fence_is_not_taken_for_stripes(random):
@@ -132,14 +133,14 @@ def test_values_that_mean_no_reading_are_left_out_and_kept(random, value, kernel
     np.testing.assert_allclose(result, restore(picture, kernel, mask=holes), atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*taken for faults")
 @pytest.mark.parametrize("scene", [GREY, COLOUR], ids=["grey", "colour"])
 @pytest.mark.parametrize("kind", ["salt and pepper", "fireflies"])
 def test_many_outliers(random, scene, kind):
-    sound, hit = scene + random.normal(0, 0.02, scene.shape), random.random(scene.shape) < 0.02
+    sound = scene + random.normal(0, 0.02, scene.shape)
+    hit = random.random(scene.shape) < (0.02 if kind == "salt and pepper" else 0.005)
     junk = random.integers(2, size=scene.shape) if kind == "salt and pepper" else random.uniform(2, 30, scene.shape)
-    by_median = np.where(hit, ndimage.median_filter(sound, 3, axes=(0, 1)), sound)
-    assert psnr(restore(np.where(hit, junk, sound)), scene) > psnr(by_median, scene)
+    picture = np.where(hit, junk, sound)
+    assert psnr(restore(picture), scene) > psnr(ndimage.median_filter(picture, 3, axes=(0, 1)), scene) + 3
 
 
 @pytest.mark.parametrize(("kernel", "least"), [(None, 2), (BELL, 1)])
@@ -185,7 +186,7 @@ def test_a_shift_of_half_a_pixel_is_named():
 
 
 def test_a_solver_that_overflows_gives_back_the_input(random):
-    picture = GREY + random.normal(0, 0.02, GREY.shape)
+    picture = blur(GREY) + random.normal(0, 0.02, GREY.shape)
     overflow = mock.patch.object(LearnedTNTF, "forward", lambda _, z, **__: z / 0)
     with overflow, pytest.warns(RestorationWarning, match="overflowed"):
         np.testing.assert_allclose(restore(picture, BELL), picture, atol=1e-5)

@@ -13,9 +13,6 @@ from .._physics.models import ForwardModel
 from .._physics.tone import ToneCurve
 from .._warnings import RestorationWarning
 
-FARTHEST = 32
-"""Beyond this many ranges, a value's errors in the solver would spread far around it."""
-
 
 @dataclass
 class Findings:
@@ -59,7 +56,7 @@ class Job(NamedTuple):
     may_ripple: bool = False
     """Whether the picture holds something at the frequencies that its kernel removes."""
     has_far_values: bool = False
-    """Whether any lie beyond `FARTHEST` on the working scale."""
+    """Whether any lie beyond `FAR` on the working scale. The solver would spread their errors far around them."""
     by_place: Tensor | None = None
     """On the host: how the log variance varies across the picture, as `evaluate_waves` takes it."""
     without_stripes: Tensor | None = None

@@ -13,8 +13,10 @@ from ..._physics.grid import Grid
 from ..._physics.smoothing import fill_from_neighbours
 from ..._tensors.complex import power
 from ..._tensors.host import to_device
+from ..._tensors.modes import can_read
 from ..noise.blocks import cut_squares
 from ..pixels.scale import Scale, to_working_scale
+from ..pixels.statistics import FAR
 
 _PATCH, _PATCHES_A_SIDE, _RINGS = 128, 5, 24
 _SMALLEST_PATCH, _MOST_GAPS = 48, 0.001
@@ -40,9 +42,10 @@ def _grey_patches(values: Tensor, invalid: Tensor | None, scales: Sequence[Scale
     patches = (
         to_working_scale(cut_squares(values, tops, lefts, side).flatten(3), scales).mean(1).unflatten(2, (side, side))
     )
-    if invalid is None:
+    gaps = ~(patches.abs() <= FAR)
+    gaps = gaps if invalid is None else gaps | cut_squares(invalid, tops, lefts, side)[:, 0]
+    if can_read(gaps) and not gaps.any():
         return patches, patches.new_ones(patches.shape[:2])
-    gaps = cut_squares(invalid, tops, lefts, side)[:, 0]
     patches, valid = patches.masked_fill(gaps, 0), (~gaps).to(patches)
     return fill_from_neighbours(patches, valid), valid.mean((2, 3)) > 1 - _MOST_GAPS
 

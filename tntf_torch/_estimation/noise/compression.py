@@ -11,6 +11,7 @@ from ..._physics.noise import interpolate
 from ..._tensors.constants import constant
 from ..._tensors.host import to_device
 from ..pixels.scale import Scale, to_working_scale
+from ..pixels.statistics import FAR
 from .white import estimate_noise
 
 # Matches the estimate to JPEG's root-mean-square error on the training pictures.
@@ -56,8 +57,9 @@ def _block_error(grey: Tensor) -> Tensor:
 
 
 def sample_patches(values: Tensor, invalid: Tensor | None, scales: Sequence[Scale]) -> Tensor:
-    """(B, C, h, w) on the working scale. Invalid pixels are NaN."""
+    """(B, C, h, w) on the working scale. Invalid pixels and far values are NaN."""
     working = to_working_scale(_patches(values), scales)
+    working.masked_fill_(working.abs() > FAR, math.nan)
     return working if invalid is None else working.masked_fill_(_patches(invalid), math.nan)
 
 

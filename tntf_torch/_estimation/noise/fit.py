@@ -17,7 +17,7 @@ from .white import estimate_noise
 # A smaller picture has too few blocks to show more than the level of white noise.
 _LEAST_SIDE, _LEAST_PIXELS = BLOCK, 48**2
 # On white noise of one level, the logarithms of the curve and of the spectrum vary by up to this much.
-_CHANCE_CURVE, _CHANCE_SPECTRUM = 0.1, 0.1
+_CHANCE = 0.1
 # Smooth blocks are white up to the first structure, and hold texture from the second. Of white detail, at least this
 # share is noise.
 _WHITE, _TEXTURED, _SURE_SHARE = 4.5, 9.0, 0.7
@@ -34,8 +34,6 @@ class FittedNoise(NamedTuple):
     levels: Tensor
     variances: Tensor
     spectrum: Tensor
-    expected_error: Tensor
-    """(B,): the factor by which σ is likely to be wrong."""
 
     def rescale(self, offset: Tensor | float, unit: Tensor | float) -> "FittedNoise":
         """That of (picture − offset) / unit, where tensors are (B, 1, 1)."""
@@ -52,12 +50,12 @@ def has_enough_blocks(height: int, width: int) -> bool:
     return min(height, width) >= _LEAST_SIDE and height * width >= _LEAST_PIXELS
 
 
-def shrink_to_mean(logarithms: Tensor, weights: Tensor, chance: float) -> tuple[Tensor, Tensor]:
-    """The mean over the last axis, and the departures from it, which fade to none as they near `chance`."""
+def shrink_to_mean(logarithms: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean over the last axis, and the departures from it, which fade to none as they near chance."""
     weights = weights / weights.sum(-1, keepdim=True)
     mean = (weights * logarithms).sum(-1, keepdim=True)
     spread = (weights * (logarithms - mean).square()).sum(-1, keepdim=True).sqrt()
-    return mean, (logarithms - mean) * (spread / chance - 1).clamp(0, 1)
+    return mean, (logarithms - mean) * (spread / _CHANCE - 1).clamp(0, 1)
 
 
 def _fit_white(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> FittedNoise:
@@ -67,17 +65,17 @@ def _fit_white(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fit
     planes = values if luma_chroma else values.flatten(0, 1)[:, None]
     variances = estimate_noise(planes).square().reshape(len(images), -1, 1)
     white = variances.new_ones(*variances.shape[:2], BANDS, BANDS)
-    return FittedNoise(torch.zeros_like(variances), variances, white, variances.new_ones(len(images)))
+    return FittedNoise(torch.zeros_like(variances), variances, white)
 
 
-def _read_noise(blocks: BlockFeatures, planes: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The variances at the blocks' levels, a spectrum that is all ones for white noise, and the expected error."""
-    curve, spectrum, log_error = load_noise_network(planes, blocks.features.device)(blocks.features, blocks.shares)
+def _read_noise(blocks: BlockFeatures, planes: int) -> tuple[Tensor, Tensor]:
+    """The variances at the blocks' levels, and a spectrum that is all ones for white noise."""
+    curve, spectrum, _ = load_noise_network(planes, blocks.features.device)(blocks.features, blocks.shares)
     # No block shows the cell of its own mean, so it follows its neighbours.
     spectrum[..., 0, 0] = (spectrum[..., 0, 1] + spectrum[..., 1, 0]) / 2
-    curve_mean, curve = shrink_to_mean(curve, blocks.shares.sum(1)[:, None].sqrt(), _CHANCE_CURVE)
+    curve_mean, curve = shrink_to_mean(curve, blocks.shares.sum(1)[:, None].sqrt())
     cells = spectrum.flatten(2)
-    spectrum_mean, cells = shrink_to_mean(cells, torch.ones_like(cells), _CHANCE_SPECTRUM)
+    spectrum_mean, cells = shrink_to_mean(cells, torch.ones_like(cells))
     spectrum = cells.exp().reshape(spectrum.shape)
     reference, contrast = blocks.reference[:, None, None], blocks.contrast[:, None, None]
     variances = (curve_mean + spectrum_mean + curve).exp() * reference * mean_power(spectrum)[..., 0]
@@ -91,7 +89,7 @@ def _read_noise(blocks: BlockFeatures, planes: int) -> tuple[Tensor, Tensor, Ten
     variances = variances + missed
     greatest = variances.amax(2, keepdim=True)
     is_faint = greatest < faintest
-    return variances.where(~is_faint, greatest), spectrum.where(~is_faint[..., None], 1), (log_error.exp() / 2).exp()
+    return variances.where(~is_faint, greatest), spectrum.where(~is_faint[..., None], 1)
 
 
 def _unmix_variances(variances: Tensor, blocks: BlockFeatures, first_plane: Tensor) -> Tensor:
@@ -143,7 +141,7 @@ def fit_noise(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fitt
     with full_precision(values):
         values = colour.to_luma_chroma(values.flatten(3)).reshape(values.shape) if luma_chroma else values
         blocks = describe_blocks(values, sample.invalid)
-        variances, spectrum, error = _read_noise(blocks, planes)
+        variances, spectrum = _read_noise(blocks, planes)
         is_curved = (variances.diff() != 0).flatten(1).any(1)[:, None, None]
         if not can_read(is_curved) or is_curved.any():
             variances = _unmix_variances(variances, blocks, values[:, 0]).where(is_curved, variances)
@@ -153,5 +151,4 @@ def fit_noise(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fitt
         levels=(sample.offset + sample.unit * levels).reshape(count, channels, -1),
         variances=(sample.unit**2 * variances).reshape(count, channels, -1),
         spectrum=spectrum.reshape(count, channels, *spectrum.shape[2:]),
-        expected_error=error.reshape(count, -1).amax(1),
     )

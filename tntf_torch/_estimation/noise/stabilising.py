@@ -18,7 +18,7 @@ _DEPTHS = tuple(10 ** (-step / 3) for step in range(18))
 # The root of the fine detail is about 5 σ, so σ may be about the depth of the origin.
 _MOST_DETAIL_PER_DEPTH = 6
 # A curve must take this much from the mean deviation of the log of the fine detail. From the validation pictures.
-_LEAST_GAIN = 0.3
+_LEAST_GAIN = 0.2
 # A logarithm must beat a square root by this much, since it does more harm where it is wrong.
 _LOGARITHM_HANDICAP = 0.1
 

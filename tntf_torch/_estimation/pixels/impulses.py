@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._tensors.padding import mirror
 
-# An impulse stands out by this many deviations of the noise, and by this share of the range.
-_NOISE_FACTOR, _LEAST_HEIGHT = 3.5, 0.1
+# An impulse stands out by this many deviations of the noise, and by this share of the range, which no integer ties.
+_NOISE_FACTOR, _LEAST_HEIGHT = 3.5, 0.097
 # It also stands out by a multiple of its neighbours' spread, which falls as this power of the share of outliers.
 _SPREAD_FACTOR_AT_ONE_PERCENT, _POWER = 0.7, 0.5
 _BESIDE_SUSPECTS, _ROUNDS = 4, 3
@@ -32,7 +32,10 @@ def find_impulses(x: Tensor, stored: Tensor, sigma: Tensor, shares: Tensor, susp
     The noise, `sigma`, is that of x. Shapes are judged on the `stored` values, which no curve has flattened.
     Any of the `suspects` that stands out at all is one, and beside them other pixels need more evidence.
     """
-    factor, found = _SPREAD_FACTOR_AT_ONE_PERCENT * (0.01 / shares) ** _POWER, torch.zeros_like(x, dtype=torch.bool)
+    factor, found = (
+        _SPREAD_FACTOR_AT_ONE_PERCENT * (0.01 * x.shape[1] / shares).clamp_min(0.5) ** _POWER,
+        torch.zeros_like(x, dtype=torch.bool),
+    )
     has_suspects = suspects.flatten(1).any(1).view_as(shares)
     factor = factor * has_suspects.to(x).mul(_BESIDE_SUSPECTS).clamp_min(1) * ~suspects
     least, both = (_NOISE_FACTOR * sigma).clamp_min(_LEAST_HEIGHT), torch.stack([x, stored])

@@ -20,6 +20,7 @@ from ..._estimation.noise.fit import FittedNoise, fit_noise, has_enough_blocks
 from ..._estimation.noise.model import NoiseModel, describe_noise
 from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.outliers import outlier_thresholds
+from ..._estimation.pixels.point_sources import is_sparse
 from ..._estimation.pixels.scale import Scale
 from ..._physics.models import ForwardModel, Identity
 from ..._physics.tone import ToneCurve
@@ -33,19 +34,18 @@ from .screening import Screening
 
 # Outliers in more than this share of the pixels bias the noise estimate, so both are measured again.
 BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
-# Too little σ costs more than too much, above all with a blur. So it is raised by these powers of its likely error.
-_CAUTION, _CAUTION_WITH_BLUR = 0.5, 1.5
 # No kernel is known so well that less noise serves than these shares of the picture's range and of its deviation.
 _KERNEL_ERROR_OF_RANGE, _KERNEL_ERROR_OF_DEVIATION = 0.002, 0.02
 # With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
 _MOST_DEBLOCKING = 0.016
-_UNSURE_FACTOR = 1.4
-# Where σ may be too high by more than this factor, it is lowered by this power of the rest.
-_HARMFUL_EXCESS, _RETREAT = 1.5, 0.5
-# That gives a warning if σ is still this share of the range. So does going
+# If σ may be too high by more than this factor, it is lowered halfway to where that is all.
+_HARMFUL_EXCESS = 1.5
+# Noise below this share of the range is worth no warning.
 _NOTICEABLE_SIGMA = 0.01
-# past this factor between a given model and the picture, and past this kernel error over the picture's deviation.
-_FOREIGN_FACTOR, _WRONG_KERNEL = 5, 0.08
+# There is a warning past this factor between a given model and the picture,
+_FOREIGN_FACTOR = 5
+# and past this kernel error over the picture's deviation.
+_WRONG_KERNEL = 0.08
 # For a kernel that was searched for, a σ above this share of the deviation smooths away more than it repairs.
 _MOST_SEARCH_ERROR = 0.06
 
@@ -62,6 +62,8 @@ class PictureContext(NamedTuple):
     kernel_error: float = 0.0
     """The σ that covers the error of a kernel that was searched for, in the picture's units."""
     may_ripple: bool = False
+    is_undersampled: bool = False
+    """Whether a star may be as small as a hot pixel, as in a plane of a mosaic."""
     curve: ToneCurve | None = None
     """What turns its values into the light that was blurred."""
 
@@ -107,12 +109,19 @@ def _fit_noise_models(screening: Screening) -> list[MeasuredNoise]:
 
 @use_all_cores()
 def _check_noise(
-    screening: Screening, scales: Sequence[Scale], noises: list[MeasuredNoise], backend: str
+    screening: Screening, contexts: Sequence[PictureContext], noises: list[MeasuredNoise], backend: str
 ) -> list[MeasuredNoise]:
     firsts = [noise.fitted for noise in noises if noise.fitted is not None]
     if not (firsts and has_enough_blocks(*screening.values.shape[2:])):
         return noises
-    checked = check_noise(screening.values, screening.invalid, scales, firsts, backend)
+    # A few points cannot show how the noise grows, and too steep a curve would cost them their flux and sharpness.
+    are_points = [
+        context.kernel is not None and is_sparse(stats, typical_sigma(noise.model))
+        for context, stats, noise in zip(contexts, screening.statistics(), noises, strict=True)
+    ]
+    checked = check_noise(
+        screening.values, screening.invalid, scales_of(screening, contexts), firsts, are_points, backend
+    )
     return [MeasuredNoise.of(noises[0].model.luma_chroma, *each) for each in checked]
 
 
@@ -132,6 +141,8 @@ def _measure_noise(screening: Screening, contexts: Sequence[PictureContext]) -> 
 def _mask_outliers_and_measure(screening: Screening, contexts: Sequence[PictureContext]) -> list[MeasuredNoise]:
     """Leaves out faults, and gives the noise of the rest. Each is found with the help of the other."""
     noises, rows = _measure_noise(screening, contexts), list(range(len(contexts)))
+    if contexts[0].is_undersampled:
+        return noises
     by_kernel = {kernel: outlier_thresholds(kernel) for kernel in {context.kernel for context in contexts}}
     thresholds = [by_kernel[context.kernel] for context in contexts]
     for search in range(_MOST_SEARCHES):
@@ -156,7 +167,7 @@ def screen_and_measure(
 ) -> list[MeasuredNoise]:
     """Leaves out faults and highlights, and measures the rest. Given a back end, it closes the loop on that."""
     noises, scales = _mask_outliers_and_measure(screening, contexts), scales_of(screening, contexts)
-    noises = noises if check_on is None else _check_noise(screening, scales, noises, check_on)
+    noises = noises if check_on is None else _check_noise(screening, contexts, noises, check_on)
     optics = [
         Optics(context.kernel, scale.offset, typical_sigma(noise.model))
         for context, scale, noise in zip(contexts, scales, noises, strict=True)
@@ -169,17 +180,14 @@ def screen_and_measure(
             f"noise: {describe_noise(noise.model)}" + ", varying with the place" * (noise.by_place is not None)
         )
         screening.report(row, context.findings, context.kernel is not None)
-        error = 1 if noise.fitted is None else float(noise.fitted.expected_error)
-        factor = min(error, _UNSURE_FACTOR) ** (_CAUTION_WITH_BLUR if optics else _CAUTION)
         if noise.excess > _HARMFUL_EXCESS:
-            factor = (_HARMFUL_EXCESS / noise.excess) ** _RETREAT
-            if factor * typical_sigma(noise.model) > _NOTICEABLE_SIGMA * scale.unit:
+            noises[row] = noise._replace(model=amplify_noise(noise.model, math.sqrt(_HARMFUL_EXCESS / noise.excess)))
+            if typical_sigma(noises[row].model) > _NOTICEABLE_SIGMA * scale.unit:
                 context.findings.warn(
                     "uncertain-noise",
                     "its noise is hard to tell from its texture, so less was removed; if it looks wrong, give sigma "
                     "or strength",
                 )
-        noises[row] = noise._replace(model=amplify_noise(noise.model, factor))
     return noises
 
 

@@ -11,11 +11,12 @@ from ..._estimation.noise.algebra import amplify_noise, clamp_noise_power, resca
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels import point_sources
 from ..._estimation.pixels.scale import CUSTOMARY_RANGES, Scale, output_limits
+from ..._estimation.pixels.statistics import FAR
 from ..._networks.planner import MIN_TRAINED_SIGMA
 from ..._tensors.dtypes import type_limits
 from ..._tensors.host import count_true, to_device, to_host, to_per_picture_tensor
 from ..._terms.weights import MIN_SIGMA
-from ..jobs import FARTHEST, Job
+from ..jobs import Job
 from ..settings import Settings
 from .noise import BIASING_SHARE, PictureContext, check_fit, first_kernels, model_errors, scales_of, screen_and_measure
 from .screening import Screening
@@ -162,7 +163,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             invalid=invalid,
             kept=kept,
             may_ripple=context.may_ripple and not has_sky,
-            has_far_values=max(solved.peak - scale.offset, scale.offset - solved.lowest) > FARTHEST * scale.unit,
+            has_far_values=max(solved.peak - scale.offset, scale.offset - solved.lowest) > FAR * scale.unit,
             by_place=measured[row].by_place,
         )
         jobs.append(job)

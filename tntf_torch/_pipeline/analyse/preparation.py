@@ -125,7 +125,7 @@ def _whole_part(
     curve = None if blur.kernel is None or gamma == 1 else ToneCurve(gamma, nominal)
     if curve is not None:
         picture.findings.notes.append(f"blur undone in linear light, with gamma {gamma}")
-    context = PictureContext(Findings(), nominal, model, noise, request.sigma, blur.error, blur.may_ripple, curve)
+    context = PictureContext(Findings(), nominal, model, noise, request.sigma, blur.error, blur.may_ripple, curve=curve)
     return _Part(picture, (slice(None),), context)
 
 
@@ -177,7 +177,10 @@ def _halve_model(model: ForwardModel) -> ForwardModel:
 def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], settings: Settings) -> None:
     for part in parts:
         part.picture.findings.notes.append("it is a colour mosaic, whose four planes are restored apart")
-    parts = [part._replace(context=part.context._replace(model=_halve_model(part.context.model))) for part in parts]
+    parts = [
+        part._replace(context=part.context._replace(model=_halve_model(part.context.model), is_undersampled=True))
+        for part in parts
+    ]
     for down, across in product((0, 1), repeat=2):
         region = slice(None), slice(down, None, 2), slice(across, None, 2)
         pixels, kept = (

@@ -20,7 +20,7 @@ _STRIP_VALUES = 2**17
 # A result whose range is between these many integers is neither flat nor finely stored.
 _LEAST_STEPS = (0.5, 8)
 # There is a warning if too much was removed at more than this share of the pixels.
-_MANY_LIMITED = 0.02
+_MANY_LIMITED = 0.05
 
 
 class FinishedJob(NamedTuple):

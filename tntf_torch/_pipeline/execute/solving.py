@@ -24,7 +24,7 @@ from ..._tensors.dtypes import as_bits, precise_dtype, stack_any_dtype
 from ..._tensors.host import to_device, to_per_picture_tensor
 from ..._tensors.modes import can_read
 from ..cores import use_all_cores
-from ..jobs import FARTHEST, Job
+from ..jobs import Job
 from ..verify import result_check
 from . import tiles
 from .ripples import black_level, suppress_ripples
@@ -144,7 +144,7 @@ def _apply_layer(
 def _leave_out_far_values(z: Tensor, data_weights: Tensor | None, is_denoised: bool) -> tuple[Tensor, Tensor | None]:
     """Denoising can clamp them. Under a blur, those by the edges become gaps, with the light around them."""
     if is_denoised:
-        return z.clamp(-FARTHEST, FARTHEST), data_weights
+        return z.clamp(-FAR, FAR), data_weights
     far = (z.abs() > FAR).any(1, keepdim=True)
     far[..., _EDGE:-_EDGE, _EDGE:-_EDGE] = False
     valid = 1 - max_filter(far.to(z), _SPILL)

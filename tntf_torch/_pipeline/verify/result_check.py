@@ -9,7 +9,7 @@ from ..._physics.smoothing import gaussian_smooth
 
 _CELL = 4
 # Noise explains up to this many times its variance in a cell. Correlated noise has few independent values there.
-_MOST_REMOVED = 6
+_MOST_REMOVED = 4
 # The squared error is  variance × (base + share × activity / (activity + knee × variance)) + lost × activity,  where
 # the activity is the result's local squared gradient. The rows are without and with a blur.
 _ERROR_TERMS = ((0.008, 0.31, 0.16, 0.015), (0.002, 0.15, 0.094, 0.06))
@@ -34,12 +34,12 @@ def measure_variance(u: Tensor, noise: NoiseModel, by_place: Tensor | None) -> T
 def limit_removal(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
     """For denoising: where more was removed than the noise explains, the excess is put back.
 
-    Also gives the (B,) number of pixels at which that was done.
+    Also gives the (B,) number of pixels at which that was done, each counted by the share put back.
     """
     removed = z - u if valid is None else (z - u) * valid
     excess = _to_cells(removed.square()).mean(1, keepdim=True) / (_MOST_REMOVED * variance + 1e-20)
     returned = 1 - excess.clamp_min(1).rsqrt()
-    return torch.addcmul(u, removed, _from_cells(returned, u)), _CELL**2 * (excess > 1).sum((1, 2, 3))
+    return torch.addcmul(u, removed, _from_cells(returned, u)), _CELL**2 * returned.sum((1, 2, 3))
 
 
 def estimate_removed_variance(z: Tensor, u: Tensor, variance: Tensor) -> Tensor:

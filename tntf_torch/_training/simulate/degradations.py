@@ -8,10 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.random import Generator
 from PIL import Image
 from scipy import ndimage
 
+from ..._physics.colour import to_rgb
 from . import drawings, sensors
 from .noise_examples import blur_at_random, draw_grey_photograph, draw_photograph
 from .scenes import Scenes
@@ -84,6 +86,36 @@ def _shared(random: Generator, scene: np.ndarray) -> Capture:
     )
 
 
+def _draw_amplitude(random: Generator, size: int) -> np.ndarray:
+    """Over the frequencies of `rfft2`: a low-pass of any width and steepness, with bumps, on a white floor."""
+    down, across = abs(np.fft.fftfreq(size))[:, None], np.fft.rfftfreq(size)
+    norm = log_uniform(random, 1, 4)
+    radius = (down**norm + across**norm) ** (1 / norm)
+    low_pass = (1 + (radius / log_uniform(random, 0.1, 0.7)) ** random.uniform(2, 10)) ** -0.5
+    bumps = random.normal(0, random.uniform(0, 0.3), (4, 4))
+    bumps = ndimage.map_coordinates(bumps + bumps.T, 6 * np.stack(np.broadcast_arrays(down, across)), order=1)
+    return (low_pass + log_uniform(random, 0.01, 0.4)) * np.exp(bumps)
+
+
+def _any_spectrum(random: Generator, scene: np.ndarray) -> Capture:
+    """Luma and chroma each have a spectrum of their own, so that no shape can be taken for granted."""
+    size, planes = scene.shape[-1], len(scene)
+    amplitudes = np.stack([_draw_amplitude(random, size) * log_uniform(random, 0.5, 1.5) for _ in range(planes)])
+    mixing = to_rgb(torch.eye(3)[..., None, None])[..., 0, 0].T.numpy() if planes == 3 else np.eye(1)
+    mixing = mixing + random.normal(0, random.uniform(0, 0.25), mixing.shape)
+    # Dim and plain scenes too, where the noise is all that there is to see.
+    scene = scene * log_uniform(random, 0.1, 1.5) + random.uniform(0, 0.4) * random.random((planes, 1, 1)) ** 3
+    level, is_clipped = (2 * scene + 0.1) ** random.uniform(-0.5, 0.5), random.random() < 0.6
+    level = level * log_uniform(random, 0.01, 0.25)
+
+    def expose() -> np.ndarray:
+        noise = np.fft.irfft2(np.fft.rfft2(random.standard_normal(scene.shape)) * amplitudes, scene.shape[1:])
+        picture = scene + level * np.tensordot(mixing, noise, 1)
+        return picture.clip(0, 1) if is_clipped else picture
+
+    return sensors.capture(expose, lambda: scene.clip(0, 1) if is_clipped else scene)
+
+
 def _photons(random: Generator, scene: np.ndarray) -> Capture:
     photons, read = log_uniform(random, 0.3, 5000), log_uniform(random, 0.1, 10) * (random.random() < 0.6)
     light, read = photons * (scene.clip(0) + log_uniform(random, 0.002, 1)), read * min(1, photons / 30)
@@ -147,6 +179,7 @@ SCENES = {"photograph": 0.7, "sky": 0.14, "micrograph": 0.09, "drawing": 0.07}
 # Each with its relative chance. Those that make their own mosaic need three planes.
 SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "white": (_white, 0.17),
+    "any spectrum": (_any_spectrum, 0.2),
     "photons": (_photons, 0.11),
     "speckle": (_speckle, 0.04),
     "shared": (_shared, 0.05),

@@ -73,9 +73,22 @@ def _tent(planes: np.ndarray) -> np.ndarray:
     )
 
 
-def _demosaic(raw: np.ndarray, sites: np.ndarray, coupling: float) -> np.ndarray:
+def _interpolate_along_edges(raw: np.ndarray) -> np.ndarray:
+    """Green at the other sites, along the smoother axis, with the site's own curvature added."""
+    guesses, roughness = [], []
+    for axis in (0, 1):
+        mean, step, bend = (
+            ndimage.correlate1d(raw, taps, axis, mode="mirror")
+            for taps in ([0.5, 0, 0.5], [1, 0, -1], [-1, 0, 2, 0, -1])
+        )
+        guesses.append(mean + bend / 4)
+        roughness.append(abs(step) + abs(bend))
+    return np.where(roughness[0] < roughness[1], *guesses)
+
+
+def _demosaic(raw: np.ndarray, sites: np.ndarray, coupling: float, follows_edges: bool = False) -> np.ndarray:
     """Bilinear at a `coupling` of 0. At 1, red and blue take their detail from green, as in better cameras."""
-    green = np.where(sites[1], raw, _tent(raw * sites[1]) / 2)
+    green = np.where(sites[1], raw, _interpolate_along_edges(raw) if follows_edges else _tent(raw * sites[1]) / 2)
     red, blue = _tent((raw - coupling * green) * sites[::2]) + coupling * green
     return np.stack([red, green, blue])
 
@@ -143,9 +156,10 @@ def phone(random: Generator, scene: np.ndarray) -> Capture:
     light = (_mix(to_sensor, linear) * sites / balance).sum(0).clip(0)
     shot, contrast = log_uniform(random, 1e-4, 2e-2), random.uniform(0, 0.6)
     read, lowest = shot * log_uniform(random, 0.3, 5), random.choice([0, 0, -1])
+    follows_edges = random.random() < 0.6
 
     def develop(raw: np.ndarray) -> np.ndarray:
-        planes = _demosaic((raw.clip(lowest) * (sites * balance).sum(0)).clip(None, 1), sites, coupling)
+        planes = _demosaic((raw.clip(lowest) * (sites * balance).sum(0)).clip(None, 1), sites, coupling, follows_edges)
         toned = curve.stored(torch.from_numpy(_mix(np.linalg.inv(to_sensor), planes).clip(0, 1))).numpy()
         return toned + contrast * toned * (1 - toned) * (2 * toned - 1)
 
