@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from time import perf_counter
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -11,12 +13,9 @@ from PIL import Image
 from scipy import ndimage
 
 from tntf_torch import load_kernel, restore
-from tntf_torch._checks import normalise_kernel
-from tntf_torch._physics.models import Blur, Identity
-from tntf_torch._pipeline.analyse.preparation import Request, prepare
-from tntf_torch._pipeline.settings import Settings
+from tntf_torch._pipeline.execute import solving
 
-from common import arguments, degrade, five_conditions, psnr, read, read_folder, seconds, table
+from common import arguments, degrade, five_conditions, psnr, read, read_folder, table
 
 Rows = Iterator[list[Any]]
 _SEARCH, _RIM = 9, 15
@@ -55,7 +54,7 @@ def restored(picture: np.ndarray, kernel: np.ndarray | None, path: Path) -> tupl
 
 
 def real_pictures(data: Path, output: Path) -> Rows:
-    for name in ("cc15", "fmd", "levin"):
+    for name in ("sidd", "cc15", "fmd", "levin"):
         (folder := output / name).mkdir(parents=True, exist_ok=True)
         before, after, warnings = [], [], 0
         for path in sorted((data / name).glob("*.npz" if name == "levin" else "noisy/*.png")):
@@ -77,7 +76,13 @@ def hard_cases(folder: Path) -> Rows:
     """Each .npz has `image`, `truth`, and perhaps `kernel` and `scored`, the pixels that count."""
     for path in sorted(folder.glob("*.npz")):
         case = dict(np.load(path))
-        picture, truth, result = case["image"], case["truth"], restore(case["image"], case.get("kernel"))
+        picture, truth = case["image"], case["truth"]
+        given = Image.fromarray(picture) if picture.shape[2:] == (4,) else picture  # Only that knows its alpha.
+        result = np.asarray(restore(given, case.get("kernel"), gamma=2.2 if "in-light" in path.stem else None))
+        if path.stem.startswith(("hdr", "sar")):
+            picture, truth, result = (np.log(np.maximum(x, truth.min() / 10)) for x in (picture, truth, result))
+        if picture.shape[2:] == (4,):
+            picture, truth, result = (x[..., :3] for x in (picture, truth, result))
         scored = case.get("scored", np.isfinite(picture))
         gain = decibels(result[scored], truth[scored]) - decibels(picture[scored], truth[scored])
         sky, flux = float(truth.min()), ""
@@ -108,21 +113,37 @@ def white_noise(data: Path) -> Rows:
         yield [name, *costs]
 
 
+def time_restoring(image: torch.Tensor, kernel: Any) -> tuple[float, float]:
+    """Seconds in the layer, and for everything else."""
+    apply_layer, spans = solving._apply_layer, []
+
+    def timed(*inputs: Any) -> torch.Tensor:
+        start = perf_counter()
+        result = apply_layer(*inputs)
+        spans.append(perf_counter() - start)
+        return result
+
+    with mock.patch.object(solving, "_apply_layer", timed):
+        start = perf_counter()
+        restore(image, kernel)
+        return sum(spans), perf_counter() - start - sum(spans)
+
+
 def times(data: Path) -> Rows:
-    """Seconds for a megapixel: measuring alone, the whole of `restore`, and the whole with bad pixels."""
-    tiles = [read(path, "RGB")[None] for path in sorted((data / "cc15" / "noisy").glob("*.png"))[:4]]
-    noisy = torch.cat([torch.cat(tiles[:2], 3), torch.cat(tiles[2:], 3)], 2)
+    """Seconds a megapixel in the layer, and what measuring, checking and converting add to that."""
+    noisy = torch.stack([read(path, "RGB") for path in sorted((data / "cc15" / "noisy").glob("*.png"))])
+    large = torch.cat([torch.cat([noisy[(4 * row + n) % 15] for n in range(4)], 2) for row in range(4)], 1)[None]
     for channels, name in ((3, None), (3, "gaussian:1.6"), (1, None), (1, "gaussian:1.6")):
-        kernel = None if name is None else normalise_kernel(load_kernel(name))
-        picture = noisy[:, :channels] if kernel is None else degrade(noisy[:, :channels], kernel, 0.01)
-        damaged = picture.clone()
-        damaged[..., 5::97, 7::89], damaged[..., 500:520, 300:320] = 2.0, torch.nan
-        megapixels = picture[0, 0].numel() / 1e6
-        model = Identity() if kernel is None else Blur(kernel)
-        measuring = seconds(lambda: prepare([Request(picture[0], model=model)], Settings()))  # noqa: B023
-        whole, with_bad = (seconds(restore, image, kernel, repeats=2) for image in (picture, damaged))
-        label = f"{'colour' if channels == 3 else 'grey'}, {name or 'no kernel'}"
-        yield [label, measuring / megapixels, whole / megapixels, f"{with_bad / whole:.2f}×"]
+        kernel, cells = None if name is None else load_kernel(name), []
+        pictures = [
+            each[:, :channels] if kernel is None else degrade(each[:, :channels], kernel, 0.01)
+            for each in (large, noisy[..., :256, :256])
+        ]
+        restore(pictures[1][:2], kernel)
+        for picture in pictures:
+            solving_time, rest = time_restoring(picture, kernel)
+            cells += [solving_time / picture[:, 0].numel() * 1e6, f"{rest / solving_time:.0%}"]
+        yield [f"{'colour' if channels == 3 else 'grey'}, {name or 'no kernel'}", *cells]
 
 
 def main() -> None:
@@ -139,7 +160,7 @@ def main() -> None:
     if "white" in options.parts:
         table(("cost of measuring", "Set12", "set3c"), white_noise(options.data))
     if "times" in options.parts:
-        table(("seconds a megapixel", "measuring", "in all", "with bad pixels"), times(options.data))
+        table(("seconds a megapixel", "2048²", "added", "15 of 256²", "added"), times(options.data))
 
 
 if __name__ == "__main__":

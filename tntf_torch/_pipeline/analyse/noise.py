@@ -38,7 +38,7 @@ BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
 _KERNEL_ERROR_OF_RANGE, _KERNEL_ERROR_OF_DEVIATION = 0.002, 0.02
 # With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
 _MOST_DEBLOCKING = 0.016
-# If σ may be too high by more than this factor, it is lowered halfway to where that is all.
+# If σ may be too high by more than this factor, it is lowered until that is all.
 _HARMFUL_EXCESS = 1.5
 # Noise below this share of the range is worth no warning.
 _NOTICEABLE_SIGMA = 0.01
@@ -181,7 +181,7 @@ def screen_and_measure(
         )
         screening.report(row, context.findings, context.kernel is not None)
         if noise.excess > _HARMFUL_EXCESS:
-            noises[row] = noise._replace(model=amplify_noise(noise.model, math.sqrt(_HARMFUL_EXCESS / noise.excess)))
+            noises[row] = noise._replace(model=amplify_noise(noise.model, _HARMFUL_EXCESS / noise.excess))
             if typical_sigma(noises[row].model) > _NOTICEABLE_SIGMA * scale.unit:
                 context.findings.warn(
                     "uncertain-noise",
