@@ -26,6 +26,7 @@ _WHITE, _TEXTURED, _SURE_SHARE = 4.5, 9.0, 0.7
 _PATCH, _UNMIXING_ROUNDS = 4, 3
 # Between two levels, a variance that falls by more than this factor is far from a straight line.
 _STEEP_FALL = 3
+_MOST_CAUTION = 1.4
 
 
 class FittedNoise(NamedTuple):
@@ -68,9 +69,9 @@ def _fit_white(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fit
     return FittedNoise(torch.zeros_like(variances), variances, white)
 
 
-def _read_noise(blocks: BlockFeatures, planes: int) -> tuple[Tensor, Tensor]:
+def _read_noise(blocks: BlockFeatures, planes: int, is_cautious: bool) -> tuple[Tensor, Tensor]:
     """The variances at the blocks' levels, and a spectrum that is all ones for white noise."""
-    curve, spectrum, _ = load_noise_network(planes, blocks.features.device)(blocks.features, blocks.shares)
+    curve, spectrum, log_error = load_noise_network(planes, blocks.features.device)(blocks.features, blocks.shares)
     # No block shows the cell of its own mean, so it follows its neighbours.
     spectrum[..., 0, 0] = (spectrum[..., 0, 1] + spectrum[..., 1, 0]) / 2
     curve_mean, curve = shrink_to_mean(curve, blocks.shares.sum(1)[:, None].sqrt())
@@ -89,7 +90,8 @@ def _read_noise(blocks: BlockFeatures, planes: int) -> tuple[Tensor, Tensor]:
     variances = variances + missed
     greatest = variances.amax(2, keepdim=True)
     is_faint = greatest < faintest
-    return variances.where(~is_faint, greatest), spectrum.where(~is_faint[..., None], 1)
+    caution = (log_error.exp() / 2).exp().clamp_max(_MOST_CAUTION)[:, None, None] if is_cautious else 1
+    return caution * variances.where(~is_faint, greatest), spectrum.where(~is_faint[..., None], 1)
 
 
 def _unmix_variances(variances: Tensor, blocks: BlockFeatures, first_plane: Tensor) -> Tensor:
@@ -129,8 +131,8 @@ def _insert_midpoints(levels: Tensor, variances: Tensor) -> tuple[Tensor, Tensor
 
 
 @torch.no_grad()
-def fit_noise(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> FittedNoise:
-    """For (B, C, H, W) pictures of any type and scale."""
+def fit_noise(images: Tensor, invalid: Tensor | None, luma_chroma: bool, is_cautious: bool = False) -> FittedNoise:
+    """For (B, C, H, W) pictures of any type and scale. `is_cautious` raises the variance by the likely error of σ."""
     count, channels, height, width = images.shape
     if count == 0:
         raise ValueError("image must hold at least one picture; got an empty batch")
@@ -141,7 +143,7 @@ def fit_noise(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fitt
     with full_precision(values):
         values = colour.to_luma_chroma(values.flatten(3)).reshape(values.shape) if luma_chroma else values
         blocks = describe_blocks(values, sample.invalid)
-        variances, spectrum = _read_noise(blocks, planes)
+        variances, spectrum = _read_noise(blocks, planes, is_cautious)
         is_curved = (variances.diff() != 0).flatten(1).any(1)[:, None, None]
         if not can_read(is_curved) or is_curved.any():
             variances = _unmix_variances(variances, blocks, values[:, 0]).where(is_curved, variances)

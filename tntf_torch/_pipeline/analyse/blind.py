@@ -157,7 +157,7 @@ def find_blur(
 
     with full_precision(torch.empty(0, device=device)):
         grey, scale = _grey(whole, nominal)
-        (noise,) = screen_and_measure(grey, [PictureContext(Findings(), nominal=1)])
+        (noise,) = screen_and_measure(grey, [PictureContext(Findings(), nominal=1, is_cautious=True)])
         picture = _level(whole, grey, _sigma_at(noise.model, 1), device)
         found = search_kernel(picture, lambda factor: _sigma_at(noise.model, factor), size, rough)
         may_be_toned = start is None and scale.offset >= 0 and scale.offset + scale.unit <= _MOST_OVERSHOOT * nominal

@@ -28,7 +28,7 @@ from ..._tensors.host import to_device, to_host
 from ..cores import use_all_cores
 from ..jobs import Findings
 from ..settings import Noise
-from ..verify.noise_check import check_noise
+from ..verify.noise_check import measure_noise_again
 from .outliers import find_bad_pixels, find_many_bad_pixels
 from .screening import Screening
 
@@ -62,6 +62,8 @@ class PictureContext(NamedTuple):
     kernel_error: float = 0.0
     """The σ that covers the error of a kernel that was searched for, in the picture's units."""
     may_ripple: bool = False
+    is_cautious: bool = False
+    """Whether to err on the high side, as the kernel search needs."""
     is_undersampled: bool = False
     """Whether a star may be as small as a hot pixel, as in a plane of a mosaic."""
     curve: ToneCurve | None = None
@@ -98,9 +100,9 @@ def first_kernels(contexts: Sequence[PictureContext], device: torch.device) -> T
 
 
 @use_all_cores()
-def _fit_noise_models(screening: Screening) -> list[MeasuredNoise]:
+def _fit_noise_models(screening: Screening, is_cautious: bool = False) -> list[MeasuredNoise]:
     luma_chroma = screening.values.shape[1] == 3
-    tables = to_host(*fit_noise(screening.values, screening.invalid, luma_chroma))
+    tables = to_host(*fit_noise(screening.values, screening.invalid, luma_chroma, is_cautious))
     return [
         MeasuredNoise.of(luma_chroma, FittedNoise(*rows))
         for rows in zip(*(table.split(1) for table in tables), strict=True)
@@ -119,7 +121,7 @@ def _check_noise(
         context.kernel is not None and is_sparse(stats, typical_sigma(noise.model))
         for context, stats, noise in zip(contexts, screening.statistics(), noises, strict=True)
     ]
-    checked = check_noise(
+    checked = measure_noise_again(
         screening.values, screening.invalid, scales_of(screening, contexts), firsts, are_points, backend
     )
     return [MeasuredNoise.of(noises[0].model.luma_chroma, *each) for each in checked]
@@ -129,7 +131,7 @@ def _measure_noise(screening: Screening, contexts: Sequence[PictureContext]) -> 
     if given := [MeasuredNoise(context.noise) for context in contexts if isinstance(context.noise, NoiseModel)]:
         return given
     if contexts[0].noise == "auto":
-        return _fit_noise_models(screening)
+        return _fit_noise_models(screening, contexts[0].is_cautious)
     scales, luma_chroma = scales_of(screening, contexts), screening.values.shape[1] == 3
     sigmas = to_host(white_sigma(sample_patches(screening.values, screening.invalid, scales)))[0].tolist()
     return [

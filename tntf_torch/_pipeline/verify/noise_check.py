@@ -92,7 +92,7 @@ def _correct(
     return CheckedNoise(FittedNoise(last.levels, variances, spectrum), by_place, float(correction.excess.div(2).exp()))
 
 
-def check_noise(
+def measure_noise_again(
     values: Tensor,
     invalid: Tensor | None,
     scales: Sequence[Scale],

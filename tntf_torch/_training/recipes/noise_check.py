@@ -31,7 +31,7 @@ class _Settings:
     examples: int
 
 
-def gather_examples(
+def _gather_examples(
     folder: Path, pictures: list[Tensor], planes: int, count: float, left_out: frozenset[str]
 ) -> NoiseCheckExample:
     """Without the few that came out as one flat colour."""
@@ -62,7 +62,7 @@ def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
     )
 
 
-def measure_errors(found: NoiseCorrection, batch: NoiseCheckExample) -> tuple[Tensor, Tensor]:
+def _measure_errors(found: NoiseCorrection, batch: NoiseCheckExample) -> tuple[Tensor, Tensor]:
     """Each example's cost, which is about the mean error in the log variance; and its first plane's excess."""
     by_place = (evaluate_waves(batch.places) @ found.by_place[..., None]).mT
     levels = batch.log_levels + found.curve @ batch.shares.mT + by_place
@@ -84,10 +84,10 @@ class _NoiseCheckRecipe(Recipe[NoiseCheckNetwork]):
     def __init__(self, pictures: list[Tensor], folder: Path, examples: int) -> None:
         self.settings, (kept, held_out) = _Settings(examples), split_pictures(pictures)
         self.training = {
-            planes: gather_examples(folder / "training", kept, planes, examples, HELD_OUT) for planes in _BATCHES
+            planes: _gather_examples(folder / "training", kept, planes, examples, HELD_OUT) for planes in _BATCHES
         }
         self.validation = [
-            gather_examples(folder / "validation", held_out, planes, examples * _VALIDATION_SHARE, frozenset())
+            _gather_examples(folder / "validation", held_out, planes, examples * _VALIDATION_SHARE, frozenset())
             for planes in _BATCHES
         ]
 
@@ -99,7 +99,7 @@ class _NoiseCheckRecipe(Recipe[NoiseCheckNetwork]):
         rows = torch.randint(len(self.training[planes].valid), (_BATCHES[planes],))
         batch = _augment(NoiseCheckExample._make(part[rows] for part in self.training[planes]))
         found = model(batch.evidence)
-        costs, excess = measure_errors(found, batch)
+        costs, excess = _measure_errors(found, batch)
         shortfall = excess.detach() - found.excess
         # The root gives small errors their due, since ordinary noise must be measured to a few per cent.
         losses = (costs + 0.02).sqrt() + 0.03 * (found.log_error - (costs.detach() + 0.02).log()).square()
@@ -110,7 +110,7 @@ class _NoiseCheckRecipe(Recipe[NoiseCheckNetwork]):
         return torch.stack([self._measure_loss(model, planes) for planes in _BATCHES]).mean()
 
     def validate(self, model: NoiseCheckNetwork) -> float:
-        return float(torch.cat([measure_errors(model(each.evidence), each)[0] for each in self.validation]).mean())
+        return float(torch.cat([_measure_errors(model(each.evidence), each)[0] for each in self.validation]).mean())
 
     def export(self, model: NoiseCheckNetwork, output: Path) -> None:
         write_half_precision(output / NOISE_CHECK_WEIGHTS.name, model.state_dict())

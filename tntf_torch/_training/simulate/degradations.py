@@ -77,7 +77,7 @@ def _heavy_tails(random: Generator, scene: np.ndarray) -> Capture:
     return _add_noise(random, scene, lambda shape: random.standard_t(freedom, shape))
 
 
-def _shared(random: Generator, scene: np.ndarray) -> Capture:
+def _shared_noise(random: Generator, scene: np.ndarray) -> Capture:
     """The channels have much the same noise, which may follow the brightness, as in a render."""
     own = log_uniform(random, 0.01, 1) * (random.random() < 0.7)
     level = (2 * scene.clip(0) + 0.02) ** random.choice([0, 0.5, 1])
@@ -182,7 +182,7 @@ SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "any spectrum": (_any_spectrum, 0.2),
     "photons": (_photons, 0.11),
     "speckle": (_speckle, 0.04),
-    "shared": (_shared, 0.05),
+    "shared": (_shared_noise, 0.05),
     "microscope": (sensors.microscope, 0.09),
     "monochrome": (sensors.monochrome, 0.03),
     "grain": (sensors.grain, 0.04),
