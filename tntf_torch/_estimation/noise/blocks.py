@@ -124,6 +124,11 @@ def cell_energies(blocks: Tensor) -> Tensor:
     return averages @ energies @ averages.T
 
 
+def fill_mean_cell(cells: Tensor) -> None:
+    """In place. No block shows the cell of its own mean, so that follows its neighbours."""
+    cells[..., 0, 0] = (cells[..., 0, 1] + cells[..., 1, 0]) / 2
+
+
 def describe_shapes(blocks: Tensor, faintest: Tensor) -> list[Tensor]:
     """Noise has light tails, where texture has heavy ones. Clipping and drawing repeat values."""
     features = []

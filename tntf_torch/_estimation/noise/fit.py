@@ -11,7 +11,7 @@ from ..._networks.shipped import load_noise_network
 from ..._physics import colour
 from ..._physics.noise import interpolate, mean_power
 from ..._tensors.modes import can_read, full_precision
-from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, BlockFeatures, describe_blocks, sample_blocks
+from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, BlockFeatures, describe_blocks, fill_mean_cell, sample_blocks
 from .white import estimate_noise
 
 # A smaller picture has too few blocks to show more than the level of white noise.
@@ -72,8 +72,7 @@ def _fit_white(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fit
 def _read_noise(blocks: BlockFeatures, planes: int, is_cautious: bool) -> tuple[Tensor, Tensor]:
     """The variances at the blocks' levels, and a spectrum that is all ones for white noise."""
     curve, spectrum, log_error = load_noise_network(planes, blocks.features.device)(blocks.features, blocks.shares)
-    # No block shows the cell of its own mean, so it follows its neighbours.
-    spectrum[..., 0, 0] = (spectrum[..., 0, 1] + spectrum[..., 1, 0]) / 2
+    fill_mean_cell(spectrum)
     curve_mean, curve = shrink_to_mean(curve, blocks.shares.sum(1)[:, None].sqrt())
     cells = spectrum.flatten(2)
     spectrum_mean, cells = shrink_to_mean(cells, torch.ones_like(cells))

@@ -233,8 +233,8 @@ def model_errors(
     noise = noise_to_device(concatenate_noise_models(noises), values.device)
     variance = noise.variance(grey[:, None, ::4, ::4])[:, 0].nanmean((1, 2)).nan_to_num()
     strongest = variance * (1 if noise.spectrum is None else noise.spectrum[:, 0].amax((1, 2))) + compression**2
-    # The mean of three channels is the luma over √3.
     kernels = first_kernels(contexts, values.device)
+    # The mean of three channels is the luma over √3.
     unexplained = unexplained_deviation(values, invalid, scales, kernels, strongest / planes)
     if curves := [context.curve for context in contexts if context.curve and not context.kernel_error]:
         unexplained = unexplained.minimum(_unexplained_in_light(screening, scales, curves, kernels, strongest / planes))

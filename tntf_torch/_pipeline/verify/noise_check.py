@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._estimation.noise.blocks import FAINTEST, NEGLIGIBLE
+from ..._estimation.noise.blocks import FAINTEST, NEGLIGIBLE, fill_mean_cell
 from ..._estimation.noise.fit import FittedNoise, shrink_to_mean
 from ..._estimation.noise.residual import BlockSample
 from ..._estimation.pixels.scale import Scale
@@ -35,9 +35,9 @@ class CheckedNoise(NamedTuple):
 
 
 def _add_spectra(first: FittedNoise, correction: NoiseCorrection) -> Tensor:
-    """Logarithms. No block shows the cell of its own mean, so that follows its neighbours."""
+    """In logarithms."""
     cells = first.spectrum.log() + correction.spectrum.view(first.spectrum.shape)
-    cells[..., 0, 0] = (cells[..., 0, 1] + cells[..., 1, 0]) / 2
+    fill_mean_cell(cells)
     return cells
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ..._estimation.noise.blocks import BLOCK, cell_energies
+from ..._estimation.noise.blocks import BLOCK, cell_energies, fill_mean_cell
 from ..._estimation.noise.fit import FittedNoise
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.noise.residual import BlockSample, Evidence, describe_residual, split_into_blocks
@@ -54,7 +54,7 @@ def gather_evidence(sample: BlockSample, first: FittedNoise, backend: str = "aut
     # If the first estimate has missed the noise, the probe must still remove what the plainest blocks hold.
     energies = cell_energies(split_into_blocks(sample.values))
     powers = (typical * first.spectrum).maximum(_STRENGTH * energies.quantile(_PLAIN_SHARE, 2)) + MIN_SIGMA**4
-    powers[..., 0, 0] = (powers[..., 0, 1] + powers[..., 1, 0]) / 2
+    fill_mean_cell(powers)
     total = mean_power(powers)
     variances = variances + (total - typical).relu()[..., 0]
     noise = NoiseModel._of(first.levels, variances, powers / total, luma_chroma=sample.values.shape[1] == 3)
