@@ -11,6 +11,7 @@ from .noise import BANDS, FEATURES, make_perceptron
 CELLS = BANDS**2
 # Beside the picture's own features, a block has the cells of what was removed, five of the result, and 8 summaries.
 _FEATURES, _WIDTH = FEATURES + CELLS + 5 + 8, 64
+_CLIPPING_FEATURES = 11
 # The level may vary with the place as cosines of up to this many half waves along each axis.
 _WAVES = 3
 
@@ -41,10 +42,8 @@ class NoiseCorrection(NamedTuple):
     """(B, P, CELLS)"""
     by_place: Tensor
     """(B, terms): the coefficients of `evaluate_waves`."""
-    log_error: Tensor
-    """(B,): the logarithm of the mean error that is expected in those logarithms."""
-    excess: Tensor
-    """(B,): by more than this, the log variance is too high one time in ten."""
+    harm: Tensor
+    """(B,): the logarithm of the result's squared error over the input's exceeds this one time in twenty."""
 
 
 def evaluate_waves(places: Tensor) -> Tensor:
@@ -67,6 +66,22 @@ def _regress(basis: Tensor, values: Tensor, weights: Tensor, ridge: Tensor) -> T
     return torch.linalg.solve_ex(weighted @ basis + ridge.diag_embed(), weighted @ values[..., None])[0][..., 0]
 
 
+class ClippingBiasNetwork(nn.Module):
+    """From (B, C, K, features) at K levels of each channel, to the bias there, in deviations of the noise."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.read = make_perceptron(_CLIPPING_FEATURES, _WIDTH, _WIDTH // 2)
+        self.head = nn.Sequential(make_perceptron(5 * _WIDTH // 2, _WIDTH), nn.Linear(_WIDTH, 1))
+
+    def forward(self, features: Tensor) -> Tensor:
+        levels = self.read(features)
+        neighbours = F.pad(levels, (0, 0, 1, 1))
+        # Whether zeros are clipped or are counts of no photons shows only beside the other levels.
+        context = [levels.mean(axes, keepdim=True).expand_as(levels) for axes in ((2,), (1, 2))]
+        return self.head(torch.cat([levels, neighbours[:, :, :-2], neighbours[:, :, 2:], *context], 3))[..., 0] / 4
+
+
 class NoiseCheckNetwork(nn.Module):
     """Each block proposes a correction and a weight, to which a curve and a smooth field are fitted.
 
@@ -79,9 +94,10 @@ class NoiseCheckNetwork(nn.Module):
         self.of_planes, self.of_picture = nn.Linear(2 * _WIDTH, _WIDTH), nn.Linear(2 * _WIDTH, _WIDTH)
         self.attention, self.reread = nn.Linear(_WIDTH, 1), make_perceptron(_WIDTH, _WIDTH, _WIDTH)
         self.block_head = nn.Linear(_WIDTH, 3)
-        self.combine = make_perceptron(3 * _WIDTH + 3 * CELLS, 2 * _WIDTH, 2 * _WIDTH)
-        self.head = nn.Linear(2 * _WIDTH, CELLS + 7)
+        self.combine = make_perceptron(3 * _WIDTH + 3 * CELLS + 1, 2 * _WIDTH, 2 * _WIDTH)
+        self.head = nn.Linear(2 * _WIDTH, CELLS + 6)
         self.place_gate = nn.Sequential(make_perceptron(2 * _WIDTH + 3, 16), nn.Linear(16, 1))
+        self.clipping_bias = ClippingBiasNetwork()
         for head in (self.head, self.block_head):
             nn.init.zeros_(head.weight)
 
@@ -119,9 +135,11 @@ class NoiseCheckNetwork(nn.Module):
         )
         pooled = _pool(blocks, weights)
         parts = [pooled, pooled[:, :1].expand_as(pooled), _pool(blocks, for_spectrum), seen / 2, removed / 2]
-        summary = self.combine(torch.cat([*parts, evidence.log_spectrum / 2], 2))
-        spectrum, rest = self.head(summary).split([CELLS, 7], 2)
-        of_seen, of_removed, ridge, gate, level, log_error, excess = rest.split(1, 2)
+        # The more blocks there are, the less likely it is that all of them hold texture.
+        count = (valid.sum(2, keepdim=True).clamp(4, 200).log() - 4).expand(-1, blocks.shape[1], -1)
+        summary = self.combine(torch.cat([*parts, evidence.log_spectrum / 2, count], 2))
+        spectrum, rest = self.head(summary).split([CELLS, 6], 2)
+        of_seen, of_removed, ridge, gate, level, harm = rest.split(1, 2)
         gate = (gate + 1).sigmoid()
 
         # A block proposes a correction to the level that its own residual shows.
@@ -137,9 +155,7 @@ class NoiseCheckNetwork(nn.Module):
             + of_seen * (seen - seen.mean(2, keepdim=True))
             + of_removed * (removed - removed.mean(2, keepdim=True))
         )
-        return NoiseCorrection(
-            gate * (mean + level + curve), gate * spectrum, by_place, log_error[:, 0, 0], excess[:, 0, 0]
-        )
+        return NoiseCorrection(gate * (mean + level + curve), gate * spectrum, by_place, harm[:, 0, 0])
 
 
 def _to_weights(logits: Tensor, valid: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from .grid import Grid
 # A spectrum is given at these frequencies along each axis, in cycles a pixel.
 FREQUENCIES = (0.0, 0.047, 0.109, 0.188, 0.297, 0.422)
 # The share of all frequencies that each stands for.
-_SHARES = (1 / 16, 2 / 16, 2 / 16, 3 / 16, 4 / 16, 4 / 16)
+BAND_SHARES = (1 / 16, 2 / 16, 2 / 16, 3 / 16, 4 / 16, 4 / 16)
 # The solver's σ is the power at this one of `FREQUENCIES`, near the peak of a camera's noise.
 _REFERENCE_FREQUENCY = 1
 # The power at other frequencies is kept within these factors of that. All three are from the validation pictures.
@@ -18,7 +18,7 @@ _WEAKEST, _STRONGEST = 0.1, 6.0
 
 def mean_power(spectrum: Tensor) -> Tensor:
     """(..., 1, 1): the variance of noise with this spectrum."""
-    shares = constant(_SHARES, spectrum)
+    shares = constant(BAND_SHARES, spectrum)
     return (spectrum * shares[:, None] * shares).sum((-2, -1), keepdim=True)
 
 

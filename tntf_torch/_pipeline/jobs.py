@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._estimation.noise.clipping import ClippingBias
 from .._estimation.noise.model import NoiseModel
 from .._estimation.noise.stabilising import Stabiliser
 from .._estimation.pixels.scale import Scale
@@ -57,6 +58,10 @@ class Job(NamedTuple):
     """Whether the picture holds something at the frequencies that its kernel removes."""
     has_far_values: bool = False
     """Whether any lie beyond `FAR` on the working scale. The solver would spread their errors far around them."""
+    has_points: bool = False
+    """Whether it is a field of stars or beads, which also has a sky."""
+    bias: ClippingBias | None = None
+    """On the host, in the picture's units."""
     by_place: Tensor | None = None
     """On the host: how the log variance varies across the picture, as `evaluate_waves` takes it."""
     without_stripes: Tensor | None = None
@@ -77,6 +82,7 @@ class Job(NamedTuple):
             self.curve,
             self.by_place is None,
             self.has_far_values,
+            self.has_points,
         )
         return form, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None, self.may_ripple
 

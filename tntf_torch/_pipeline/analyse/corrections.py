@@ -77,7 +77,7 @@ def _plan_stabilised(screening: Screening, contexts: Sequence[PictureContext], s
             ]
         )
         for row, job in zip(chosen, plan_jobs(part.with_values(values), own, settings), strict=True):
-            jobs[row] = job._replace(curve=chosen[row])
+            jobs[row] = job._replace(curve=chosen[row], bias=None)
     return [jobs[row] for row in range(len(contexts))]
 
 

@@ -1,26 +1,18 @@
-"""The noise that a picture is solved with: what it has, plus the errors of its kernel and its compression."""
+"""Measures the noise of a batch of pictures, and leaves out the pixels that it cannot explain."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._estimation.kernel.mismatch import unexplained_deviation
-from ..._estimation.noise.algebra import (
-    amplify_noise,
-    concatenate_noise_models,
-    noise_to_device,
-    typical_sigma,
-    white_noise_model,
-)
-from ..._estimation.noise.compression import compression_error, sample_patches, white_sigma
+from ..._estimation.noise.algebra import amplify_noise, typical_sigma, white_noise_model
+from ..._estimation.noise.clipping import ClippingBias
+from ..._estimation.noise.compression import sample_patches, white_sigma
 from ..._estimation.noise.fit import FittedNoise, fit_noise, has_enough_blocks
 from ..._estimation.noise.model import NoiseModel, describe_noise
 from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.outliers import outlier_thresholds
-from ..._estimation.pixels.point_sources import is_sparse
 from ..._estimation.pixels.scale import Scale
 from ..._physics.models import ForwardModel, Identity
 from ..._physics.tone import ToneCurve
@@ -34,20 +26,10 @@ from .screening import Screening
 
 # Outliers in more than this share of the pixels bias the noise estimate, so both are measured again.
 BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
-# No kernel is known so well that less noise serves than these shares of the picture's range and of its deviation.
-_KERNEL_ERROR_OF_RANGE, _KERNEL_ERROR_OF_DEVIATION = 0.002, 0.02
-# With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
-_MOST_DEBLOCKING = 0.016
-# If σ may be too high by more than this factor, it is lowered until that is all.
-_HARMFUL_EXCESS = 1.5
-# Noise below this share of the range is worth no warning.
-_NOTICEABLE_SIGMA = 0.01
-# There is a warning past this factor between a given model and the picture,
-_FOREIGN_FACTOR = 5
-# and past this kernel error over the picture's deviation.
-_WRONG_KERNEL = 0.08
-# For a kernel that was searched for, a σ above this share of the deviation smooths away more than it repairs.
-_MOST_SEARCH_ERROR = 0.06
+# Where the check finds that the log error may grow by more than this, σ is lowered by this factor, with a warning.
+_MOST_HARM, _CAUTION = 0.07, 0.7
+# Warn when a given model and the picture differ by this factor in σ, unless both are below this share of the range.
+_FOREIGN_FACTOR, _NOTICEABLE_SIGMA = 5, 0.01
 
 
 class PictureContext(NamedTuple):
@@ -80,14 +62,7 @@ class MeasuredNoise(NamedTuple):
     fitted: FittedNoise | None = None
     """What it was made from, unless it was given or taken to be white."""
     by_place: Tensor | None = None
-    excess: float = 1.0
-    """The factor by which its σ is too high one time in ten."""
-
-    @staticmethod
-    def of(
-        luma_chroma: bool, fitted: FittedNoise, by_place: Tensor | None = None, excess: float = 1.0
-    ) -> "MeasuredNoise":
-        return MeasuredNoise(NoiseModel(*fitted.tables(), luma_chroma=luma_chroma), fitted, by_place, excess)
+    bias: ClippingBias | None = None
 
 
 def scales_of(screening: Screening, contexts: Sequence[PictureContext]) -> list[Scale]:
@@ -103,10 +78,8 @@ def first_kernels(contexts: Sequence[PictureContext], device: torch.device) -> T
 def _fit_noise_models(screening: Screening, is_cautious: bool = False) -> list[MeasuredNoise]:
     luma_chroma = screening.values.shape[1] == 3
     tables = to_host(*fit_noise(screening.values, screening.invalid, luma_chroma, is_cautious))
-    return [
-        MeasuredNoise.of(luma_chroma, FittedNoise(*rows))
-        for rows in zip(*(table.split(1) for table in tables), strict=True)
-    ]
+    fits = map(FittedNoise, *(table.split(1) for table in tables))
+    return [MeasuredNoise(NoiseModel(*fitted.tables(), luma_chroma=luma_chroma), fitted) for fitted in fits]
 
 
 @use_all_cores()
@@ -116,15 +89,19 @@ def _check_noise(
     firsts = [noise.fitted for noise in noises if noise.fitted is not None]
     if not (firsts and has_enough_blocks(*screening.values.shape[2:])):
         return noises
-    # A few points cannot show how the noise grows, and too steep a curve would cost them their flux and sharpness.
-    are_points = [
-        context.kernel is not None and is_sparse(stats, typical_sigma(noise.model))
-        for context, stats, noise in zip(contexts, screening.statistics(), noises, strict=True)
-    ]
-    checked = measure_noise_again(
-        screening.values, screening.invalid, scales_of(screening, contexts), firsts, are_points, backend
-    )
-    return [MeasuredNoise.of(noises[0].model.luma_chroma, *each) for each in checked]
+    checked = measure_noise_again(screening.values, screening.invalid, scales_of(screening, contexts), firsts, backend)
+    luma_chroma, noises = noises[0].model.luma_chroma, []
+    for context, (fitted, by_place, harm, bias) in zip(contexts, checked, strict=True):
+        model = NoiseModel(*fitted.tables(), luma_chroma=luma_chroma)
+        if harm > _MOST_HARM and context.kernel is None:
+            model = amplify_noise(model, _CAUTION)
+            context.findings.warn(
+                "uncertain-noise",
+                "its noise is hard to tell from its texture, so less was removed; if it looks wrong, give sigma or "
+                "strength",
+            )
+        noises.append(MeasuredNoise(model, fitted, by_place, bias if context.kernel is None else None))
+    return noises
 
 
 def _measure_noise(screening: Screening, contexts: Sequence[PictureContext]) -> list[MeasuredNoise]:
@@ -177,19 +154,10 @@ def screen_and_measure(
     ]
     if optics:
         screening.mask_highlights(optics)
-    for row, (context, scale, noise) in enumerate(zip(contexts, scales, noises, strict=True)):
-        context.findings.notes.append(
-            f"noise: {describe_noise(noise.model)}" + ", varying with the place" * (noise.by_place is not None)
-        )
+    for row, (context, noise) in enumerate(zip(contexts, noises, strict=True)):
+        by_place = ", varying with the place" * (noise.by_place is not None)
+        context.findings.notes.append(f"noise: {describe_noise(noise.model)}{by_place}")
         screening.report(row, context.findings, context.kernel is not None)
-        if noise.excess > _HARMFUL_EXCESS:
-            noises[row] = noise._replace(model=amplify_noise(noise.model, _HARMFUL_EXCESS / noise.excess))
-            if typical_sigma(noises[row].model) > _NOTICEABLE_SIGMA * scale.unit:
-                context.findings.warn(
-                    "uncertain-noise",
-                    "its noise is hard to tell from its texture, so less was removed; if it looks wrong, give sigma "
-                    "or strength",
-                )
     return noises
 
 
@@ -205,54 +173,3 @@ def check_fit(screening: Screening, contexts: Sequence[PictureContext], given: S
                 f"its noise is about {sigmas[1]:.3g}, and the model's is {sigmas[0]:.3g}; a model is in the units of "
                 "the picture that it was fitted on",
             )
-
-
-def _unexplained_in_light(
-    screening: Screening, scales: Sequence[Scale], curves: Sequence[ToneCurve], kernels: Tensor, variance: Tensor
-) -> Tensor:
-    """A tone curve fills the kernel's notches, so they are looked for in the light, on a like scale."""
-    light = torch.stack([curve.light(each.float()) for curve, each in zip(curves, screening.values, strict=True)])
-    ends = [
-        curve.light(torch.tensor([low, low + unit])).tolist() for curve, (low, unit) in zip(curves, scales, strict=True)
-    ]
-    return unexplained_deviation(light, screening.invalid, [Scale(a, b - a) for a, b in ends], kernels, variance)
-
-
-@use_all_cores()
-def model_errors(
-    screening: Screening, contexts: Sequence[PictureContext], scales: Sequence[Scale], noises: Sequence[NoiseModel]
-) -> Tensor:
-    """(B, C): the σ that covers compression and a kernel that is not exact. All is on the working scale."""
-    values, invalid, planes = screening.values, screening.invalid, screening.values.shape[1]
-    grey = sample_patches(values, invalid, scales).mean(1)
-    compression = compression_error(grey, planes)
-    # Only a convolution's spectrum says what the picture cannot hold.
-    if contexts[0].kernel is None or not contexts[0].model.is_convolution:
-        return to_host(compression)[0].clamp_max(_MOST_DEBLOCKING)[:, None].expand(-1, planes)
-
-    noise = noise_to_device(concatenate_noise_models(noises), values.device)
-    variance = noise.variance(grey[:, None, ::4, ::4])[:, 0].nanmean((1, 2)).nan_to_num()
-    strongest = variance * (1 if noise.spectrum is None else noise.spectrum[:, 0].amax((1, 2))) + compression**2
-    kernels = first_kernels(contexts, values.device)
-    # The mean of three channels is the luma over √3.
-    unexplained = unexplained_deviation(values, invalid, scales, kernels, strongest / planes)
-    if curves := [context.curve for context in contexts if context.curve and not context.kernel_error]:
-        unexplained = unexplained.minimum(_unexplained_in_light(screening, scales, curves, kernels, strongest / planes))
-    unexplained, compression = to_host(unexplained, compression)
-    deviation = compression.new_tensor(
-        [s.deviation / scale.unit for s, scale in zip(screening.statistics(), scales, strict=True)]
-    )
-    for context, is_wrong in zip(contexts, (unexplained > _WRONG_KERNEL * deviation).tolist(), strict=True):
-        if is_wrong:
-            context.findings.warn(
-                "wrong-kernel", "it holds detail that this kernel would have removed, so the kernel is probably wrong"
-            )
-    searched = compression.new_tensor(
-        [context.kernel_error / scale.unit for context, scale in zip(contexts, scales, strict=True)]
-    )
-    unexplained = unexplained.where(
-        searched == 0, unexplained.maximum(searched).minimum(_MOST_SEARCH_ERROR * deviation)
-    )
-    least = compression.maximum(_KERNEL_ERROR_OF_DEVIATION * deviation).clamp_min(_KERNEL_ERROR_OF_RANGE)
-    # Chroma has about half the contrast of the mean.
-    return torch.outer(unexplained, least.new_tensor([math.sqrt(planes), 0.5, 0.5][:planes])).maximum(least[:, None])

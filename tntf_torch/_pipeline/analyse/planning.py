@@ -18,7 +18,8 @@ from ..._tensors.host import count_true, to_device, to_host, to_per_picture_tens
 from ..._terms.weights import MIN_SIGMA
 from ..jobs import Job
 from ..settings import Settings
-from .noise import BIASING_SHARE, PictureContext, check_fit, first_kernels, model_errors, scales_of, screen_and_measure
+from .model_errors import estimate_model_errors
+from .noise import BIASING_SHARE, PictureContext, check_fit, first_kernels, scales_of, screen_and_measure
 from .screening import Screening
 
 # Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
@@ -105,7 +106,7 @@ def _add_model_errors(
     ]
     if rows:
         scales = [scenes[n].scale for n in rows]
-        least[rows] = model_errors(screening.part(rows), [contexts[n] for n in rows], scales, [noises[n] for n in rows])
+        least[rows] = estimate_model_errors(screening.part(rows), [contexts[n] for n in rows], scales, [noises[n] for n in rows])
     return [
         noise if is_given[n] else clamp_noise_power(noise, least[n].clamp_min(MIN_SIGMA) ** 2)
         for n, noise in enumerate(noises)
@@ -164,7 +165,9 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             kept=kept,
             may_ripple=context.may_ripple and not has_sky,
             has_far_values=max(solved.peak - scale.offset, scale.offset - solved.lowest) > FAR * scale.unit,
+            has_points=has_points and has_sky,
             by_place=measured[row].by_place,
+            bias=measured[row].bias,
         )
         jobs.append(job)
     return jobs

@@ -15,10 +15,11 @@ from ..._estimation.pixels.scale import to_working_scale
 from ..._estimation.pixels.statistics import FAR
 from ..._layers.classical import TNTF
 from ..._layers.half_precision import allow_half_precision
+from ..._layers.inputs.noise import BRIGHTNESS_WIDTH
 from ..._layers.learned import LearnedTNTF
 from ..._networks.noise_check import map_waves
 from ..._physics.models import ForwardModel
-from ..._physics.smoothing import clamp_max_keeping_sum, max_filter
+from ..._physics.smoothing import clamp_max_keeping_sum, gaussian_smooth, max_filter
 from ..._physics.steps.first_guess import fill_gaps
 from ..._tensors.dtypes import as_bits, precise_dtype, stack_any_dtype
 from ..._tensors.host import to_device, to_per_picture_tensor
@@ -27,6 +28,7 @@ from ..cores import use_all_cores
 from ..jobs import Job
 from ..verify import result_check
 from . import tiles
+from .points import smooth_background
 from .ripples import black_level, suppress_ripples
 from .transfers import upload
 
@@ -136,6 +138,8 @@ def _apply_layer(
     u = layer(z, kernel=model, noise=noise, data_weights=data_weights, floor=floor)
     if first.may_ripple and kernel is not None:
         u = suppress_ripples(u, kernel, to_per_picture_tensor([black_level(job.scale) for job in jobs], z))
+    if first.has_points and kernel is not None:
+        u = smooth_background(u, kernel, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
     if first.has_sky:
         u = clamp_max_keeping_sum(u, to_per_picture_tensor([job.ceiling for job in jobs], z), _SPILL_ROUNDS)
     return u
@@ -186,6 +190,9 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         offset, unit = (to_per_picture_tensor(each, u) for each in zip(*(job.scale for job in jobs), strict=True))
         removed = result_check.estimate_removed_variance(z, u, variance)
         u = u + first.curve.measure_bias(offset + unit * u, unit**2 * removed) / unit
+    for job, result in zip(jobs, u, strict=True):
+        if job.bias is not None:
+            result -= job.bias.rescale(*job.scale).evaluate(result)
     planes = torch.cat([u, result_check.expect_error(u, variance, model.kernel)], 1) if maps_error else u
     return Solved(
         planes.to(first.pixels.device), torch.stack([limited.float(), has_failed.float()], 1).to(first.pixels.device)

@@ -7,112 +7,79 @@ import torch
 from torch import Tensor
 
 from ..._estimation.noise.blocks import FAINTEST, NEGLIGIBLE, fill_mean_cell
+from ..._estimation.noise.clipping import ClippingBias, describe_clipping, measure_clipped_share
 from ..._estimation.noise.fit import FittedNoise, shrink_to_mean
-from ..._estimation.noise.residual import BlockSample
+from ..._estimation.noise.residual import BlockSample, describe_residual
 from ..._estimation.pixels.scale import Scale
-from ..._networks.noise_check import NoiseCorrection
+from ..._networks.noise_check import ClippingBiasNetwork, NoiseCorrection
 from ..._networks.shipped import load_noise_check_network
 from ..._physics.noise import mean_power
 from ..._tensors.host import to_device, to_host
 from ..._tensors.modes import can_read, full_precision
-from .probe import gather_evidence, take_sample
+from .probe import solve_sample, take_sample
 
 # The log variance of even noise seems to vary with the place by up to this much.
 _CHANCE_BY_PLACE = 0.12
-# An estimate has settled when a round raises its variance by no more than this factor.
-_SETTLED, _MOST_ROUNDS = 1.15, 3
-# It takes more rounds only if the two chroma planes together have this share of the luma's variance.
-_LEAST_CHROMA = 0.5
+# A picture with fewer of its values than this at its extremes is not clipped, and keeps its mean.
+_LEAST_CLIPPED = 0.005
 
 
 class CheckedNoise(NamedTuple):
-    """For one picture, on the host."""
+    """For one picture, on the host and in its own units."""
 
     noise: FittedNoise
-    by_place: Tensor | None
-    excess: float
-    """The factor by which σ is too high one time in ten."""
+    by_place: Tensor | None = None
+    """How the log variance varies across the picture, as `evaluate_waves` takes it."""
+    harm: float = -torch.inf
+    """As in `NoiseCorrection`."""
+    bias: ClippingBias | None = None
 
 
-def _add_spectra(first: FittedNoise, correction: NoiseCorrection) -> Tensor:
-    """In logarithms."""
+def _measure_bias(network: ClippingBiasNetwork, sample: BlockSample, smoothed: Tensor) -> Tensor:
+    """(B, 2, C, K): the fields of `ClippingBias`, which are zero for a picture that is not clipped."""
+    is_clipped = measure_clipped_share(sample.values) > _LEAST_CLIPPED
+    if can_read(is_clipped) and not is_clipped.any():
+        return smoothed.new_zeros(len(smoothed), 2, 1, 1)
+    evidence = describe_clipping(sample.values, smoothed, sample.invalid)
+    tables = torch.stack([evidence.levels, network(evidence.features) * evidence.deviations], 1)
+    return tables * is_clipped.view(-1, 1, 1, 1)
+
+
+def _correct(first: FittedNoise, correction: NoiseCorrection, faintest: Tensor, support: Tensor) -> FittedNoise:
+    """`support` is the (B, 1, K) number of blocks at each level."""
     cells = first.spectrum.log() + correction.spectrum.view(first.spectrum.shape)
     fill_mean_cell(cells)
-    return cells
-
-
-def _advance(current: FittedNoise, correction: NoiseCorrection, faintest: Tensor) -> FittedNoise:
-    """The estimate for the next round."""
-    powers = _add_spectra(current, correction).exp()
-    variances = (current.variances + faintest[:, None, None]) * correction.curve.exp() * mean_power(powers)[..., 0]
-    return FittedNoise(current.levels, variances, powers / mean_power(powers))
-
-
-def _settle(sample: BlockSample, current: FittedNoise, may_go_on: Tensor, backend: str) -> list[Tensor]:
-    """The last estimate, its correction, the faintest variance and each level's support, on the device.
-
-    The network leans on the estimate that it is given, so one that it raises far is checked again, for as long as it
-    rises. Texture would rise in the same way, but it is mostly in the luma, so this takes strong noise in the chroma.
-    """
-    network, settled = load_noise_check_network(sample.values.device), list[Tensor]()
-    for _ in range(_MOST_ROUNDS if sample.values.shape[1] == 3 else 1):
-        evidence = gather_evidence(sample, current, backend)
-        correction, support = (
-            network(evidence.inputs),
-            (evidence.inputs.shares * evidence.inputs.valid[..., None]).sum(1),
-        )
-        following = _advance(current, correction, evidence.faintest)
-        before, after = ((each.variances @ support[..., None])[..., 0] for each in (current, following))
-        latest, has_risen = [*current, *correction, evidence.faintest, support], may_go_on & (after > before)[:, 0]
-        pairs = zip(latest, settled or latest, strict=True)
-        settled = [new.where(has_risen.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs]
-        is_noisy = after[:, 1:].sum(1) > _LEAST_CHROMA * after[:, 0]
-        may_go_on, current = has_risen & is_noisy & (after > _SETTLED * before)[:, 0], following
-        if can_read(may_go_on) and not may_go_on.any():
-            break
-    return settled
-
-
-def _correct(
-    last: FittedNoise, correction: NoiseCorrection, faintest: float, support: Tensor, keeps_shape: bool
-) -> CheckedNoise:
-    """For one picture. `support` is the number of blocks at each level."""
-    if not all(part.isfinite().all() for part in correction):  # As for a flat picture.
-        return CheckedNoise(last, None, 1.0)
-    cells = _add_spectra(last, correction)
     mean, departures = shrink_to_mean(cells.flatten(2), torch.ones_like(cells.flatten(2)))
     spectrum = departures.exp().view(cells.shape)
-    change = (correction.curve @ (support / support.sum()))[..., None] if keeps_shape else correction.curve
-    level, departures = shrink_to_mean((last.variances + faintest).log() + change, support.sqrt())
+    level, departures = shrink_to_mean((first.variances + faintest).log() + correction.curve, support.sqrt())
     variances = ((level + mean + departures).exp() * mean_power(spectrum)[..., 0] - faintest).relu()
-    # The network was not asked to be right about fainter noise than this, so there the estimate stands.
-    variances = variances.maximum(last.variances.clamp_max(faintest * (NEGLIGIBLE / FAINTEST) ** 2))
-    # A wave's mean square is a half or a quarter.
-    by_place = correction.by_place[0] if correction.by_place.norm() / 2 > _CHANCE_BY_PLACE else None
-    return CheckedNoise(FittedNoise(last.levels, variances, spectrum), by_place, float(correction.excess.div(2).exp()))
+    # The network was not asked to be right about fainter noise than this, so there the first estimate stands.
+    variances = variances.maximum(first.variances.minimum(faintest * (NEGLIGIBLE / FAINTEST) ** 2))
+    return FittedNoise(first.levels, variances, spectrum)
 
 
 def measure_noise_again(
-    values: Tensor,
-    invalid: Tensor | None,
-    scales: Sequence[Scale],
-    firsts: Sequence[FittedNoise],
-    keep_shapes: Sequence[bool],
-    backend: str,
+    values: Tensor, invalid: Tensor | None, scales: Sequence[Scale], firsts: Sequence[FittedNoise], backend: str
 ) -> list[CheckedNoise]:
-    """`firsts` are on the host, and in each picture's units, as the results are.
-
-    Where `keep_shapes` is true, all levels of the curve are corrected alike, and only once.
-    """
+    """`firsts` are on the host, and in each picture's units."""
     tables = zip(*(first.rescale(*scale) for first, scale in zip(firsts, scales, strict=True)), strict=True)
-    working = FittedNoise._make(to_device(torch.cat(table), values.device, torch.float32) for table in tables)
-    may_go_on = ~to_device(keep_shapes, values.device, torch.bool)
-    with full_precision(working.levels):
-        settled = to_host(*_settle(take_sample(values, invalid, scales), working, may_go_on, backend))
-    checked, count = [], len(FittedNoise._fields)
-    for row, ((offset, unit), keeps_shape) in enumerate(zip(scales, keep_shapes, strict=True)):
-        *parts, faintest, support = (part[row : row + 1] for part in settled)
-        last, correction = FittedNoise(*parts[:count]), NoiseCorrection(*parts[count:])
-        found = _correct(last, correction, float(faintest), support[0], keeps_shape)
-        checked.append(found._replace(noise=found.noise.rescale(-offset / unit, 1 / unit)))
+    working = FittedNoise._make(map(torch.cat, tables))
+    on_device = FittedNoise._make(to_device(table, values.device, torch.float32) for table in working)
+    with full_precision(on_device.levels):
+        network, sample = load_noise_check_network(values.device), take_sample(values, invalid, scales)
+        smoothed = solve_sample(sample, on_device, backend)
+        inputs, _, _, faintest = describe_residual(sample, smoothed, on_device)
+        support, biases = inputs.valid[:, None] @ inputs.shares, _measure_bias(network.clipping_bias, sample, smoothed)
+        faintest, support, biases, *fields = to_host(faintest.view(-1, 1, 1), support, biases, *network(inputs))
+    correction, checked = NoiseCorrection(*fields), []
+    corrected = _correct(working, correction, faintest, support)
+    for row, (offset, unit) in enumerate(scales):
+        noise = FittedNoise._make(table[row, None] for table in corrected).rescale(-offset / unit, 1 / unit)
+        if not all(table.isfinite().all() for table in noise):  # As for a flat picture.
+            checked.append(CheckedNoise(firsts[row]))
+            continue
+        # A wave's mean square is a half or a quarter.
+        by_place = correction.by_place[row] if correction.by_place[row].norm() / 2 > _CHANCE_BY_PLACE else None
+        bias = ClippingBias(*biases[row]).rescale(-offset / unit, 1 / unit) if biases[row].any() else None
+        checked.append(CheckedNoise(noise, by_place, float(correction.harm[row]), bias))
     return checked

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._estimation.noise.blocks import BLOCK, cell_energies, fill_mean_cell
 from ..._estimation.noise.fit import FittedNoise
 from ..._estimation.noise.model import NoiseModel
-from ..._estimation.noise.residual import BlockSample, Evidence, describe_residual, split_into_blocks
+from ..._estimation.noise.residual import BlockSample, split_into_blocks
 from ..._estimation.pixels.scale import Scale, to_working_scale
 from ..._estimation.pixels.statistics import FAR
 from ..._layers.inputs import Arguments, read_inputs
@@ -47,7 +47,7 @@ def take_sample(values: Tensor, invalid: Tensor | None, scales: Sequence[Scale])
     return BlockSample(z, gaps, to_device(places, values.device, z.dtype))
 
 
-def gather_evidence(sample: BlockSample, first: FittedNoise, backend: str = "auto") -> Evidence:
+def solve_sample(sample: BlockSample, first: FittedNoise, backend: str = "auto") -> Tensor:
     """`first` is on the working scale and the sample's device."""
     variances = _STRENGTH**2 * first.variances
     typical = variances.mean(2)[..., None, None]
@@ -68,4 +68,4 @@ def gather_evidence(sample: BlockSample, first: FittedNoise, backend: str = "aut
         hold_weights=False,
         iterations=_ITERATIONS,
     )
-    return describe_residual(sample, run(options, observation, Overrides()), first)
+    return run(options, observation, Overrides())

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._networks.noise_check import NoiseCheckNetwork, NoiseCorrection, evaluate_waves
 from ..._networks.shipped import NOISE_CHECK_WEIGHTS
 from ..._networks.weights_file import write_half_precision
+from ..._physics.noise import BAND_SHARES
 from ..loader import split_pictures
 from ..loop import Recipe, Report, Schedule, fit
 from ..simulate.degradations import HELD_OUT
@@ -23,7 +24,10 @@ from ..simulate.scenes import Scenes
 _BATCHES, _VALIDATION_SHARE = {1: 32, 3: 16}, 1 / 20
 # Cells below this share of a plane's mean power make no difference to the solver.
 _WEAKEST_CELL = 0.05
-_EXCESS_QUANTILE = 0.9
+# A denoiser leaves at least this share of the noise, and an error below this many negligible variances goes unseen.
+_LEAST_LEFT, _UNSEEN = 0.02, 10
+_HARM_QUANTILE = 0.95
+_WIENER_WEIGHT = 1.0
 
 
 @dataclass(frozen=True)
@@ -40,15 +44,15 @@ def _gather_examples(
     def simulate(seed: int) -> NoiseCheckExample:
         return simulate_check_example(np.random.default_rng([planes, seed]), scenes, planes, left_out)
 
-    every = load_or_simulate(folder / f"{planes}-planes", count, simulate)
-    usable = torch.stack([part.reshape(len(part), -1).isfinite().all(1) for part in every]).all(0) & (every[-1] > 0)
-    return NoiseCheckExample._make(part[usable] for part in every)
+    every = NoiseCheckExample._make(load_or_simulate(folder / f"{planes}-planes", count, simulate))
+    usable = torch.stack([part.reshape(len(part), -1).isfinite().all(1) for part in every]).all(0)
+    return NoiseCheckExample._make(part[usable & (every.negligible > 0)] for part in every)
 
 
 def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
     """Mirrored, and often cut down to the few blocks that a small picture has."""
     side = math.isqrt(batch.valid.shape[1])
-    sizes = torch.randint(3, side + 1, (2,)).tolist() if torch.rand(()) < 0.4 else [side, side]
+    sizes = torch.randint(3, side + 1, (2,)).tolist() if torch.rand(()) < 0.6 else [side, side]
     rows, columns = (torch.arange(size) + torch.randint(side - size + 1, ()) for size in sizes)
     kept = (side * rows[:, None] + columns).flatten()
     places = torch.cartesian_prod(*((torch.arange(size) + 0.5) / size for size in sizes))
@@ -59,23 +63,65 @@ def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
         places=(places - torch.randint(2, (len(batch.valid), 1, 2))).abs(),
         valid=batch.valid[:, kept] + 1e-6,
         true_levels=batch.true_levels[:, :, kept],
+        true_signal=batch.true_signal[:, :, kept],
     )
 
 
-def _measure_errors(found: NoiseCorrection, batch: NoiseCheckExample) -> tuple[Tensor, Tensor]:
-    """Each example's cost, which is about the mean error in the log variance; and its first plane's excess."""
+class _Errors(NamedTuple):
+    """For each example."""
+
+    of_variance: Tensor
+    """The mean error in its logarithm."""
+    of_result: Tensor
+    """The logarithm of a Wiener filter's squared error with this estimate, over that with the true noise."""
+    harm: Tensor
+    """The same, over that of the input."""
+
+
+def _measure_errors(found: NoiseCorrection, batch: NoiseCheckExample) -> _Errors:
+    """The filter prices each mistake: too much noise costs little in a plain picture, and too little costs much."""
     by_place = (evaluate_waves(batch.places) @ found.by_place[..., None]).mT
     levels = batch.log_levels + found.curve @ batch.shares.mT + by_place
-    true = batch.true_levels[..., None] * batch.true_spectrum[:, :, None]
-    floor = batch.negligible[:, None, None, None] + _WEAKEST_CELL * true.mean(3, keepdim=True)
-    powers = torch.logaddexp(levels[..., None] + (batch.log_spectrum + found.spectrum)[:, :, None], floor.log())
     # No block shows the cell of its own mean.
-    errors = (powers - (true + floor).log())[..., 1:]
-    # Taking texture for noise destroys a picture, where missing some noise only leaves it as it was.
-    costs = (errors.abs() + 0.5 * (errors - 1.5).relu()).mean(3)
-    planes, blocks = torch.tensor([2.0, 1, 1])[: costs.shape[1]], batch.valid / batch.valid.sum(1, keepdim=True)
-    excess = (errors[:, 0].mean(2) * blocks).sum(1)
-    return torch.einsum("bpn,p,bn->b", costs, planes / planes.sum(), blocks), excess
+    estimate = (levels[..., None] + (batch.log_spectrum + found.spectrum)[:, :, None, 1:]).clamp_max(30).exp()
+    noise, signal = batch.true_levels[..., None] * batch.true_spectrum[:, :, None, 1:], batch.true_signal[..., 1:].float().exp()
+    planes, blocks = torch.tensor([2.0, 1, 1])[: noise.shape[1]], batch.valid / batch.valid.sum(1, keepdim=True)
+
+    floor = (batch.negligible + batch.grain)[:, None, None, None] + _WEAKEST_CELL * noise.mean(3, keepdim=True)
+    misfits = ((estimate + floor) / (noise + floor)).log().abs().mean(3)
+
+    cells = torch.outer(*[torch.tensor(BAND_SHARES)] * 2).flatten()[1:]
+
+    def average(powers: Tensor) -> Tensor:
+        return ((powers @ cells).mean(1) * blocks).sum(1)
+
+    def filter_with(assumed: Tensor) -> Tensor:
+        removed = (assumed / (signal + noise + 1e-9)).clamp_max(1)
+        return average(removed.square() * signal + (1 - removed).square() * noise)
+
+    before, after = average(noise), filter_with(estimate)
+    least = _LEAST_LEFT * before + batch.negligible + batch.grain
+    unseen = least + _UNSEEN * batch.negligible
+    return _Errors(
+        torch.einsum("bpn,p,bn->b", misfits, planes / planes.sum(), blocks),
+        ((after + least) / (filter_with(noise) + least)).log(),
+        ((after + unseen) / (before + unseen)).log(),
+    )
+
+
+def _measure_loss(model: NoiseCheckNetwork, batch: NoiseCheckExample) -> Tensor:
+    found = model(batch.evidence)
+    errors = _measure_errors(found, batch)
+    shortfall = errors.harm.detach() - found.harm
+    bias_left = (batch.bias_weights * (model.clipping_bias(batch.clipping_features) - batch.true_bias).square()).sum((1, 2))
+    losses = [
+        # The root gives small errors their due, since ordinary noise must be measured to a few per cent.
+        (errors.of_variance + 0.02).sqrt(),
+        _WIENER_WEIGHT * errors.of_result,
+        0.5 * torch.maximum(_HARM_QUANTILE * shortfall, (_HARM_QUANTILE - 1) * shortfall),
+        0.5 * (bias_left / _LEAST_LEFT).log1p(),
+    ]
+    return torch.stack(losses).sum(0).mean()
 
 
 class _NoiseCheckRecipe(Recipe[NoiseCheckNetwork]):
@@ -95,22 +141,16 @@ class _NoiseCheckRecipe(Recipe[NoiseCheckNetwork]):
         torch.manual_seed(0)
         return NoiseCheckNetwork()
 
-    def _measure_loss(self, model: NoiseCheckNetwork, planes: int) -> Tensor:
-        rows = torch.randint(len(self.training[planes].valid), (_BATCHES[planes],))
-        batch = _augment(NoiseCheckExample._make(part[rows] for part in self.training[planes]))
-        found = model(batch.evidence)
-        costs, excess = _measure_errors(found, batch)
-        shortfall = excess.detach() - found.excess
-        # The root gives small errors their due, since ordinary noise must be measured to a few per cent.
-        losses = (costs + 0.02).sqrt() + 0.03 * (found.log_error - (costs.detach() + 0.02).log()).square()
-        return (losses + 0.3 * torch.maximum(_EXCESS_QUANTILE * shortfall, (_EXCESS_QUANTILE - 1) * shortfall)).mean()
-
     def loss(self, model: NoiseCheckNetwork, step: int) -> Tensor:
         torch.manual_seed(step)
-        return torch.stack([self._measure_loss(model, planes) for planes in _BATCHES]).mean()
+        losses = []
+        for planes, examples in self.training.items():
+            rows = torch.randint(len(examples.valid), (_BATCHES[planes],))
+            losses.append(_measure_loss(model, _augment(NoiseCheckExample._make(part[rows] for part in examples))))
+        return torch.stack(losses).mean()
 
     def validate(self, model: NoiseCheckNetwork) -> float:
-        return float(torch.cat([_measure_errors(model(each.evidence), each)[0] for each in self.validation]).mean())
+        return float(torch.stack([_measure_loss(model, each) for each in self.validation]).mean())
 
     def export(self, model: NoiseCheckNetwork, output: Path) -> None:
         write_half_precision(output / NOISE_CHECK_WEIGHTS.name, model.state_dict())

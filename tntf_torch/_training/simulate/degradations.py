@@ -13,7 +13,7 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import ndimage
 
-from ..._physics.colour import to_rgb
+from ..._physics.colour import to_luma_chroma, to_rgb
 from . import drawings, sensors
 from .noise_examples import blur_at_random, draw_grey_photograph, draw_photograph
 from .scenes import Scenes
@@ -38,14 +38,28 @@ def _draw_smooth_field(random: Generator, size: int, cells: int) -> np.ndarray:
     return ((field - field.min()) / np.ptp(field)).astype(np.float32)
 
 
+def draw_galaxy(random: Generator, size: int) -> np.ndarray:
+    """A disc with clumps of every size, whose peak is 1."""
+    frequencies = np.hypot(np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size)) + 2 / size
+    spectrum = np.fft.rfft2(random.normal(size=(size, size))) * frequencies ** -random.uniform(1.2, 1.8)
+    clumps = np.fft.irfft2(spectrum, (size, size))
+    offsets = np.indices((size, size)) / size - random.uniform(0.3, 0.7, (2, 1, 1))
+    radius = np.hypot(*offsets / log_uniform(random, 0.05, 0.3) / random.uniform(0.5, 1, (2, 1, 1)))
+    galaxy = np.exp(random.uniform(0.2, 0.7) * clumps / clumps.std() - radius ** random.uniform(0.5, 1))
+    return galaxy / galaxy.max()
+
+
 def _draw_sky(random: Generator, size: int) -> np.ndarray:
     """From a few stars to a field that is all stars, over clouds. The brightest may be far above 1."""
-    count, sky = round(size**2 / 4 * log_uniform(random, 1e-6, 1) ** 0.5), np.zeros((size, size), np.float32)
+    count, sky = round(log_uniform(random, 1, size**2 / 4)), np.zeros((size, size), np.float32)
     np.add.at(sky, tuple(random.integers(size, size=(2, count))), random.random(count) ** -random.uniform(0.5, 1.5))
     width = log_uniform(random, 0.6, 2.2)
     sky = ndimage.gaussian_filter(sky, width) + random.uniform(0, 0.3) * ndimage.gaussian_filter(sky, 2.5 * width)
     clouds = sum(_draw_smooth_field(random, size, cells) ** 3 / cells**0.7 for cells in (3, 8, 24))
-    return (sky / np.quantile(sky, 0.995) * log_uniform(random, 0.2, 3) + log_uniform(random, 0.01, 1.5) * clouds)[None]
+    if random.random() < 0.3:
+        clouds = 3 * ndimage.gaussian_filter(draw_galaxy(random, size), width)
+    usual_star = max(np.quantile(sky, 0.995), sky.max() * 1e-4)
+    return (sky / usual_star * log_uniform(random, 0.2, 3) + log_uniform(random, 0.01, 1.5) * clouds)[None]
 
 
 def _draw_scene(random: Generator, scenes: Scenes, size: int, planes: int, kind: str) -> np.ndarray:
@@ -133,6 +147,29 @@ def _noiseless(random: Generator, scene: np.ndarray) -> Capture:
     return sensors.capture(lambda: scene, lambda: scene)
 
 
+def _light_a_window(random: Generator, scene: np.ndarray) -> np.ndarray:
+    """A part of it is up to thousands of times as bright as the rest."""
+    field = _draw_smooth_field(random, scene.shape[-1], 3)
+    is_lit = field > np.quantile(field, random.uniform(0.5, 0.97))
+    return (scene + 0.02) * np.where(is_lit, np.float32(log_uniform(random, 5, 3000)), 1)
+
+
+def _filter_noise(random: Generator, size: int, planes: int) -> Step:
+    """Smooth gains at random for luma and for chroma, so that no sensor's noise can be learned by heart."""
+    radius = np.hypot(np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size))
+    luma, chroma = (random.normal(0, 0.3) + random.normal(0, 0.25, 4) for _ in range(2))
+    logarithms = [each + random.normal(0, 0.06, 4) for each in (luma, chroma, chroma)[:planes]]
+    gains = np.exp([np.interp(radius, (0.05, 0.2, 0.35, 0.55), each) for each in logarithms])
+
+    def apply_gains(noise: np.ndarray) -> np.ndarray:
+        own = torch.from_numpy(noise)[None]
+        own = to_luma_chroma(own) if planes == 3 else own
+        own = torch.from_numpy(np.fft.irfft2(np.fft.rfft2(own.numpy()) * gains, (size, size)))
+        return (to_rgb(own) if planes == 3 else own)[0].numpy()
+
+    return apply_gains
+
+
 def _enlarge(random: Generator) -> Step:
     factor = 2 if random.random() < 0.6 else random.uniform(1.15, 3)
     resample = Image.Resampling[random.choice(["NEAREST", "BILINEAR", "BICUBIC", "LANCZOS"])]
@@ -175,7 +212,7 @@ def _webp(random: Generator) -> Step:
     return compress
 
 
-SCENES = {"photograph": 0.7, "sky": 0.14, "micrograph": 0.09, "drawing": 0.07}
+SCENES = {"photograph": 0.68, "sky": 0.14, "micrograph": 0.09, "drawing": 0.06, "high range": 0.03}
 # Each with its relative chance. Those that make their own mosaic need three planes.
 SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "white": (_white, 0.17),
@@ -186,15 +223,16 @@ SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "microscope": (sensors.microscope, 0.09),
     "monochrome": (sensors.monochrome, 0.03),
     "grain": (sensors.grain, 0.04),
-    "camera": (sensors.camera, 0.14),
-    "high ISO": (lambda random, scene: sensors.camera(random, scene, high_iso=True), 0.08),
-    "phone": (sensors.phone, 0.14),
+    "camera": (sensors.camera, 0.16),
+    "high ISO": (lambda random, scene: sensors.camera(random, scene, high_iso=True), 0.12),
+    "phone": (sensors.phone, 0.18),
     "none": (_noiseless, 0.17),
     "heavy tails": (_heavy_tails, 0.08),
 }
 # These keep the scene's values, but for an offset.
 _UNBIASED = ("white", "photons", "shared", "grain", "heavy tails")
 _CAMERAS = ("camera", "high ISO", "phone")
+_FILTERED = (*_CAMERAS, "grain")
 # Each with its chance, in the order in which they come.
 RESAMPLINGS = {
     "enlarged": (_enlarge, 0.11),
@@ -223,6 +261,8 @@ def degrade_at_random(
     chances = {name: chance for name, (_, chance) in SOURCES.items() if name not in left_out}
     if kind in ("sky", "micrograph"):
         chances = {"photons": 3, "microscope": 1 if kind == "sky" else 4, "white": 1, "none": 0.2}
+    elif kind == "high range":
+        chances = {"photons": 2, "speckle": 1}
     elif planes == 1:
         chances |= {name: chances[name] / 4 for name in _CAMERAS}
     if kernel is not None:
@@ -233,6 +273,7 @@ def degrade_at_random(
     if kind != "sky" and random.random() < 0.17:
         scene = blur_at_random(random, scene)
     scene = scene.astype(np.float32) if kind == "sky" else scene.astype(np.float32).clip(0, 1)
+    scene = _light_a_window(random, scene) if kind == "high range" else scene
     sharp, scene = scene, scene if kernel is None else ndimage.convolve(scene, kernel[None], mode="mirror").clip(0)
     capture, families = SOURCES[source][0](random, scene), [kind, source]
     truth, pair = capture.truth(), [capture.picture, capture.expose()]
@@ -240,6 +281,10 @@ def degrade_at_random(
         factor = log_uniform(random, 2, 8) ** -_draw_smooth_field(random, size, int(random.integers(2, 5)))
         pair = [truth + factor * (each - truth) for each in pair]
         families.append("by place")
+    if source in _FILTERED and random.random() < 0.4:
+        step = _filter_noise(random, size, len(truth))
+        pair = [(truth + step(each - truth)).clip(0, 1) for each in pair]
+        families.append("filtered")
     truth = truth if kernel is None else truth - scene + sharp
     if len(truth) > planes:
         truth, *pair = (each.mean(0, keepdims=True) for each in (truth, *pair))
