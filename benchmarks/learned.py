@@ -9,7 +9,6 @@ import torch
 from torchvision.utils import save_image
 
 from tntf_torch import TNTF, LearnedTNTF, load_kernel
-from tntf_torch._pipeline.analyse.planning import prefers_classical
 
 import drawings
 import peers
@@ -71,8 +70,7 @@ def breadth(data: Path, output: Path) -> Rows:
                 if (label, sigma) in (("levin4", 0.01), ("none", 0.2)):
                     shown += [z, classical, learned]
             worst = min(gains, key=gains.__getitem__)
-            kept = min(gain for label, gain in gains.items() if not prefers_classical(kernels[label], sigma))
-            cells.append(f"{gains[worst]:+.2f} ({worst})" + (f"; {kept:+.2f}" if kept > gains[worst] else ""))
+            cells.append(f"{gains[worst]:+.2f} ({worst})")
         yield [name, *cells]
     output.mkdir(parents=True, exist_ok=True)
     save_image(torch.cat(shown), output / "breadth.png", nrow=6)

@@ -4,7 +4,7 @@ The scenes are cut from the test pictures, or with `--parts validation` from the
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +22,8 @@ from tntf_torch._training.simulate.sensors import log_uniform
 
 from common import arguments, table
 
-_SIDE, _HARM, _BENEFIT = 160, -0.3, 1.0
+SIDE = 160
+_HARM, _BENEFIT = -0.3, 1.0
 # A picture with less noise than this share of its range is clean, and is harmed only if it comes back below 40 dB.
 _CLEAN = 0.01
 # No network was fitted on these, or on those in `HELD_OUT`.
@@ -32,8 +33,10 @@ _FAULTS = ("stripes", "impulses", "mosaic", "far star", "kernel")
 class Case(NamedTuple):
     picture: np.ndarray
     truth: np.ndarray
-    kernel: np.ndarray | None
-    families: tuple[str, ...]
+    kernel: Any = None
+    families: tuple[str, ...] = ()
+    view: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """What the error is measured on."""
 
 
 class Outcome(NamedTuple):
@@ -46,13 +49,16 @@ class Outcome(NamedTuple):
 
 
 def draw_case(random: Generator, scenes: Scenes) -> Case:
-    fault = random.choice([None, *_FAULTS], p=[0.64, 0.06, 0.06, 0.04, 0.05, 0.15])
+    return draw_case_with(random, scenes, random.choice([None, *_FAULTS], p=[0.64, 0.06, 0.06, 0.04, 0.05, 0.15]))
+
+
+def draw_case_with(random: Generator, scenes: Scenes, fault: str | None) -> Case:
     planes = 3 if fault == "mosaic" else int(random.choice([1, 3]))
     blur = random_kernel(random, 8).numpy() if fault == "kernel" else None
-    picture, truth, _, families = degrade_at_random(random, scenes, _SIDE, planes, frozenset(), blur)
+    picture, truth, _, families = degrade_at_random(random, scenes, SIDE, planes, frozenset(), blur)
     span = np.ptp(np.quantile(truth, [0.01, 0.99]))
     if fault == "stripes":
-        shape = [(1, 1, _SIDE), (1, _SIDE, 1)][random.integers(2)]
+        shape = [(1, 1, SIDE), (1, SIDE, 1)][random.integers(2)]
         picture = picture + random.normal(0, log_uniform(random, 0.3, 3) * (picture - truth).std(), shape)
     elif fault == "impulses":
         hit = random.random(picture.shape) < log_uniform(random, 0.002, 0.1)
@@ -64,7 +70,7 @@ def draw_case(random: Generator, scenes: Scenes) -> Case:
             np.take_along_axis(x, colours, 0) * np.array([0.6, 1, 0.5])[colours] for x in (picture, truth)
         )
     elif fault == "far star":
-        star = np.zeros((1, _SIDE, _SIDE))
+        star = np.zeros((1, SIDE, SIDE))
         star[0, 20, 20] = log_uniform(random, 1e2, 1e6) * span
         picture, truth = (x + ndimage.gaussian_filter(star, 1.5, axes=(1, 2)) for x in (picture, truth))
     return Case(picture.astype(np.float32), truth, blur, families + ((fault,) if fault else ()))
@@ -77,7 +83,7 @@ def judge_case(case: Case) -> tuple[Outcome, np.ndarray]:
     before, after = (np.square(x - case.truth, dtype=np.float64).mean(0) for x in (case.picture, result))
     gain = 10 * np.log10((before.mean() + 1e-12) / (after.mean() + 1e-12))
     is_still_clean = after.mean() < (_CLEAN * np.ptp(np.quantile(case.truth, [0.001, 0.999]))) ** 2
-    blocks = (x.reshape(_SIDE // 8, 8, -1, 8).mean((1, 3)).flatten() for x in (info.error**2, after))
+    blocks = (x.reshape(SIDE // 8, 8, -1, 8).mean((1, 3)).flatten() for x in (info.error**2, after))
     with warnings.catch_warnings(action="ignore"):  # An error that is zero throughout has no ranks.
         correlation = float(stats.spearmanr(*blocks).statistic)
     codes = [warning.code for warning in info.warnings]

@@ -13,6 +13,7 @@ from scipy import ndimage, stats
 
 from tntf_torch import LearnedTNTF, NoiseModel, RestorationWarning, load_kernel, restore
 from tntf_torch._pipeline.analyse import noise as measuring
+from tntf_torch._pipeline.execute import solving
 from tntf_torch._training.simulate import sensors
 
 from helpers import photo, psnr, tntf
@@ -99,6 +100,32 @@ def test_a_high_dynamic_range(random, given):
     assert psnr(np.log(result), np.log(scene)) > psnr(np.log(picture), np.log(scene)) + 3
 
 
+def test_clipped_shadows_and_highlights_keep_their_level(random):
+    scene = (2 * GREY - 0.5).clip(0.02, 0.98)
+    picture = (scene + random.normal(0, 0.15, scene.shape)).clip(0, 1)
+    result = restore(picture)
+    for ends in (ndimage.binary_erosion(scene == level, iterations=2) for level in (0.02, 0.98)):
+        assert abs((result - scene)[ends].mean()) < abs((picture - scene)[ends].mean()) / 2
+
+
+@pytest.mark.parametrize("photons", [0.2, 2])
+def test_counts_of_zero_are_not_taken_for_clipping(random, photons):
+    picture = random.poisson(photons * (GREY + 0.1)).astype(np.float32)
+    assert restore(picture).mean() == pytest.approx(picture.mean(), rel=0.1)
+
+
+def test_a_clean_picture_with_many_black_pixels_keeps_its_level(random):
+    picture = (GREY / 4 + 0.7) * random.integers(2, size=160)
+    assert psnr(restore(picture), picture) > 40
+
+
+def test_a_regular_pattern_is_kept(random):
+    wave = np.sin(np.tensordot([1.1, 1.7], np.indices(GREY.shape), 1))
+    with warnings.catch_warnings(action="ignore"):
+        result = restore(GREY + 0.03 * wave + random.normal(0, 0.05, GREY.shape))
+    assert 2 * np.mean((result - GREY) * wave) > 0.7 * 0.03
+
+
 def test_speckle_keeps_its_mean(random):
     scene = np.kron(random.choice([0.05, 0.2, 1, 5], (4, 4)), np.ones((40, 40)))
     result = restore(scene * random.gamma(3, 1 / 3, scene.shape))
@@ -119,6 +146,45 @@ def test_a_far_star_changes_nothing(random, kernel):
     picture, star = (GREY if kernel is None else blur(GREY)) + random.normal(0, 0.02, GREY.shape), np.zeros(GREY.shape)
     star[12, 12] = 1e5 / BELL.max()
     assert gain(picture + blur(star), GREY, np.s_[80:], kernel) > gain(picture, GREY, np.s_[80:], kernel) - 0.3
+
+
+def test_a_far_star_under_a_thin_kernel_changes_nothing(random):
+    kernel, star = load_kernel("motion:9,30").numpy(), np.zeros(GREY.shape)
+    star[30, 30] = 1e5
+    picture, star = (ndimage.convolve(x, kernel, mode="mirror") for x in (GREY, star))
+    picture += random.normal(0, 0.01, GREY.shape)
+    assert gain(picture + star, GREY, np.s_[80:], kernel) > gain(picture, GREY, np.s_[80:], kernel) - 0.3
+
+
+def test_stars_on_a_galaxy_keep_their_light_and_leave_it_smooth(random):
+    galaxy, stars = 100 + 3000 * np.exp(-np.hypot(*np.indices(GREY.shape) - 80) / 12), np.zeros(GREY.shape)
+    places = [(30, 30), (40, 120), (110, 60), (130, 130)]
+    stars[*zip(*places, strict=True)] = 3e5, 3e4, 1e5, 2e4
+    result = restore(random.poisson(blur(galaxy + stars)).astype(np.float32), BELL) - galaxy
+    for row, column in places:
+        assert result[row - 4 : row + 5, column - 4 : column + 5].sum() == pytest.approx(stars[row, column], rel=0.1)
+    is_far = ~ndimage.binary_dilation(stars > 0, iterations=4)
+    assert np.std((result / np.sqrt(galaxy))[is_far]) < 0.5  # The noise was 1.
+
+
+def test_a_caption_that_was_never_blurred_does_not_ring(random):
+    kernel, scene = load_kernel("disk:3").numpy(), GREY.copy()
+    scene[20:44, 20:100] = np.kron(random.integers(2, size=(8, 20)), np.ones((3, 4)))
+    picture = ndimage.convolve(GREY, kernel, mode="mirror") + random.normal(0, 0.005, GREY.shape)
+    picture[20:44, 20:100] = scene[20:44, 20:100]
+    unchecked = mock.patch.object(solving.result_check, "discount_misfit", lambda z, k, variance, _: 1 + 0 * variance)
+    with warnings.catch_warnings(action="ignore"):
+        checked = gain(picture, scene, kernel=kernel)
+        with unchecked:
+            assert checked > gain(picture, scene, kernel=kernel) + 1
+
+
+def test_ringing_is_taken_back(random):
+    picture, ripples = blur(GREY) + random.normal(0, 0.01, GREY.shape), 0.3 * torch.cos(2.5 * torch.arange(160))
+    forward = LearnedTNTF.forward
+    ring = mock.patch.object(LearnedTNTF, "forward", lambda *given, **named: forward(*given, **named) + ripples)
+    with ring, pytest.warns(RestorationWarning, match="sharpened less"):
+        assert gain(picture, GREY, kernel=BELL) > -0.3
 
 
 @pytest.mark.parametrize("value", [0, -9999, -3.4e38, 3.4e38])
@@ -151,6 +217,13 @@ def test_a_mosaic_keeps_its_colours(random, kernel, least):
 
     picture = sample(COLOUR if kernel is None else blur(COLOUR)) + random.normal(0, 0.02, GREY.shape)
     assert gain(picture, sample(COLOUR), kernel=kernel) > least
+
+
+def test_the_stars_of_a_mosaic_are_not_taken_for_faults(random):
+    stars = np.zeros(GREY.shape)
+    stars[*random.integers(160, size=(2, 30))] = 50
+    scene = (0.3 + ndimage.gaussian_filter(stars, 0.9)) * np.tile([[0.6, 1], [1, 0.5]], (80, 80))
+    assert gain(scene + random.normal(0, 0.01, GREY.shape), scene) > 3
 
 
 def test_clear_pixels_are_masked(random, tmp_path):

@@ -14,6 +14,9 @@ from .._physics.models import ForwardModel
 from .._physics.tone import ToneCurve
 from .._warnings import RestorationWarning
 
+# The rings around a bright point take this long to die away.
+_ITERATIONS_FOR_POINTS = 200
+
 
 @dataclass
 class Findings:
@@ -41,8 +44,6 @@ class Job(NamedTuple):
     noise: NoiseModel
     """On the working scale."""
     method: str
-    iterations: int | None
-    """None is the method's own number."""
     limits: tuple[float, float]
     floor: float | None
     """What the scene cannot be darker than, on the working scale."""
@@ -58,6 +59,8 @@ class Job(NamedTuple):
     """Whether the picture holds something at the frequencies that its kernel removes."""
     has_far_values: bool = False
     """Whether any lie beyond `FAR` on the working scale. The solver would spread their errors far around them."""
+    may_reweight: bool = False
+    """Whether data that the deblurred result does not explain is given less weight in a second solve."""
     has_points: bool = False
     """Whether it is a field of stars or beads, which also has a sky."""
     bias: ClippingBias | None = None
@@ -75,16 +78,14 @@ class Job(NamedTuple):
     def kind(self) -> tuple[Any, ...]:
         """Jobs of one kind can share a batch of pictures or tiles of one size, and get what they would alone."""
         is_pointwise = self.model.kernel is None and self.noise.spectrum is None
-        form = (
-            len(self.pixels),
-            self.pixels.dtype,
-            self.source.dtype,
-            self.curve,
-            self.by_place is None,
-            self.has_far_values,
-            self.has_points,
-        )
-        return form, self.method, self.iterations, is_pointwise, self.has_sky, self.floor is None, self.may_ripple
+        form = len(self.pixels), self.pixels.dtype, self.source.dtype, self.curve, self.by_place is None
+        steps = self.has_sky, self.has_points, self.has_far_values, self.may_ripple, self.may_reweight
+        return form, steps, self.method, is_pointwise, self.floor is None
+
+    @property
+    def iterations(self) -> int | None:
+        """None is the method's own number."""
+        return _ITERATIONS_FOR_POINTS if self.has_points and self.method == "tntf" else None
 
     @property
     def ceiling(self) -> float:

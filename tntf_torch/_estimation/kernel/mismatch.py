@@ -20,11 +20,10 @@ from ..pixels.statistics import FAR
 
 _PATCH, _PATCHES_A_SIDE, _RINGS = 128, 5, 24
 _SMALLEST_PATCH, _MOST_GAPS = 48, 0.001
-# The power of a sharp photograph falls about as the square of the frequency. That of points does not fall at all,
-# so the decay is read from the rings that the kernel lets through, less a margin.
-_STEEPEST_DECAY, _DECAY_MARGIN, _PASSED = 1.8, 0.3, 0.15
+# The power of a sharp photograph falls by about this power of the frequency.
+_DECAY = 1.8
 # A notch is where the kernel leaves less than this share of a ring's usual power.
-_NOTCH, _SMALLEST_NOTCH = 0.2, 6
+_NOTCH = 0.2
 # A picture is not the same in all directions, so an exact kernel's notches may hold this many times too much.
 _SLACK = 4
 # What is left after that slack is less than the error. The best σ in validation was at least this much more.
@@ -77,14 +76,6 @@ def _median(rings: Tensor) -> Tensor:
     return rings.nanmedian(2).values
 
 
-def _decay(data: Tensor, gains: Tensor, radii: Tensor) -> Tensor:
-    """(B, 1): the power of the frequency by which the sharp scene's spectrum falls, at the least."""
-    is_clear, scene = _median(gains) > _PASSED, _median(data / gains)
-    first, last = radii.where(is_clear, math.inf).argmin(1, True), radii.where(is_clear, 0).argmax(1, True)
-    slope = (scene.gather(1, first) / scene.gather(1, last)).log() / (radii[last] / radii[first]).log()
-    return (slope - _DECAY_MARGIN).clamp(0, _STEEPEST_DECAY).where(slope.isfinite(), 0)
-
-
 def unexplained_deviation(
     values: Tensor, invalid: Tensor | None, scales: Sequence[Scale], kernels: Tensor, variance: Tensor
 ) -> Tensor:
@@ -98,8 +89,7 @@ def unexplained_deviation(
     members, variance = to_device(_ring_members(side), values.device), variance[:, None, None]
     spectra = _spectra(*_grey_patches(values, invalid, scales, side), kernels)
     data, gains = (spectrum.flatten(1)[:, members].where(members >= 0, math.nan) for spectrum in spectra)
-    radii = torch.arange(1, _RINGS, dtype=data.dtype, device=data.device)
-    steadying = radii[1:] ** _decay(data, gains, radii)
+    steadying = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device) ** _DECAY
     data, gains = data[:, 1:], gains[:, 1:]
 
     # The mean counts the few strong frequencies of a regular pattern, which the median overlooks.
@@ -109,5 +99,5 @@ def unexplained_deviation(
     notches = passed < _NOTCH * _median(data)[..., None]
     excesses = _median((data - _SLACK * (passed + variance)).where(notches, math.nan)).relu()
     # One ring alone may be chance.
-    highest, second = excesses.where(notches.sum(2) >= _SMALLEST_NOTCH, 0).topk(2).values.T
+    highest, second = excesses.nan_to_num().topk(2).values.T
     return _UNDERSTATEMENT * highest.minimum(4 * second).sqrt()

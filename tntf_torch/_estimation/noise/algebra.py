@@ -46,6 +46,13 @@ def amplify_noise(model: NoiseModel, factor: float) -> NoiseModel:
     return NoiseModel._of(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 
+def clamp_growth(model: NoiseModel) -> NoiseModel:
+    """The same model, but with no more noise above its last level, which its mean slope would otherwise add."""
+    levels = torch.cat([model.levels[..., :1] - 1e9, model.levels], 2)
+    variances = torch.cat([model.variances[..., :1], model.variances], 2)
+    return NoiseModel._of(levels, variances, model.spectrum, luma_chroma=model.luma_chroma)
+
+
 def white_noise_model(sigma: float, *, luma_chroma: bool = False) -> NoiseModel:
     variances = torch.full((1, 3 if luma_chroma else 1, 1), sigma**2, dtype=torch.float64, device="cpu")
     return NoiseModel._of(torch.zeros_like(variances), variances, None, luma_chroma=luma_chroma)

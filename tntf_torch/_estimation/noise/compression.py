@@ -20,11 +20,11 @@ _ERROR_PER_EXCESS = 0.52
 _EDGE_LIMIT = 12
 # Chance alone makes one phase in eight this much rougher than the median one.
 _CHANCE_EXCESS = 1.25
-# In a smaller picture chance does more, as it does where gaps leave fewer bends than such a picture has.
-_LEAST_SIDE, _LEAST_BENDS = 48, 48 * 40
+# In a smaller picture chance does more.
+_LEAST_SIDE = 48
 # Demosaicing and compression leave the noise mostly in the luma, and stronger at middle frequencies than at the
 # finest, where it is measured. These ratios of the luma's level to the channels' get these factors.
-_LUMA_RATIOS, _LUMA_FACTORS, _LUMA_BLOCKS = (1.1, 1.4), (0.9, 1.4), 1.3
+_LUMA_RATIOS, _LUMA_FACTORS = (1.1, 1.4), (0.9, 1.4)
 _MOST_PIXELS = 2**20
 _PATCH, _ENOUGH_LINES = 64, 300
 
@@ -38,8 +38,8 @@ def _patches(images: Tensor) -> Tensor:
     return images
 
 
-def _block_error(grey: Tensor) -> Tensor:
-    """The size of JPEG's errors, from how much rougher each picture is across one column or row in eight."""
+def estimate_block_error(grey: Tensor) -> Tensor:
+    """(B,): the σ of JPEG's errors, from how much rougher a (B, h, w) sample is across one column or row in eight."""
     if min(grey.shape[1:]) < _LEAST_SIDE:
         return grey.new_zeros(len(grey))
     excesses = []
@@ -48,11 +48,9 @@ def _block_error(grey: Tensor) -> Tensor:
         bends = lines[:, :: lines.shape[1] // _ENOUGH_LINES | 1].diff(3).abs()
         bends = bends[..., : bends.shape[2] // 8 * 8]
         bends = bends.clamp_max(_EDGE_LIMIT**0.5 * bends.nanmean((1, 2), keepdim=True)).square()
-        is_known = (bends == bends).sum(1, dtype=torch.int32)
-        totals, counts = (each.unflatten(1, (-1, 8)).sum(1) for each in (bends.nansum(1), is_known))
+        totals, counts = (each.unflatten(1, (-1, 8)).sum(1) for each in (bends.nansum(1), bends.isfinite().sum(1)))
         phases = (totals / counts).nan_to_num()
-        excess = phases.amax(1) - _CHANCE_EXCESS * phases.median(1).values
-        excesses.append(excess * (counts.sum(1) >= _LEAST_BENDS))
+        excesses.append(phases.amax(1) - _CHANCE_EXCESS * phases.median(1).values)
     return _ERROR_PER_EXCESS * torch.minimum(*excesses).relu().sqrt()
 
 
@@ -61,11 +59,6 @@ def sample_patches(values: Tensor, invalid: Tensor | None, scales: Sequence[Scal
     working = to_working_scale(_patches(values), scales)
     working.masked_fill_(working.abs() > FAR, math.nan)
     return working if invalid is None else working.masked_fill_(_patches(invalid), math.nan)
-
-
-def compression_error(grey: Tensor, channels: int) -> Tensor:
-    """(B,): the σ that covers the block edges of a `sample_patches`, from the (B, h, w) mean of its channels."""
-    return _block_error(grey) * (_LUMA_BLOCKS if channels == 3 else 1)
 
 
 def white_sigma(z: Tensor) -> Tensor:

@@ -10,13 +10,9 @@ from ..._tensors.constants import constant
 from ..._tensors.host import to_host
 from .blocks import BLOCK, sample_blocks
 
-_CELL, _BLOCKS, _FEWEST_CELLS = 4, 144, 200
-# For white noise the fine detail is 36 times the variance, and for a soft star far below this.
-_LEAST_DETAIL = 6
+_CELL, _BLOCKS = 4, 144
 # The origins that are tried lie these shares of the range below the darkest level.
 _DEPTHS = tuple(10 ** (-step / 3) for step in range(18))
-# The root of the fine detail is about 5 σ, so σ may be about the depth of the origin.
-_MOST_DETAIL_PER_DEPTH = 6
 # A curve must take this much from the mean deviation of the log of the fine detail. From the validation pictures.
 _LEAST_GAIN = 0.2
 # A logarithm must beat a square root by this much, since it does more harm where it is wrong.
@@ -58,10 +54,8 @@ def choose_stabilisers(images: Tensor, invalid: Tensor | None) -> list[Stabilise
     # Each cell takes its level from the one beside it, or a lone photon would raise level and detail together.
     levels = means.unflatten(3, (-1, 2)).flip(4).flatten(1)
     detail = F.avg_pool2d(blocks.diff(2, 2).diff(2, 3).square(), _CELL - 2, _CELL).flatten(1)
-    variances = F.avg_pool2d((blocks - F.interpolate(means, scale_factor=_CELL)).square(), _CELL).flatten(1)
-    # Flat cells are clipped or empty, and those with little fine detail beside their contrast hold a star or an edge.
     valid = F.avg_pool2d(gaps, _CELL).flatten(1) == 0
-    usable = valid & (detail > _LEAST_DETAIL * variances) & (detail > 0)
+    usable = valid & (detail > 0)  # Flat cells are clipped or empty.
     darkest, brightest = levels.where(valid, torch.nan).nanquantile(constant((0.01, 0.99), levels), 1)[..., None]
     depths = (brightest - darkest) * constant(_DEPTHS, levels)
     heights = ((levels - darkest).relu()[:, None] + depths[..., None]).log()
@@ -71,13 +65,8 @@ def choose_stabilisers(images: Tensor, invalid: Tensor | None) -> list[Stabilise
     # Hardly any pixels may lie below the origin, where the curve does not hold.
     lowest = blocks[..., ::_CELL].flatten(1).quantile(0.01, 1, keepdim=True)
     spreads[:, 1:].masked_fill_((depths < darkest - lowest).repeat(1, 2), torch.nan)
-    # Nor may it bend much within the noise of the darkest level, as it would for a count or two.
-    darkest_detail = (misfits[:, 1:].nanmean(2) + torch.cat([depths.log() / 2, depths.log()], 1)).exp()
-    spreads[:, 1:].masked_fill_(darkest_detail > _MOST_DETAIL_PER_DEPTH * depths.repeat(1, 2), torch.nan)
     spreads[:, 1 + len(_DEPTHS) :] += _LOGARITHM_HANDICAP
-    gains, best = ((spreads[:, :1] - spreads[:, 1:]).nan_to_num() * (usable.sum(1, keepdim=True) >= _FEWEST_CELLS)).max(
-        1, keepdim=True
-    )
+    gains, best = (spreads[:, :1] - spreads[:, 1:]).nan_to_num().max(1, keepdim=True)
     depth, offset, unit = depths.gather(1, best % len(_DEPTHS)), sample.offset[:, 0], sample.unit[:, 0]
     rows = torch.cat(to_host(gains, best, offset + unit * (darkest - depth), unit * depth / 2), 1).tolist()
     return [

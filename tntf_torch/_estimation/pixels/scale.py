@@ -57,10 +57,6 @@ class Scale(NamedTuple):
         """The working value of a stored 0."""
         return -self.offset / self.unit
 
-    def widen_for_noise(self, sigma: float) -> "Scale":
-        """Wide enough that noise of `sigma` stays within what the layers were tuned for."""
-        return Scale(self.offset, max(self.unit, 5 * sigma))
-
 
 def to_working_scale(pixels: Tensor, scales: Sequence[Scale]) -> Tensor:
     """A new float32 tensor, for (B, C, H, W) pixels of any type."""

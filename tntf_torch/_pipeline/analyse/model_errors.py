@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._estimation.kernel.mismatch import unexplained_deviation
 from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device
-from ..._estimation.noise.compression import compression_error, sample_patches
+from ..._estimation.noise.compression import estimate_block_error, sample_patches
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.scale import Scale
 from ..._physics.tone import ToneCurve
@@ -17,8 +17,8 @@ from ..cores import use_all_cores
 from .noise import PictureContext, first_kernels
 from .screening import Screening
 
-# No kernel is known so well that less noise serves than these shares of the picture's range and of its deviation.
-_KERNEL_ERROR_OF_RANGE, _KERNEL_ERROR_OF_DEVIATION = 0.002, 0.02
+# No kernel is known so well that less noise serves than this share of the picture's deviation.
+_LEAST_KERNEL_ERROR = 0.02
 # With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
 _MOST_DEBLOCKING = 0.016
 # Warn when the kernel's error exceeds this share of the picture's deviation.
@@ -45,7 +45,7 @@ def estimate_model_errors(
     """(B, C): the σ that covers compression and a kernel that is not exact. All is on the working scale."""
     values, invalid, planes = screening.values, screening.invalid, screening.values.shape[1]
     grey = sample_patches(values, invalid, scales).mean(1)
-    compression = compression_error(grey, planes)
+    compression = estimate_block_error(grey)
     # Only a convolution's spectrum says what the picture cannot hold.
     if contexts[0].kernel is None or not contexts[0].model.is_convolution:
         return to_host(compression)[0].clamp_max(_MOST_DEBLOCKING)[:, None].expand(-1, planes)
@@ -73,6 +73,6 @@ def estimate_model_errors(
     unexplained = unexplained.where(
         searched == 0, unexplained.maximum(searched).minimum(_MOST_SEARCH_ERROR * deviation)
     )
-    least = compression.maximum(_KERNEL_ERROR_OF_DEVIATION * deviation).clamp_min(_KERNEL_ERROR_OF_RANGE)
+    least = compression.maximum(_LEAST_KERNEL_ERROR * deviation)
     # Chroma has about half the contrast of the mean.
     return torch.outer(unexplained, least.new_tensor([math.sqrt(planes), 0.5, 0.5][:planes])).maximum(least[:, None])

@@ -25,7 +25,7 @@ from .outliers import find_bad_pixels, find_many_bad_pixels
 from .screening import Screening
 
 # Outliers in more than this share of the pixels bias the noise estimate, so both are measured again.
-BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
+_BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
 # Where the check finds that the log error may grow by more than this, σ is lowered by this factor, with a warning.
 _MOST_HARM, _CAUTION = 0.07, 0.7
 # Warn when a given model and the picture differ by this factor in σ, unless both are below this share of the range.
@@ -133,7 +133,7 @@ def _mask_outliers_and_measure(screening: Screening, contexts: Sequence[PictureC
             faults = find_bad_pixels(screening, models, scales, thresholds)
         # No picture's result may depend on whether another needed a second search.
         new = [0.0] * len(contexts) if faults is None else screening.mask_outliers(faults, rows)
-        rows = [row for row in rows if new[row] + (0 if search else shares[row]) > BIASING_SHARE]
+        rows = [row for row in rows if new[row] + (0 if search else shares[row]) > _BIASING_SHARE]
         if not rows:
             break
         for row, noise in zip(rows, _measure_noise(screening.part(rows), [contexts[n] for n in rows]), strict=True):

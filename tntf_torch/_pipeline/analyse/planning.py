@@ -1,94 +1,54 @@
 """Chooses the scale, the method and the limits for the channels that are solved together."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from ..._estimation.noise.algebra import amplify_noise, clamp_noise_power, rescale_noise, typical_sigma
+from ..._estimation.noise.algebra import amplify_noise, clamp_growth, clamp_noise_power, rescale_noise, typical_sigma
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels import point_sources
 from ..._estimation.pixels.scale import CUSTOMARY_RANGES, Scale, output_limits
 from ..._estimation.pixels.statistics import FAR
-from ..._networks.planner import MIN_TRAINED_SIGMA
 from ..._tensors.dtypes import type_limits
-from ..._tensors.host import count_true, to_device, to_host, to_per_picture_tensor
+from ..._tensors.host import count_true, to_host, to_per_picture_tensor
 from ..._terms.weights import MIN_SIGMA
 from ..jobs import Job
 from ..settings import Settings
 from .model_errors import estimate_model_errors
-from .noise import BIASING_SHARE, PictureContext, check_fit, first_kernels, scales_of, screen_and_measure
+from .noise import PictureContext, check_fit, first_kernels, scales_of, screen_and_measure
 from .screening import Screening
 
-# Past both this variance of the kernel, in px², and this product of it with σ, the classical layer did better.
-_WIDE_VARIANCE, _STRONG_NOISE = 64, 7
 # On a dark ground the brightest point sets the scale, up to this many times the noise.
 _MOST_CONTRAST = 2000
-# Points of light take a round of iterations for every 10 in √(peak / σ). Whole rounds let pictures share a batch.
-_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 40, 2, 6
-
-
-def prefers_classical(kernel: Tensor | None, sigma: float) -> bool:
-    """Whether the blur is so wide, and the noise so strong, that the shipped network no longer helps."""
-    if kernel is None:
-        return False
-    mass = kernel.abs().reshape(-1, *kernel.shape[-2:]).sum(0)
-    variance = 0.0
-    for profile in (mass.sum(0) / mass.sum(), mass.sum(1) / mass.sum()):
-        places = torch.arange(len(profile))
-        variance += float((profile * (places - (profile * places).sum()) ** 2).sum())
-    return variance > _WIDE_VARIANCE and sigma * variance > _STRONG_NOISE
-
-
-def _iterations_for_points(sigma: float) -> int:
-    """The brighter a point is over the noise, the longer its rings take to die away."""
-    rounds = math.ceil(0.1 / math.sqrt(max(sigma, MIN_SIGMA)))
-    return _ROUND * min(max(rounds, _FEWEST_ROUNDS), _MOST_ROUNDS)
-
-
-def _method(settings: Settings, kernel: Tensor | None, sigma: float, has_points: bool, has_faults: bool) -> str:
-    if settings.method != "auto":
-        return settings.method
-    # On fainter noise than it knows, with no blur to undo and no gaps to fill, the network would only do harm.
-    is_idle = kernel is None and sigma < MIN_TRAINED_SIGMA and not has_faults
-    is_classical = has_points or prefers_classical(kernel, sigma) or is_idle
-    return "tntf" if is_classical and not settings.own_weights else "learned"
 
 
 class _Scene(NamedTuple):
     scale: Scale
-    is_sparse: bool
+    has_sky: bool
     has_points: bool = False
 
 
-def _scenes(
+def _choose_scenes(
     screening: Screening, contexts: Sequence[PictureContext], noises: Sequence[NoiseModel], method: str
 ) -> list[_Scene]:
-    scenes, heights = [], []
+    scenes = []
     for context, scale, stats, noise in zip(
         contexts, scales_of(screening, contexts), screening.statistics(), noises, strict=True
     ):
-        sigma = typical_sigma(noise)
-        is_sparse = (
-            context.kernel is not None and screening.values.shape[1] == 1 and point_sources.is_sparse(stats, sigma)
-        )
-        heights.append(stats.peak - stats.median)
-        scale = Scale(stats.median, min(heights[-1], max(scale.unit, _MOST_CONTRAST * sigma))) if is_sparse else scale
-        scenes.append(
-            _Scene(Scale(0, context.nominal) if method == "paper" else scale.widen_for_noise(sigma), is_sparse)
-        )
-    if not any(scene.is_sparse for scene in scenes):
+        sigma, is_grey = typical_sigma(noise), screening.values.shape[1] == 1
+        if method == "paper":
+            scenes.append(_Scene(Scale(0, context.nominal), False))
+        elif context.kernel is not None and is_grey and point_sources.is_sparse(stats, sigma):
+            height = min(stats.peak - stats.median, max(scale.unit, _MOST_CONTRAST * sigma))
+            scenes.append(_Scene(Scale(stats.median, height), True))
+        else:
+            scenes.append(_Scene(scale, False))
+    if not any(scene.has_sky for scene in scenes):
         return scenes
-    device = screening.values.device
-    found = point_sources.have_point_sources(
-        screening.values, screening.invalid, first_kernels(contexts, device), to_device(heights, device, torch.float64)
-    )
-    return [
-        s._replace(has_points=s.is_sparse and bool(has))
-        for s, has in zip(scenes, to_host(found)[0].tolist(), strict=True)
-    ]
+    kernels = first_kernels(contexts, screening.values.device)
+    found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels))[0].tolist()
+    return [scene._replace(has_points=scene.has_sky and bool(has)) for scene, has in zip(scenes, found, strict=True)]
 
 
 def _add_model_errors(
@@ -106,7 +66,9 @@ def _add_model_errors(
     ]
     if rows:
         scales = [scenes[n].scale for n in rows]
-        least[rows] = estimate_model_errors(screening.part(rows), [contexts[n] for n in rows], scales, [noises[n] for n in rows])
+        least[rows] = estimate_model_errors(
+            screening.part(rows), [contexts[n] for n in rows], scales, [noises[n] for n in rows]
+        )
     return [
         noise if is_given[n] else clamp_noise_power(noise, least[n].clamp_min(MIN_SIGMA) ** 2)
         for n, noise in enumerate(noises)
@@ -132,17 +94,28 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
     noises, stored = [noise.model for noise in measured], screening.as_stored()
     if isinstance(contexts[0].noise, NoiseModel) and contexts[0].sigma is None:
         check_fit(screening, contexts, noises)
-    scenes, show_white, jobs = _scenes(screening, contexts, noises, settings.method), _show_white(stored, contexts), []
+    scenes, show_white, jobs = (
+        _choose_scenes(screening, contexts, noises, settings.method),
+        _show_white(stored, contexts),
+        [],
+    )
     for row, noise in enumerate(_add_model_errors(screening, contexts, scenes, noises)):
-        context, stats, (scale, is_sparse, has_points) = contexts[row], stored.statistics()[row], scenes[row]
-        solved = screening.statistics()[row]
-        pixels, noise = screening.pixels[row], amplify_noise(noise, settings.strength)
-        sigma = typical_sigma(noise)
-        method = _method(settings, context.kernel, sigma, has_points, screening.fault_share(row) > BIASING_SHARE)
+        context, stats, (scale, has_sky, has_points) = contexts[row], stored.statistics()[row], scenes[row]
+        solved, pixels, noise = (
+            screening.statistics()[row],
+            screening.pixels[row],
+            amplify_noise(noise, settings.strength),
+        )
+        # A few points cannot show how the noise grows, and too steep a curve would cost them their sharpness.
+        noise = clamp_growth(noise) if has_points else noise
+        best = "tntf" if has_points and not settings.own_weights else "learned"
+        method = best if settings.method == "auto" else settings.method
         context.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 
-        has_floor = context.kernel is not None and len(pixels) == 1 and method != "paper"
-        has_sky = has_floor and is_sparse
+        is_deblurred = context.kernel is not None and method != "paper"
+        has_floor = is_deblurred and len(pixels) == 1
+        # A user who asks for a low σ wants a close fit, and the misfit at points is only slow convergence.
+        may_reweight = context.sigma is None and settings.strength >= 1 and not has_points
         is_white = settings.data_range is not None or (not has_sky and show_white[row])
         bounds = output_limits(pixels.dtype, stats, context.nominal, is_white=is_white, clip=settings.clip)
         invalid, kept = (
@@ -155,9 +128,6 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             scale,
             noise=noise,
             method=method,
-            iterations=_iterations_for_points(sigma * scale.unit / (stats.peak - stats.median))
-            if method == "tntf" and has_points
-            else None,
             limits=bounds,
             floor=scale.zero if has_floor and bounds[0] == 0 and stats.lowest >= 0 else None,
             has_sky=has_sky,
@@ -165,7 +135,8 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             kept=kept,
             may_ripple=context.may_ripple and not has_sky,
             has_far_values=max(solved.peak - scale.offset, scale.offset - solved.lowest) > FAR * scale.unit,
-            has_points=has_points and has_sky,
+            may_reweight=may_reweight and is_deblurred and context.model.is_convolution,
+            has_points=has_points,
             by_place=measured[row].by_place,
             bias=measured[row].bias,
         )

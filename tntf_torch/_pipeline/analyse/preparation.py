@@ -16,7 +16,7 @@ from ..._estimation.pixels.mosaic import are_mosaics
 from ..._estimation.pixels.photographs import are_photographs
 from ..._physics.models import Blur, ForwardModel, Identity
 from ..._physics.tone import ToneCurve
-from ..._tensors.dtypes import as_bits, is_integer, stack_any_dtype, to_computable_dtype
+from ..._tensors.dtypes import is_integer, stack_any_dtype, to_computable_dtype
 from ..._tensors.host import count_true, select_rows, to_host
 from ..._tensors.modes import can_read
 from ..grouping import group_indices
@@ -183,16 +183,9 @@ def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], settings: Setting
     ]
     for down, across in product((0, 1), repeat=2):
         region = slice(None), slice(down, None, 2), slice(across, None, 2)
-        pixels, kept = (
-            None if x is None else as_bits(x)[:, *region].contiguous().view(x.dtype) for x in (whole.pixels, whole.kept)
-        )
-        assert pixels is not None
         label = f"plane ({down}, {across})"
-        _add_jobs(
-            Screening.of(pixels, kept),
-            [_select_channel(part, None, 1)._replace(region=region, label=label) for part in parts],
-            settings,
-        )
+        planes = [_select_channel(part, None, 1)._replace(region=region, label=label) for part in parts]
+        _add_jobs(whole.select_plane(*region[1:]), planes, settings)
 
 
 def _prepare_alike(

@@ -12,7 +12,7 @@ from ..._estimation.pixels.dead_lines import find_dead_lines, may_have_dead_line
 from ..._estimation.pixels.highlights import Optics, clipped_highlights
 from ..._estimation.pixels.scale import range_of_type, range_of_values
 from ..._estimation.pixels.statistics import PixelStatistics, compute_statistics, valid_extreme
-from ..._tensors.dtypes import to_computable_dtype
+from ..._tensors.dtypes import as_bits, to_computable_dtype
 from ..._tensors.host import count_true, select_rows, to_device, to_host
 from ..._tensors.modes import can_read
 from ..jobs import Findings
@@ -87,6 +87,14 @@ class Screening:
             pixels, values, [self.counts[row] for row in rows], invalid, kept, statistics, self.is_corrected
         )
 
+    def select_plane(self, rows: slice, columns: slice) -> "Screening":
+        """One plane of each mosaic. It is not searched by itself, since there a star is as small as a hot pixel."""
+        plane = Screening.all_valid(as_bits(self.pixels)[..., rows, columns].contiguous().view(self.pixels.dtype))
+        for marks, cause, keep in ((self.kept, _NO_DATA, True), (self.invalid, _FAULTS, False)):
+            if marks is not None:
+                plane._mark_invalid(marks[..., rows, columns].contiguous(), cause, keep=keep)
+        return plane
+
     def _mark_invalid(self, where: Tensor, cause: str, *, keep: bool) -> list[int]:
         """`where` is (B, C or 1, H, W). Returns how many pixels of each picture were still valid there."""
         anywhere = where if where.shape[1] == 1 else where.amax(1, keepdim=True)
@@ -116,10 +124,10 @@ class Screening:
                 to_device(flags[:, index], values.device) for flags in (is_mixed, is_scattered, is_no_data)
             )
             found = _only(found, counts)
-            marks[_FAULTS] |= _only(no_data.keep_scattered(found), scattered)
-            marks[_NO_DATA] |= _only(
-                found | _only(no_data.widen(found), mixed) if is_mixed.any() else found, ~scattered
-            )
+            single = _only(no_data.keep_scattered(found), scattered) if is_scattered.any() else torch.zeros_like(found)
+            regions = found & ~single
+            marks[_FAULTS] |= single
+            marks[_NO_DATA] |= regions | _only(no_data.widen(regions), mixed) if is_mixed.any() else regions
         self._mark_invalid(marks[_NO_DATA], _NO_DATA, keep=True)
         self._mark_invalid(marks[_FAULTS], _FAULTS, keep=False)
 

@@ -14,7 +14,8 @@ from ..._tensors.host import count_true, to_host, zeros
 from ..grouping import group_indices
 from ..jobs import Job
 from . import tiles
-from .solving import Piece, Solved, shipped_layer, solve_batch
+from .pieces import Piece
+from .solving import Solved, shipped_layer, solve_batch
 
 SMALLEST_TILE = 64
 # The network's features do not grow with the colours, and Numba takes the classical layer's planes one at a time.

@@ -19,8 +19,8 @@ from .solving import Solved
 _STRIP_VALUES = 2**17
 # A result whose range is between these many integers is neither flat nor finely stored.
 _LEAST_STEPS = (0.5, 8)
-# There is a warning if too much was removed at more than this share of the pixels.
-_MANY_LIMITED = 0.05
+# Warn when the result does not explain the input at more than this share of the pixels.
+_MUCH_UNEXPLAINED = 0.05
 
 
 class FinishedJob(NamedTuple):
@@ -72,11 +72,14 @@ def finish_jobs(jobs: Sequence[Job], solved: Solved) -> list[FinishedJob]:
 def warnings_about_result(job: Job, summary: Tensor) -> list[RestorationWarning]:
     """Those that only the result shows. `summary` is on the host."""
     messages, values = {}, summary[:2].double() * job.scale.unit + job.scale.offset
-    _, greatest, limited, has_failed = summary.tolist()
+    _, greatest, unexplained, has_failed = summary.tolist()
     if has_failed:
         messages["not-finite"] = "the solver overflowed, so some or all of it is left as it was; mask any far values"
-    if limited > _MANY_LIMITED * job.pixels[0].numel():
+    is_unexplained = unexplained > _MUCH_UNEXPLAINED * job.pixels[0].numel()
+    if is_unexplained and job.model.kernel is None:
         messages["removed-too-much"] = "more was removed than its noise explains, so some of that was put back"
+    elif is_unexplained:
+        messages["poor-fit"] = "the kernel does not explain some parts of it, so those were sharpened less"
     if job.has_sky and greatest >= 0.999 * job.ceiling:
         messages["peaks-clipped"] = (
             f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider; give it as floats"

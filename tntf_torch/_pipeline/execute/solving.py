@@ -1,4 +1,4 @@
-"""Hands a batch of whole pictures or tiles to a layer."""
+"""Hands a batch of whole pictures or tiles to a layer, and has the results checked."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -7,67 +7,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device, typical_variance
-from ..._estimation.noise.model import NoiseModel
+from ..._estimation.noise.algebra import noise_to_device, typical_variance, white_noise_model
 from ..._estimation.noise.stabilising import Stabiliser
 from ..._estimation.pixels.point_sources import sky_floor
-from ..._estimation.pixels.scale import to_working_scale
 from ..._estimation.pixels.statistics import FAR
 from ..._layers.classical import TNTF
 from ..._layers.half_precision import allow_half_precision
 from ..._layers.inputs.noise import BRIGHTNESS_WIDTH
 from ..._layers.learned import LearnedTNTF
-from ..._networks.noise_check import map_waves
-from ..._physics.models import ForwardModel
+from ..._physics.models import blur
 from ..._physics.smoothing import clamp_max_keeping_sum, gaussian_smooth, max_filter
 from ..._physics.steps.first_guess import fill_gaps
-from ..._tensors.dtypes import as_bits, precise_dtype, stack_any_dtype
-from ..._tensors.host import to_device, to_per_picture_tensor
+from ..._tensors.host import select_rows, to_device, to_host, to_per_picture_tensor
 from ..._tensors.modes import can_read
 from ..cores import use_all_cores
-from ..jobs import Job
 from ..verify import result_check
-from . import tiles
+from .pieces import Piece, PieceBatch, load_batch
 from .points import smooth_background
 from .ripples import black_level, suppress_ripples
-from .transfers import upload
 
-# The log variance is kept within this of its mean, since the waves swing beyond the blocks that they were fitted on.
-_MOST_BY_PLACE = 2.5
-# A far value within this many pixels of an edge reaches the opposite one through the solver's periodic grid.
-_EDGE, _SPILL = 16, 4
+# Under a blur, the light of a far value reaches this many pixels further. Its σ is this share of its height.
+_FAR_REACH, _FAR_SIGMA = 4, 0.002
 # Enough to spread a peak of twenty times white.
 _SPILL_ROUNDS = 40
-
-
-class Piece(NamedTuple):
-    """A whole job, or one tile of it."""
-
-    job: Job
-    down: tiles.Span
-    across: tiles.Span
-    model: ForwardModel
-    has_gaps: bool
-
-    @staticmethod
-    def whole(job: Job) -> "Piece":
-        down, across = (tiles.Span(range(size), range(size)) for size in job.pixels.shape[1:])
-        return Piece(job, down, across, job.model, has_gaps=job.invalid is not None)
-
-    @staticmethod
-    def tile(job: Job, down: tiles.Span, across: tiles.Span) -> "Piece":
-        return Piece(job, down, across, job.model.crop(down.context, across.context), has_gaps=False)
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.job.pixels), len(self.down.context), len(self.across.context)
-
-    @property
-    def kept_values(self) -> int:
-        return len(self.job.pixels) * len(self.down.kept) * len(self.across.kept)
-
-    def cut(self, picture: Tensor) -> Tensor:
-        return tiles.cut(as_bits(picture), self.down, self.across).view(picture.dtype)
 
 
 def learned_layer(boundary: Any, backend: Any, device: torch.device, weights: Any = None) -> nn.Module:
@@ -89,70 +51,72 @@ def shipped_layer(method: str, iterations: int | None, boundary: Any, backend: A
     return layer
 
 
-def _data(pieces: Sequence[Piece]) -> tuple[Tensor, Tensor | None]:
-    """On the working scale, with zeros in the gaps, and the data weights."""
-    jobs, pixels = [piece.job for piece in pieces], stack_any_dtype([piece.cut(piece.job.source) for piece in pieces])
-    if jobs[0].curve is not None:
-        pixels = jobs[0].curve.light(pixels.to(precise_dtype(pixels.dtype)))
-    z = to_working_scale(pixels, [job.scale for job in jobs])
-    if not any(piece.has_gaps for piece in pieces):
-        return z, None
-    none = torch.zeros_like(z[0, :1], dtype=torch.bool)
-    invalid = torch.stack([none if p.job.invalid is None else p.cut(p.job.invalid) for p in pieces])
-    return z.masked_fill_(invalid, 0), (~invalid).to(z.dtype)
-
-
-def _map_variance_by_place(pieces: Sequence[Piece], like: Tensor) -> Tensor | None:
-    """(B, 1, H, W): the factor on the variance."""
-    fields = []
-    for job, down, across, *_ in pieces:
-        if job.by_place is None:
-            return None
-        rows, columns = (
-            (torch.arange(span.context.start, span.context.stop, device=like.device) % size + 0.5) / size
-            for span, size in zip((down, across), job.pixels.shape[1:], strict=True)
-        )
-        fields.append(map_waves(to_device(job.by_place, like.device, like.dtype), rows, columns))
-    return torch.stack(fields)[:, None].clamp(-_MOST_BY_PLACE, _MOST_BY_PLACE).exp()
-
-
-def _apply_layer(
-    jobs: Sequence[Job],
-    layer: nn.Module,
-    model: ForwardModel,
-    noise: NoiseModel,
-    z: Tensor,
-    data_weights: Tensor | None,
-) -> Tensor:
+def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
+    (jobs, model, noise, z, *_), weights = batch, batch.data_weights
     first, kernel = jobs[0], model.kernel
 
     def sigma() -> Tensor:
         return typical_variance(noise).mean(1, keepdim=True).sqrt().to(z)
 
     if first.method == "paper":
-        return layer(z if data_weights is None else fill_gaps(z, data_weights), sigma(), kernel=model)
+        return layer(z if weights is None else fill_gaps(z, weights), sigma(), kernel=model)
     floor = None if first.floor is None else to_per_picture_tensor([job.floor or 0.0 for job in jobs], z)
     if first.has_sky and kernel is not None:
-        sky = sky_floor(z, data_weights, kernel, sigma())
+        sky = sky_floor(z, weights, kernel)
         floor = sky if floor is None else sky.maximum(floor)
-    u = layer(z, kernel=model, noise=noise, data_weights=data_weights, floor=floor)
+    u = layer(z, kernel=model, noise=noise, data_weights=weights, floor=floor)
     if first.may_ripple and kernel is not None:
         u = suppress_ripples(u, kernel, to_per_picture_tensor([black_level(job.scale) for job in jobs], z))
     if first.has_points and kernel is not None:
         u = smooth_background(u, kernel, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
-    if first.has_sky:
-        u = clamp_max_keeping_sum(u, to_per_picture_tensor([job.ceiling for job in jobs], z), _SPILL_ROUNDS)
     return u
 
 
-def _leave_out_far_values(z: Tensor, data_weights: Tensor | None, is_denoised: bool) -> tuple[Tensor, Tensor | None]:
-    """Denoising can clamp them. Under a blur, those by the edges become gaps, with the light around them."""
-    if is_denoised:
-        return z.clamp(-FAR, FAR), data_weights
-    far = (z.abs() > FAR).any(1, keepdim=True)
-    far[..., _EDGE:-_EDGE, _EDGE:-_EDGE] = False
-    valid = 1 - max_filter(far.to(z), _SPILL)
-    return z * valid, valid if data_weights is None else valid * data_weights
+def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
+    """Their errors would ripple across the picture. With a blur they become gaps, and are solved on their own scale."""
+    z, valid = batch.z, batch.valid
+    if batch.is_denoising:
+        near = z.clamp(-FAR, FAR)
+        return _apply_layer(batch._replace(z=near), layer) + (z - near)
+    is_near = 1 - max_filter((z.abs() > FAR).any(1, keepdim=True).to(z), _FAR_REACH)
+    rest = _apply_layer(batch._replace(z=z * is_near, valid=is_near if valid is None else is_near * valid), layer)
+    peak, noise = z.abs().amax((1, 2, 3), keepdim=True).clamp_min(FAR), white_noise_model(_FAR_SIGMA)
+    jobs = [job._replace(floor=None if job.floor is None else 0.0) for job in batch.jobs]
+    bright = PieceBatch(jobs, batch.model, noise_to_device(noise, z.device), z / peak, valid, None)
+    return rest.where(is_near > 0, peak * _apply_layer(bright, layer))
+
+
+def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> tuple[Tensor, Tensor, Tensor]:
+    """Solves again, with less weight where a result does not explain its input, and takes back any ringing.
+
+    Also gives each cell's variance, and the (B,) number of pixels that were sharpened less.
+    """
+    u, kernel = _apply_layer(batch, layer), batch.model.kernel
+    assert kernel is not None
+    blurred, variance = blur(u, kernel, "reflect"), result_check.measure_variance(u, batch.noise, batch.by_place)
+    factor = result_check.discount_misfit(batch.z - blurred, kernel, variance, batch.valid)
+    if rows := to_host(factor.amax((1, 2, 3)) > 1)[0].nonzero()[:, 0].tolist():
+        by_pixel = gaussian_smooth(result_check.from_cells(select_rows(factor, rows), u), 1.0)
+        again = load_batch([pieces[row] for row in rows], u.device).raise_variance(by_pixel)
+        u[to_device(rows, u.device)] = _apply_layer(again, layer)
+        blurred = blur(u, kernel, "reflect")
+    u, undone = result_check.limit_ringing(u, blurred, kernel, variance)
+    return u, factor * variance, (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
+
+
+def _remove_biases(batch: PieceBatch, u: Tensor, variance: Tensor) -> Tensor:
+    """Those that a stabilising curve or clipping gives to the mean of the noise."""
+    jobs, curve = batch.jobs, batch.jobs[0].curve
+    if isinstance(curve, Stabiliser):
+        offset, unit = (to_per_picture_tensor(each, u) for each in zip(*(job.scale for job in jobs), strict=True))
+        removed = result_check.estimate_removed_variance(batch.z, u, variance)
+        return u + curve.measure_bias(offset + unit * u, unit**2 * removed) / unit
+    for row, job in enumerate(jobs):
+        if job.bias is not None:
+            # Clipping cannot move the mean by more than the noise that it cuts.
+            sigma = variance[row].amax().sqrt()
+            u[row] -= job.bias.rescale(*job.scale).evaluate(u[row]).clamp(-sigma, sigma)
+    return u
 
 
 class Solved(NamedTuple):
@@ -161,39 +125,32 @@ class Solved(NamedTuple):
     planes: Tensor
     """(B, C, H, W), with the expected error as one more channel if that was asked for."""
     checks: Tensor
-    """(B, 2): the number of pixels at which too much was removed, and whether any value was not finite."""
+    """(B, 2): the number of pixels at which the result did not explain the input, and whether any was not finite."""
 
 
 @use_all_cores()
 def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device, maps_error: bool) -> Solved:
     """For pieces of one kind and shape."""
-    z, valid = _data(pieces)
-    z, valid, first = upload(z, device), None if valid is None else upload(valid, device), pieces[0].job
-    jobs, model = [piece.job for piece in pieces], first.model.stack([piece.model for piece in pieces], z)
-    noise = noise_to_device(concatenate_noise_models([job.noise for job in jobs]), device)
-    by_place = _map_variance_by_place(pieces, z)
-    data_weights = valid if by_place is None else (1 if valid is None else valid) / by_place
-    is_denoised = model.kernel is None and model.is_convolution
+    batch, first, unexplained = load_batch(pieces, device), pieces[0].job, torch.zeros(len(pieces), device=device)
+    variance = None
     if first.has_far_values:
-        near, data_weights = _leave_out_far_values(z, data_weights, is_denoised)
-        u = _apply_layer(jobs, layer, model, noise, near, data_weights)
-        u = u + (z - near) if is_denoised else u.where(z == near, z)
+        u = _solve_around_far_values(batch, layer)
+    elif first.may_reweight:
+        u, variance, unexplained = _deblur_and_check(pieces, batch, layer)
     else:
-        u = _apply_layer(jobs, layer, model, noise, z, data_weights)
+        u = _apply_layer(batch, layer)
+    if first.has_sky:
+        u = clamp_max_keeping_sum(u, to_per_picture_tensor([job.ceiling for job in batch.jobs], u), _SPILL_ROUNDS)
     has_failed = ~u.sum((1, 2, 3)).isfinite()
     if not can_read(u) or has_failed.any():
-        u = u.where(u.isfinite(), z)
-    variance, limited = result_check.measure_variance(u, noise, by_place), torch.zeros_like(has_failed)
-    if is_denoised and first.method != "paper":
-        u, limited = result_check.limit_removal(z, u, variance, valid)
-    if isinstance(first.curve, Stabiliser):
-        offset, unit = (to_per_picture_tensor(each, u) for each in zip(*(job.scale for job in jobs), strict=True))
-        removed = result_check.estimate_removed_variance(z, u, variance)
-        u = u + first.curve.measure_bias(offset + unit * u, unit**2 * removed) / unit
-    for job, result in zip(jobs, u, strict=True):
-        if job.bias is not None:
-            result -= job.bias.rescale(*job.scale).evaluate(result)
-    planes = torch.cat([u, result_check.expect_error(u, variance, model.kernel)], 1) if maps_error else u
-    return Solved(
-        planes.to(first.pixels.device), torch.stack([limited.float(), has_failed.float()], 1).to(first.pixels.device)
-    )
+        u = u.where(u.isfinite(), batch.z)
+
+    is_checked = batch.is_denoising and first.method != "paper"
+    if variance is None:
+        variance = result_check.measure_variance(u, batch.noise, batch.by_place)
+    if is_checked:
+        u, unexplained = result_check.limit_removal(batch.z, u, variance, batch.valid)
+        u = _remove_biases(batch, u, variance)
+    planes = torch.cat([u, result_check.expect_error(u, variance, batch.model.kernel)], 1) if maps_error else u
+    checks = torch.stack([unexplained, has_failed.to(unexplained)], 1)
+    return Solved(planes.to(first.pixels.device), checks.to(first.pixels.device))

@@ -5,11 +5,19 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._estimation.noise.model import NoiseModel
+from ..._physics.models import blur
 from ..._physics.smoothing import gaussian_smooth
+from ..._tensors.complex import power
 
 _CELL = 4
 # Noise explains up to this many times its variance in a cell. Correlated noise has few independent values there.
 _MOST_REMOVED = 4
+# Patterns are looked for in squares of this side. A wave has this many times the typical power beside it.
+_SQUARE, _LEAST_PEAK = 32, 21
+# After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
+_MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
+# Sharp text comes near this much ringing. Beyond it, what deblurring added fades as this power.
+_MOST_RINGING, _FADING = 1.3, 4
 # The squared error is  variance × (base + share × activity / (activity + knee × variance)) + lost × activity,  where
 # the activity is the result's local squared gradient. The rows are without and with a blur.
 _ERROR_TERMS = ((0.008, 0.31, 0.16, 0.015), (0.002, 0.15, 0.094, 0.06))
@@ -21,7 +29,7 @@ def _to_cells(x: Tensor) -> Tensor:
     return F.avg_pool2d(x, (min(_CELL, x.shape[2]), min(_CELL, x.shape[3])), ceil_mode=True)
 
 
-def _from_cells(x: Tensor, like: Tensor) -> Tensor:
+def from_cells(x: Tensor, like: Tensor) -> Tensor:
     return x.repeat_interleave(_CELL, 2).repeat_interleave(_CELL, 3)[..., : like.shape[2], : like.shape[3]]
 
 
@@ -31,20 +39,75 @@ def measure_variance(u: Tensor, noise: NoiseModel, by_place: Tensor | None) -> T
     return variance if by_place is None else variance * _to_cells(by_place)
 
 
+def _find_waves(removed: Tensor) -> Tensor:
+    """The part of a (B, 1, H, W) residual that stands far out from the frequencies beside it, as no noise does."""
+    height, width = removed.shape[2:]
+    padded = F.pad(removed, (0, -width % _SQUARE, 0, -height % _SQUARE))
+    spectra = torch.fft.rfft2(padded.unflatten(3, (-1, _SQUARE)).unflatten(2, (-1, _SQUARE)).transpose(3, 4))
+    powers = power(spectra) + 1e-20
+    frequencies = torch.arange(_SQUARE, device=removed.device)
+    is_beside = ((frequencies[:, None] - frequencies + 2) % _SQUARE <= 4).to(powers)
+    down, across = (
+        each / each.sum(1, keepdim=True) for each in (is_beside, is_beside[: powers.shape[-1], : powers.shape[-1]])
+    )
+    usual = (down @ powers.log() @ across.T).exp()
+    waves = torch.fft.irfft2(spectra * (1 - _LEAST_PEAK * usual / powers).relu().sqrt())
+    return waves.transpose(3, 4).reshape(padded.shape)[..., :height, :width]
+
+
 def limit_removal(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
-    """For denoising: where more was removed than the noise explains, the excess is put back.
+    """For denoising: what was removed but is not noise is put back, whether it is a regular pattern or is too strong.
 
     Also gives the (B,) number of pixels at which that was done, each counted by the share put back.
     """
     removed = z - u if valid is None else (z - u) * valid
+    waves = _find_waves(removed.mean(1, keepdim=True))
+    removed = removed.sub_(waves)
     excess = _to_cells(removed.square()).mean(1, keepdim=True) / (_MOST_REMOVED * variance + 1e-20)
     returned = 1 - excess.clamp_min(1).rsqrt()
-    return torch.addcmul(u, removed, _from_cells(returned, u)), _CELL**2 * returned.sum((1, 2, 3))
+    of_waves = (_to_cells(waves.square()) / (variance + 1e-20)).clamp_max(1)
+    u = torch.addcmul(u, removed, from_cells(returned, u)).add_(waves)
+    return u, _CELL**2 * returned.maximum(of_waves).sum((1, 2, 3))
+
+
+def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
+    """For deblurring: a factor on each cell's variance, above 1 where the result does not explain its input."""
+    squares = residual.square().mean(1, keepdim=True)
+    squares = squares if valid is None else squares.mul_(valid)
+    # The rim also holds light from beyond the frame, which the result does not.
+    for axis in (2, 3):
+        rim = min(kernel.shape[axis] // 2, squares.shape[axis])
+        for start in (0, squares.shape[axis] - rim):
+            squares.narrow(axis, start, rim).zero_()
+    misfit = gaussian_smooth(_to_cells(squares) / (variance + 1e-20), _MISFIT_WIDTH)
+    is_worth_solving = misfit.amax((1, 2, 3), keepdim=True) > 2 * _MOST_MISFIT
+    # It rises steeply, since the result has already absorbed most of an outlier.
+    return 1 + _DISCOUNT * (misfit - _MOST_MISFIT).relu() * is_worth_solving
+
+
+def _measure_ringing(added: Tensor, kernel: Tensor, variance: Tensor) -> Tensor:
+    """(B, 1, 1, 1): how little of what deblurring added survives the blur. It is below 1 for a natural scene."""
+    side = 2 * max(*kernel.shape[2:], _SQUARE)
+    frequencies = torch.fft.fftfreq(side, device=kernel.device).square()
+    centred = F.pad(kernel, (0, side - kernel.shape[3], 0, side - kernel.shape[2]))
+    transfer = torch.fft.fft2(centred.roll([-(size // 2) for size in kernel.shape[2:]], (2, 3)))
+    # The power of a natural scene falls as the square of the frequency.
+    lost = power(1 - transfer) / (frequencies[:, None] + frequencies + 1e-4) + 1e-12
+    usual_share = (lost * power(transfer)).sum((2, 3), keepdim=True) / lost.sum((2, 3), keepdim=True)
+    whole, left = (x.square().mean((2, 3), keepdim=True) for x in (added, blur(added, kernel, "reflect")))
+    return (whole / (left / usual_share + variance.mean((2, 3), keepdim=True) + 1e-20)).mean(1, keepdim=True)
+
+
+def limit_ringing(u: Tensor, blurred: Tensor, kernel: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """A result that rings is moved back towards its own blurred copy. Also gives the (B,) share of the way."""
+    ringing = _measure_ringing((u - blurred).mean(1, keepdim=True), kernel, variance)
+    undone = 1 - (_MOST_RINGING / ringing).clamp_max(1) ** _FADING
+    return torch.lerp(u, blurred, undone), undone.flatten()
 
 
 def estimate_removed_variance(z: Tensor, u: Tensor, variance: Tensor) -> Tensor:
     """The noise's variance, but less where less was removed, as from a bright star."""
-    return (2 * gaussian_smooth((z - u).square(), _CELL / 2)).minimum(_from_cells(variance, u))
+    return (2 * gaussian_smooth((z - u).square(), _CELL / 2)).minimum(from_cells(variance, u))
 
 
 def _measure_activity(u: Tensor) -> Tensor:
@@ -56,7 +119,7 @@ def _measure_activity(u: Tensor) -> Tensor:
 def expect_error(u: Tensor, variance: Tensor, kernel: Tensor | None) -> Tensor:
     """(B, 1, H, W): the root-mean-square error. Noise stays, and detail is lost, where the result is busy."""
     (base, share, knee, lost), activity = _ERROR_TERMS[kernel is not None], _measure_activity(u)
-    variance = _from_cells(variance, u)
+    variance = from_cells(variance, u)
     if kernel is not None:
         variance = variance * kernel.square().sum((2, 3), keepdim=True).mean(1, keepdim=True).to(u) ** _AMPLIFICATION
     return (variance * (base + share * activity / (activity + knee * variance + 1e-20)) + lost * activity).sqrt()

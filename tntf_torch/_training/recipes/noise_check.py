@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._networks.noise_check import NoiseCheckNetwork, NoiseCorrection, evaluate_waves
+from ..._networks.noise import BANDS, FEATURES
+from ..._networks.noise_check import CELLS, NoiseCheckNetwork, NoiseCorrection, evaluate_waves
 from ..._networks.shipped import NOISE_CHECK_WEIGHTS
 from ..._networks.weights_file import write_half_precision
 from ..._physics.noise import BAND_SHARES
@@ -20,14 +21,13 @@ from ..simulate.example_files import load_or_simulate
 from ..simulate.noise_check_examples import NoiseCheckExample, simulate_check_example
 from ..simulate.scenes import Scenes
 
-# For grey and for colour.
-_BATCHES, _VALIDATION_SHARE = {1: 32, 3: 16}, 1 / 20
+# For grey and for colour. Grey is harder, and has as many times more examples.
+_BATCHES, _VALIDATION_SHARE = {1: 30, 3: 20}, 1 / 20
 # Cells below this share of a plane's mean power make no difference to the solver.
 _WEAKEST_CELL = 0.05
 # A denoiser leaves at least this share of the noise, and an error below this many negligible variances goes unseen.
 _LEAST_LEFT, _UNSEEN = 0.02, 10
 _HARM_QUANTILE = 0.95
-_WIENER_WEIGHT = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,15 @@ def _gather_examples(
     return NoiseCheckExample._make(part[usable & (every.negligible > 0)] for part in every)
 
 
+def _transpose(batch: NoiseCheckExample) -> NoiseCheckExample:
+    """The spectra alone, since the places are mirrored at random anyway."""
+    cells, order = torch.arange(CELLS).view(BANDS, BANDS).T.flatten(), torch.arange(batch.features.shape[-1])
+    for start in (0, FEATURES):
+        order[start : start + CELLS] = start + cells
+    spectra = {name: getattr(batch, name)[..., cells] for name in ("log_spectrum", "true_spectrum", "true_signal")}
+    return batch._replace(features=batch.features[..., order], **spectra)
+
+
 def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
     """Mirrored, and often cut down to the few blocks that a small picture has."""
     side = math.isqrt(batch.valid.shape[1])
@@ -56,7 +65,7 @@ def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
     rows, columns = (torch.arange(size) + torch.randint(side - size + 1, ()) for size in sizes)
     kept = (side * rows[:, None] + columns).flatten()
     places = torch.cartesian_prod(*((torch.arange(size) + 0.5) / size for size in sizes))
-    return batch._replace(
+    batch = batch._replace(
         features=batch.features[:, :, kept],
         log_levels=batch.log_levels[:, :, kept],
         shares=batch.shares[:, kept],
@@ -65,6 +74,7 @@ def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
         true_levels=batch.true_levels[:, :, kept],
         true_signal=batch.true_signal[:, :, kept],
     )
+    return _transpose(batch) if torch.rand(()) < 0.5 else batch
 
 
 class _Errors(NamedTuple):
@@ -84,7 +94,10 @@ def _measure_errors(found: NoiseCorrection, batch: NoiseCheckExample) -> _Errors
     levels = batch.log_levels + found.curve @ batch.shares.mT + by_place
     # No block shows the cell of its own mean.
     estimate = (levels[..., None] + (batch.log_spectrum + found.spectrum)[:, :, None, 1:]).clamp_max(30).exp()
-    noise, signal = batch.true_levels[..., None] * batch.true_spectrum[:, :, None, 1:], batch.true_signal[..., 1:].float().exp()
+    noise, signal = (
+        batch.true_levels[..., None] * batch.true_spectrum[:, :, None, 1:],
+        batch.true_signal[..., 1:].float().exp(),
+    )
     planes, blocks = torch.tensor([2.0, 1, 1])[: noise.shape[1]], batch.valid / batch.valid.sum(1, keepdim=True)
 
     floor = (batch.negligible + batch.grain)[:, None, None, None] + _WEAKEST_CELL * noise.mean(3, keepdim=True)
@@ -113,11 +126,13 @@ def _measure_loss(model: NoiseCheckNetwork, batch: NoiseCheckExample) -> Tensor:
     found = model(batch.evidence)
     errors = _measure_errors(found, batch)
     shortfall = errors.harm.detach() - found.harm
-    bias_left = (batch.bias_weights * (model.clipping_bias(batch.clipping_features) - batch.true_bias).square()).sum((1, 2))
+    bias_left = (batch.bias_weights * (model.clipping_bias(batch.clipping_features) - batch.true_bias).square()).sum(
+        (1, 2)
+    )
     losses = [
         # The root gives small errors their due, since ordinary noise must be measured to a few per cent.
         (errors.of_variance + 0.02).sqrt(),
-        _WIENER_WEIGHT * errors.of_result,
+        0.7 * errors.of_result,
         0.5 * torch.maximum(_HARM_QUANTILE * shortfall, (_HARM_QUANTILE - 1) * shortfall),
         0.5 * (bias_left / _LEAST_LEFT).log1p(),
     ]
@@ -130,7 +145,8 @@ class _NoiseCheckRecipe(Recipe[NoiseCheckNetwork]):
     def __init__(self, pictures: list[Tensor], folder: Path, examples: int) -> None:
         self.settings, (kept, held_out) = _Settings(examples), split_pictures(pictures)
         self.training = {
-            planes: _gather_examples(folder / "training", kept, planes, examples, HELD_OUT) for planes in _BATCHES
+            planes: _gather_examples(folder / "training", kept, planes, examples * size / _BATCHES[3], HELD_OUT)
+            for planes, size in _BATCHES.items()
         }
         self.validation = [
             _gather_examples(folder / "validation", held_out, planes, examples * _VALIDATION_SHARE, frozenset())

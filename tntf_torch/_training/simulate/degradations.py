@@ -62,18 +62,27 @@ def _draw_sky(random: Generator, size: int) -> np.ndarray:
     return (sky / usual_star * log_uniform(random, 0.2, 3) + log_uniform(random, 0.01, 1.5) * clouds)[None]
 
 
+def _add_lattice(random: Generator, scene: np.ndarray) -> np.ndarray:
+    """A regular pattern all over, as of cloth, a screen or a crystal."""
+    phases = np.tensordot(random.uniform(-3, 3, (random.integers(1, 4), 2)), np.indices(scene.shape[1:]), 1)
+    return scene + log_uniform(random, 0.01, 0.15) * np.sin(phases).sum(0)
+
+
 def _draw_scene(random: Generator, scenes: Scenes, size: int, planes: int, kind: str) -> np.ndarray:
     if kind in ("sky", "micrograph"):
         scene = _draw_sky(random, size) if kind == "sky" else scenes.micrograph(random, size).numpy()
         return scene * random.uniform(0.5, 1, (planes, 1, 1))
     if kind == "drawing":
         scene = (drawings.drawing, drawings.page, drawings.shapes)[random.integers(3)](random, size)
+    elif random.random() < 0.1:  # Aliased, as a plane of a mosaic is.
+        scene = draw_photograph(random, scenes, 2 * size, log_uniform(random, 0.7, 1.5))[:, ::2, ::2]
     elif planes == 1 and random.random() < 0.5:
         scene = draw_grey_photograph(random, scenes, size)
     else:
         scene = draw_photograph(
             random, scenes, size, random.choice([1, log_uniform(random, 0.35, 1), log_uniform(random, 0.7, 3)])
         )
+    scene = _add_lattice(random, scene) if random.random() < 0.04 else scene
     return scene if planes == 3 else scene.mean(0, keepdims=True)
 
 
@@ -131,10 +140,11 @@ def _any_spectrum(random: Generator, scene: np.ndarray) -> Capture:
 
 
 def _photons(random: Generator, scene: np.ndarray) -> Capture:
-    photons, read = log_uniform(random, 0.3, 5000), log_uniform(random, 0.1, 10) * (random.random() < 0.6)
+    photons, read = log_uniform(random, 0.1, 5000), log_uniform(random, 0.1, 10) * (random.random() < 0.6)
     light, read = photons * (scene.clip(0) + log_uniform(random, 0.002, 1)), read * min(1, photons / 30)
+    white = max(photons, 12)  # No sensor clips at a count or two.
     return sensors.capture(
-        lambda: (random.poisson(light) + read * random.standard_normal(light.shape)) / photons, lambda: light / photons
+        lambda: (random.poisson(light) + read * random.standard_normal(light.shape)) / white, lambda: light / white
     )
 
 

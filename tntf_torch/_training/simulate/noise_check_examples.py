@@ -63,7 +63,9 @@ def _spoil(random: Generator, first: FittedNoise) -> FittedNoise:
     bands = torch.linspace(-1, 1, first.spectrum.shape[-1])
     tilts = torch.tensor(random.normal(0, 0.4, (first.levels.shape[1], 1, 1))).float()
     spectrum = first.spectrum * (tilts * (bands[:, None] + bands)).exp()
-    return FittedNoise(first.levels, first.variances * torch.tensor(factors).exp().float(), spectrum / mean_power(spectrum))
+    return FittedNoise(
+        first.levels, first.variances * torch.tensor(factors).exp().float(), spectrum / mean_power(spectrum)
+    )
 
 
 @torch.no_grad()
@@ -90,7 +92,10 @@ def simulate_check_example(
     grain = (_OWN_GRAIN / unit) ** 2 * (families[0] == "photograph" and curve is None)
 
     # The other exposure shows the bias, since its noise did not decide which level each pixel belongs to.
-    clipping, by_level = describe_clipping(sample.values, smoothed, sample.invalid), weigh_by_level(smoothed, sample.invalid)[1]
+    clipping, by_level = (
+        describe_clipping(sample.values, smoothed, sample.invalid),
+        weigh_by_level(smoothed, sample.invalid)[1],
+    )
     bias = (by_level @ ((again - truth) / scale.unit).flatten(2)[..., None])[..., 0] / (by_level.sum(3) + 1e-3)
     powers = clipping.shares * clipping.deviations**2
     # A stabilising curve's bias is corrected by itself.

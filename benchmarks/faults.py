@@ -1,0 +1,221 @@
+"""Pictures with one kind of fault each, drawn at random, for `ablation.py`."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+from unforeseen import SIDE, Case, draw_case, draw_case_with
+
+from tntf_torch._training.simulate import drawings, sensors
+from tntf_torch._training.simulate.blurs import perturb_kernel, random_kernel
+from tntf_torch._training.simulate.degradations import draw_galaxy
+from tntf_torch._training.simulate.scenes import Scenes
+from tntf_torch._training.simulate.sensors import log_uniform
+
+Draw = Callable[[Generator, Scenes], Case]
+
+
+def _draw_photograph(random: Generator, scenes: Scenes, planes: int | None = None) -> np.ndarray:
+    return scenes.photograph(random, SIDE, planes or int(random.choice([1, 3]))).numpy().astype(float)
+
+
+def _blur(scene: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    return ndimage.convolve(scene, kernel[None], mode="mirror")
+
+
+def _add_noise(random: Generator, scene: np.ndarray, least: float, most: float) -> np.ndarray:
+    return random.normal(scene, log_uniform(random, least, most))
+
+
+def _mark_spots(random: Generator, share: float) -> np.ndarray:
+    return random.random((1, SIDE, SIDE)) < share
+
+
+def _mark_patches(random: Generator, share: float) -> np.ndarray:
+    field = ndimage.gaussian_filter(random.normal(size=(SIDE, SIDE)), log_uniform(random, 2, 12))[None]
+    return field > np.quantile(field, 1 - share)
+
+
+def draw_noisy(random: Generator, scenes: Scenes) -> Case:
+    truth = _draw_photograph(random, scenes)
+    return Case(_add_noise(random, truth, 0.01, 0.08), truth)
+
+
+def draw_blurred(random: Generator, scenes: Scenes, most_noise: float = 0.02) -> Case:
+    truth, kernel = _draw_photograph(random, scenes), random_kernel(random, 8).numpy()
+    return Case(_add_noise(random, _blur(truth, kernel), most_noise / 6, most_noise), truth, kernel)
+
+
+def draw_either(random: Generator, scenes: Scenes) -> Case:
+    return draw_noisy(random, scenes) if random.random() < 0.5 else draw_blurred(random, scenes)
+
+
+def draw_clean(random: Generator, scenes: Scenes) -> Case:
+    """With noise at about 46 dB, so that any change shows as a loss."""
+    truth = scenes.any_kind(random, SIDE, int(random.choice([1, 3])))[0].numpy()
+    return Case(random.normal(truth, 0.005), truth)
+
+
+def draw_artwork(random: Generator, scenes: Scenes) -> Case:
+    """With no noise at all: a drawing, or a bar code over a photograph."""
+    if random.random() < 0.3:
+        truth = _draw_photograph(random, scenes) / 4 + 0.7 * random.integers(2, size=SIDE)
+    else:
+        truth = (drawings.drawing, drawings.page, drawings.shapes)[random.integers(3)](random, SIDE)
+    truth = sensors.round_to_eight_bits(truth)
+    return Case(truth, truth, families=("none",))
+
+
+def draw_clipped(random: Generator, scenes: Scenes) -> Case:
+    truth = (_draw_photograph(random, scenes) ** random.uniform(1, 3) * random.uniform(0.3, 1.5)).clip(0, 1)
+    return Case(_add_noise(random, truth, 0.05, 0.25).clip(0, 1), truth)
+
+
+def draw_pattern(random: Generator, scenes: Scenes) -> Case:
+    phase = np.tensordot(random.uniform(-2.5, 2.5, 2), np.indices((SIDE, SIDE)), 1)
+    truth = _draw_photograph(random, scenes) + log_uniform(random, 0.02, 0.2) * np.sin(phase)
+    return Case(_add_noise(random, truth, 0.01, 0.08), truth)
+
+
+def draw_counts(random: Generator, scenes: Scenes) -> Case:
+    """Mostly zeros, and perhaps a few hot pixels."""
+    scene = scenes.micrograph(random, SIDE).numpy().clip(0) ** 2
+    truth = scene / scene.max() * log_uniform(random, 1, 30) + log_uniform(random, 0.02, 0.5)
+    return Case(random.poisson(truth) + 50 * _mark_spots(random, random.choice([0, 0.002])), truth)
+
+
+def draw_high_range(random: Generator, scenes: Scenes) -> Case:
+    """Scored on its logarithm, as it is seen."""
+    light = np.where(_mark_patches(random, random.uniform(0.03, 0.4)), log_uniform(random, 10, 3000), 1)
+    truth, looks = (_draw_photograph(random, scenes) + 0.05) * light * 100, log_uniform(random, 2, 200)
+    picture = random.poisson(truth) if random.random() < 0.5 else truth * random.gamma(looks, 1 / looks, truth.shape)
+    return Case(picture, truth, view=lambda x: np.log(np.maximum(x, truth.min() / 10)))
+
+
+def draw_channels(random: Generator, scenes: Scenes) -> Case:
+    """Three that have nothing to do with each other, or are in units of their own."""
+    truth, gains = _draw_photograph(random, scenes, 3), np.exp(random.normal(0, 2, (3, 1, 1)))
+    if random.random() < 0.5:
+        truth, gains = np.concatenate([_draw_photograph(random, scenes, 1) for _ in range(3)]), np.ones((3, 1, 1))
+    picture = np.stack([_add_noise(random, plane, 0.01, 0.1) for plane in truth])
+    return Case(picture * gains, truth * gains, view=lambda x: x / gains)
+
+
+def draw_jpeg(random: Generator, scenes: Scenes, has_kernel: bool) -> Case:
+    truth, kernel = _draw_photograph(random, scenes), random_kernel(random, 8).numpy() if has_kernel else None
+    picture = _add_noise(random, truth if kernel is None else _blur(truth, kernel), 0.001, 0.01)
+    return Case(sensors.jpeg(picture, int(random.integers(15, 90)), 2), truth, kernel)
+
+
+def draw_salt(random: Generator, scenes: Scenes) -> Case:
+    case = draw_noisy(random, scenes)
+    is_hit = _mark_spots(random, log_uniform(random, 0.005, 0.2))
+    return case._replace(picture=np.where(is_hit, random.integers(2, size=is_hit.shape), case.picture.clip(0, 1)))
+
+
+def draw_hot_pixels(random: Generator, scenes: Scenes) -> Case:
+    case, is_hit = draw_either(random, scenes), _mark_spots(random, log_uniform(random, 2e-4, 5e-3))
+    return case._replace(picture=case.picture + is_hit * np.exp(random.uniform(-2, 2, is_hit.shape)))
+
+
+def draw_rays(random: Generator, scenes: Scenes) -> Case:
+    case = draw_blurred(random, scenes)
+    for _ in range(random.integers(3, 20)):
+        steps = np.outer(random.uniform(-1, 1, 2), np.arange(random.integers(2, 10)))
+        track = (random.integers(10, SIDE - 10, (2, 1)) + steps).astype(int)
+        case.picture[:, *track] += log_uniform(random, 0.3, 5) * random.uniform(0.3, 1, track.shape[1])
+    return case
+
+
+def draw_dead_lines(random: Generator, scenes: Scenes) -> Case:
+    case = draw_either(random, scenes)
+    case.picture[..., random.integers(5, SIDE - 5, random.integers(1, 4))] = random.integers(2)
+    return case
+
+
+def draw_no_data(random: Generator, scenes: Scenes) -> Case:
+    """Scored outside the holes, which come back as they were."""
+    case, is_hole = draw_either(random, scenes), _mark_patches(random, log_uniform(random, 0.02, 0.3))
+    picture = np.where(is_hole, random.choice([0, -9999]), case.picture + 0.3)
+    return Case(picture, case.truth + 0.3, case.kernel, view=lambda x: x * ~is_hole)
+
+
+def draw_lamps(random: Generator, scenes: Scenes) -> Case:
+    case = draw_blurred(random, scenes)
+    lamps = ndimage.maximum_filter(_mark_spots(random, 2e-4), (1, *random.integers(2, 8, 2)))
+    lamps = lamps * log_uniform(random, 3, 50)
+    return Case((case.picture + _blur(lamps, case.kernel)).clip(0, 1), (case.truth + lamps).clip(0, 1), case.kernel)
+
+
+def draw_far_star(random: Generator, scenes: Scenes) -> Case:
+    """Scored far from the star."""
+    case, star = draw_blurred(random, scenes), np.zeros((1, SIDE, SIDE))
+    star[0, 20, 20] = log_uniform(random, 1e3, 1e6)
+    return case._replace(picture=case.picture + _blur(star, case.kernel), view=lambda x: x[:, 60:])
+
+
+def draw_overlay(random: Generator, scenes: Scenes) -> Case:
+    """A part of it was never blurred, as a caption is not."""
+    case, part = draw_blurred(random, scenes), np.s_[:, 20 : random.integers(30, 70), 20 : random.integers(50, 140)]
+    if random.random() < 0.5:
+        case.truth[part] = drawings.page(random, SIDE)[: len(case.truth)][part]
+    case.picture[part] = case.truth[part]
+    return case
+
+
+def draw_wrong_kernel(random: Generator, scenes: Scenes) -> Case:
+    return draw_blurred(random, scenes)._replace(kernel=random_kernel(random, 8).numpy())
+
+
+def draw_rough_kernel(random: Generator, scenes: Scenes) -> Case:
+    """With so little noise that the kernel's error is the greater."""
+    truth, kernel = _draw_photograph(random, scenes), random_kernel(random, 8)
+    picture = _add_noise(random, _blur(truth, kernel.numpy()), 3e-4, 3e-3)
+    return Case(picture, truth, perturb_kernel(random, kernel).numpy())
+
+
+def draw_points(random: Generator, scenes: Scenes, ground: str) -> Case:
+    """Stars on a galaxy, beads on an empty ground, or a few cells and no points."""
+    truth, spot = np.zeros((1, SIDE, SIDE)), np.zeros((15, 15))
+    count = {"galaxy": random.integers(5, 80), "empty": random.integers(1, 12), "cells": 0}[ground]
+    truth[0, *random.integers(SIDE, size=(2, count))] = log_uniform(random, 3e3, 3e6) * 100 ** -random.random(count)
+    if ground == "galaxy":
+        truth += draw_galaxy(random, SIDE) * log_uniform(random, 100, 5000)
+    elif ground == "cells":
+        truth += _mark_patches(random, 0.04) * (0.3 + _draw_photograph(random, scenes, 1)) * 2000
+    spot[7, 7], truth = 1, truth + log_uniform(random, 20, 300)
+    kernel = ndimage.gaussian_filter(spot, random.uniform(1, 2))
+    # The root gives faint stars and the ground their due.
+    return Case(random.poisson(_blur(truth, kernel)), truth, kernel, view=lambda x: np.sqrt(np.maximum(x, 0)))
+
+
+FAULTS: dict[str, Draw] = {
+    "random": draw_case,
+    "noisy": draw_noisy,
+    "blurred": draw_blurred,
+    "nearly clean": draw_clean,
+    "artwork": draw_artwork,
+    "clipped noise": draw_clipped,
+    "pattern": draw_pattern,
+    "few counts": draw_counts,
+    "high range": draw_high_range,
+    "unrelated channels": draw_channels,
+    "JPEG": partial(draw_jpeg, has_kernel=False),
+    "blurred JPEG": partial(draw_jpeg, has_kernel=True),
+    **{name: partial(draw_case_with, fault=name) for name in ("stripes", "impulses", "mosaic", "far star")},
+    "salt and pepper": draw_salt,
+    "hot pixels": draw_hot_pixels,
+    "rays": draw_rays,
+    "dead lines": draw_dead_lines,
+    "no data": draw_no_data,
+    "lamps": draw_lamps,
+    "blurred far star": draw_far_star,
+    "overlay": draw_overlay,
+    "wrong kernel": draw_wrong_kernel,
+    "rough kernel": draw_rough_kernel,
+    "galaxy": partial(draw_points, ground="galaxy"),
+    "beads": partial(draw_points, ground="empty"),
+    "cells": partial(draw_points, ground="cells"),
+}
