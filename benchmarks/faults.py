@@ -184,11 +184,19 @@ def draw_points(random: Generator, scenes: Scenes, ground: str) -> Case:
     if ground == "galaxy":
         truth += draw_galaxy(random, SIDE) * log_uniform(random, 100, 5000)
     elif ground == "cells":
-        truth += _mark_patches(random, 0.04) * (0.3 + _draw_photograph(random, scenes, 1)) * 2000
+        outlines = ndimage.gaussian_filter(_mark_patches(random, 0.06).astype(float), 1)
+        truth += 2000 * outlines * scenes.micrograph(random, SIDE).numpy()
     spot[7, 7], truth = 1, truth + log_uniform(random, 20, 300)
     kernel = ndimage.gaussian_filter(spot, random.uniform(1, 2))
     # The root gives faint stars and the ground their due.
     return Case(random.poisson(_blur(truth, kernel)), truth, kernel, view=lambda x: np.sqrt(np.maximum(x, 0)))
+
+
+def draw_far_star_on_galaxy(random: Generator, scenes: Scenes) -> Case:
+    case, star = draw_points(random, scenes, "galaxy"), np.zeros((1, SIDE, SIDE))
+    star[0, 20, 20] = log_uniform(random, 1e7, 1e10)
+    picture = case.picture + random.poisson(_blur(star, case.kernel))
+    return case._replace(picture=picture, view=lambda x: case.view(x[:, 60:]))
 
 
 FAULTS: dict[str, Draw] = {
@@ -216,6 +224,7 @@ FAULTS: dict[str, Draw] = {
     "wrong kernel": draw_wrong_kernel,
     "rough kernel": draw_rough_kernel,
     "galaxy": partial(draw_points, ground="galaxy"),
+    "galaxy and far star": draw_far_star_on_galaxy,
     "beads": partial(draw_points, ground="empty"),
     "cells": partial(draw_points, ground="cells"),
 }

@@ -52,7 +52,9 @@ def test_correlated_noise(random, kernel):
     noise = ndimage.gaussian_filter(random.normal(size=(3, *SCENE.shape)), (0.7, 0.8, 0.8))
     truth = photo(128, colour=True)[0].double().numpy()
     picture = np.stack([blurred(plane, kernel) for plane in truth]) + 0.04 * noise / noise.std()
-    measured, as_white = (restore(torch.from_numpy(picture), kernel, noise=how).numpy() for how in ("auto", "white"))
+    measured = restore(picture, kernel, channel_axis=0)
+    with warnings.catch_warnings(action="ignore"):  # White noise does not explain it.
+        as_white = restore(picture, kernel, noise="white", channel_axis=0)
     assert gain(picture, measured, truth) > max(2, gain(picture, as_white, truth) + 1.5)
 
 

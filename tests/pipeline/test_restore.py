@@ -95,10 +95,10 @@ def test_kernels_for_each_channel_and_image():
     torch.testing.assert_close(batch[1], restore(z[:, 1], kernels[1], sigma=0.01), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(("sigma", "method"), [(0.01, "learned"), (0.1, "tntf")])
-def test_auto_falls_back_for_a_wide_blur_in_strong_noise(sigma, method):
-    z, kernel = NOISY[0, 0], torch.ones(1, 51)
-    assert torch.equal(restore(z, kernel, sigma=sigma), restore(z, kernel, sigma=sigma, method=method))
+def test_auto_is_no_worse_than_the_classical_layer_for_a_wide_blur_in_strong_noise():
+    clean, kernel = photo(160), torch.ones(1, 51) / 51
+    z = degrade(clean, kernel, 0.1, "mirror")
+    assert psnr(restore(z, kernel, sigma=0.1), clean) > psnr(restore(z, kernel, sigma=0.1, method="tntf"), clean) - 0.1
 
 
 def test_a_sigma_of_zero_keeps_the_noise_floor():

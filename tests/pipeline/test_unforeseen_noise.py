@@ -169,14 +169,14 @@ def test_stars_on_a_galaxy_keep_their_light_and_leave_it_smooth(random):
 
 def test_a_caption_that_was_never_blurred_does_not_ring(random):
     kernel, scene = load_kernel("disk:3").numpy(), GREY.copy()
-    scene[20:44, 20:100] = np.kron(random.integers(2, size=(8, 20)), np.ones((3, 4)))
+    scene[20:29, 20:44] += 0.3 * np.kron(random.integers(2, size=(3, 6)), np.ones((3, 4)))
     picture = ndimage.convolve(GREY, kernel, mode="mirror") + random.normal(0, 0.005, GREY.shape)
-    picture[20:44, 20:100] = scene[20:44, 20:100]
+    picture[20:29, 20:44] = scene[20:29, 20:44]
     unchecked = mock.patch.object(solving.result_check, "discount_misfit", lambda z, k, variance, _: 1 + 0 * variance)
     with warnings.catch_warnings(action="ignore"):
         checked = gain(picture, scene, kernel=kernel)
         with unchecked:
-            assert checked > gain(picture, scene, kernel=kernel) + 1
+            assert checked > gain(picture, scene, kernel=kernel) + 2
 
 
 def test_ringing_is_taken_back(random):

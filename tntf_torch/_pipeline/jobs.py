@@ -47,8 +47,6 @@ class Job(NamedTuple):
     limits: tuple[float, float]
     floor: float | None
     """What the scene cannot be darker than, on the working scale."""
-    has_sky: bool
-    """Whether the local sky is a floor too."""
     invalid: Tensor | None
     """(1, H, W), or None for none."""
     kept: Tensor | None
@@ -62,7 +60,7 @@ class Job(NamedTuple):
     may_reweight: bool = False
     """Whether data that the deblurred result does not explain is given less weight in a second solve."""
     has_points: bool = False
-    """Whether it is a field of stars or beads, which also has a sky."""
+    """Whether it is a field of stars or beads, whose local sky is a floor too."""
     bias: ClippingBias | None = None
     """On the host, in the picture's units."""
     by_place: Tensor | None = None
@@ -79,7 +77,7 @@ class Job(NamedTuple):
         """Jobs of one kind can share a batch of pictures or tiles of one size, and get what they would alone."""
         is_pointwise = self.model.kernel is None and self.noise.spectrum is None
         form = len(self.pixels), self.pixels.dtype, self.source.dtype, self.curve, self.by_place is None
-        steps = self.has_sky, self.has_points, self.has_far_values, self.may_ripple, self.may_reweight
+        steps = self.has_points, self.has_far_values, self.may_ripple, self.may_reweight
         return form, steps, self.method, is_pointwise, self.floor is None
 
     @property

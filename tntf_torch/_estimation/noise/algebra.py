@@ -47,9 +47,9 @@ def amplify_noise(model: NoiseModel, factor: float) -> NoiseModel:
 
 
 def clamp_growth(model: NoiseModel) -> NoiseModel:
-    """The same model, but with no more noise above its last level, which its mean slope would otherwise add."""
-    levels = torch.cat([model.levels[..., :1] - 1e9, model.levels], 2)
-    variances = torch.cat([model.variances[..., :1], model.variances], 2)
+    """A model on the working scale, with no more noise above its last level, which its mean slope would add."""
+    levels = torch.cat([model.levels, model.levels[..., -1:] + 1000], 2)
+    variances = torch.cat([model.variances, model.variances[..., -1:]], 2)
     return NoiseModel._of(levels, variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 

@@ -12,9 +12,7 @@ _SEARCHED_ROWS, _SEARCHED_COLUMNS, _MEASURED_ROWS = 64, 256, 512
 # The median size of a normal variable, in deviations.
 _MEDIAN_SIZE = 0.6745
 # In deviations of the pixels' own noise: weaker stripes do no harm, and stronger ones are part of the scene.
-_WEAKEST, _STRONGEST = 0.25, 5
-# Stripes must be this many times what chance leaves of the median of a quarter of the rows.
-_OVER_CHANCE = 1.0
+_WEAKEST, _STRONGEST = 0.25, 15
 # Below this frequency, in cycles a pixel, the scene has more power than the stripes have.
 _LOWEST_FREQUENCY = 0.07
 
@@ -54,8 +52,8 @@ def measure_stripe_strength(values: Tensor, invalid: Tensor | None) -> Tensor:
     # A scene's upright edges are wider than a pixel, so its bends alternate less than those of white offsets.
     alternation = _measure_spread(profiles.mean(2).diff()) / _measure_spread(profiles.mean(2)) / (10 / 3) ** 0.5
     noise = _measure_spread((bends[:, :, ::4] - bends[:, :, 1::4]).flatten(2)) / 2**0.5
-    is_striped = (strength > _OVER_CHANCE * 2**0.5 * apart.mean(2)) & (alternation > 0.85)
-    return strength.where(is_striped & (strength > _WEAKEST * noise) & (strength < _STRONGEST * noise), 0)[..., 0]
+    is_striped = (alternation > 0.85) & (strength > _WEAKEST * noise) & (strength < _STRONGEST * noise)
+    return strength.where(is_striped, 0)[..., 0]
 
 
 def measure_offsets(values: Tensor, invalid: Tensor | None, strength: Tensor) -> Tensor:

@@ -13,12 +13,10 @@ from ..._tensors.constants import constant
 from ..._tensors.host import find_nonzero, select_rows, to_device
 from .statistics import valid_extreme
 
-# A smaller plateau at the picture's peak may be the top of an unclipped star.
-_LEAST_PLATEAU = 5
 # Compression leaves clipped pixels of an 8-bit picture this far below 255.
 _JPEG_WOBBLE = 4
-# A highlight's rim must be this much steeper than the edge from black to white, and by this much noise.
-_STEEPER, _NOISE_FACTOR = 1.25, 4
+# A highlight's rim must be this much steeper than the edge from black to white.
+_STEEPER = 1.25
 # The light that was clipped also spills over this many pixels beyond the plateau.
 _SPILL = 3
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1))
@@ -29,12 +27,11 @@ class Optics(NamedTuple):
 
     kernel: Tensor
     black: float
-    sigma: float
 
     def parameters(self) -> list[float]:
-        """The greatest steps, down and across, that the kernel leaves of an edge of height 1, and the other two."""
+        """The greatest steps, down and across, that the kernel leaves of an edge of height 1, and black."""
         taps = self.kernel.mean((0, 1))
-        return [float(taps.sum(-1).abs().max()), float(taps.sum(-2).abs().max()), self.black, self.sigma]
+        return [float(taps.sum(-1).abs().max()), float(taps.sum(-2).abs().max()), self.black]
 
 
 def _steep_places(planes: Tensor, clipped: Tensor, valid: Tensor, peaks: Tensor, parameters: Tensor) -> Tensor:
@@ -46,12 +43,12 @@ def _steep_places(planes: Tensor, clipped: Tensor, valid: Tensor, peaks: Tensor,
     down, across = constant(_DIRECTIONS, row).T[:, None, :, None] * constant((1, 2), row)[:, None, None]
     rows, columns = (row + down).clamp(0, planes.shape[1] - 1), (column + across).clamp(0, planes.shape[2] - 1)
     is_valid = ((rows == row + down) & (columns == column + across) & valid[plane, rows, columns]).all(0)
-    (first, second), peak, (*steepest, black, sigma) = (
+    (first, second), peak, (*steepest, black) = (
         planes[plane, rows, columns].double(),
         peaks[plane],
         parameters[plane].T,
     )
-    bound = _STEEPER * torch.stack(steepest).repeat_interleave(2, 0) * (peak - black) + _NOISE_FACTOR * sigma
+    bound = _STEEPER * torch.stack(steepest).repeat_interleave(2, 0) * (peak - black)
     is_steep = is_valid & ~clipped[plane, rows[0], columns[0]] & ((peak - first).maximum(first - second) > bound)
     return rim[:, find_nonzero(is_steep.any(0))[0]]
 
@@ -68,7 +65,7 @@ def _steep_plateaus(clipped: np.ndarray, steep: np.ndarray) -> np.ndarray:
     labels, count = ndimage.label(clipped, np.ones((3, 3)))
     sizes, steep_steps = (np.bincount(each, minlength=count + 1) for each in (labels[clipped], labels[*steep]))
     # The steep steps must be a fair part of the rim, whose length is about the root of the size.
-    return ((sizes >= _LEAST_PLATEAU) & (steep_steps >= 2 + 0.1 * np.sqrt(sizes)))[labels]
+    return (steep_steps >= 2 + 0.1 * np.sqrt(sizes))[labels]
 
 
 def clipped_highlights(values: Tensor, invalid: Tensor | None, optics: Sequence[Optics]) -> Tensor | None:

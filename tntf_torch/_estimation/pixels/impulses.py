@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._tensors.padding import mirror
 
-# An impulse stands out by this many deviations of the noise, and by this share of the range, which no integer ties.
-_NOISE_FACTOR, _LEAST_HEIGHT = 3.5, 0.097
+# An impulse stands out by this many deviations of the noise.
+_NOISE_FACTOR = 3.5
 # It also stands out by a multiple of its neighbours' spread, which falls as this power of the share of outliers.
 _SPREAD_FACTOR_AT_ONE_PERCENT, _POWER = 0.7, 0.5
 _BESIDE_SUSPECTS, _ROUNDS = 4, 3
@@ -38,7 +38,7 @@ def find_impulses(x: Tensor, stored: Tensor, sigma: Tensor, shares: Tensor, susp
     )
     has_suspects = suspects.flatten(1).any(1).view_as(shares)
     factor = factor * has_suspects.to(x).mul(_BESIDE_SUSPECTS).clamp_min(1) * ~suspects
-    least, both = (_NOISE_FACTOR * sigma).clamp_min(_LEAST_HEIGHT), torch.stack([x, stored])
+    least, both = _NOISE_FACTOR * sigma, torch.stack([x, stored])
     for _ in range(_ROUNDS):
         low, high = _bracket_neighbours(both)
         middle = (low + high) / 2

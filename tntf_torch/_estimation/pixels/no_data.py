@@ -17,8 +17,6 @@ from ..._tensors.modes import can_read
 _LINES = 24
 # At most ends of a run, the step must be this many times those that follow.
 _STEP_RATIO, _LEAST_SHARE = 4, 0.6
-# In a drawing the steps that follow are zero. A picture with noise has some at this share of the ends.
-_LEAST_VARIED = 0.3
 # Resampling has mixed a pixel with the fill if it rises less than this share of the way, at this share of the ends.
 _MIXED_RISE, _MIXED_SHARE = 0.8, 0.3
 _FEWEST_ENDS = 4
@@ -78,7 +76,8 @@ def judge_candidates(values: Tensor, colours: Tensor, extreme_rows: Tensor) -> N
     ends, steep, varied, mixed, single = in_rows + in_columns
     is_mixed, is_scattered = mixed > _MIXED_SHARE * ends, single > ends / 2
     fewest = torch.where(torch.arange(colours.shape[1], device=ends.device) < EXTREMES, _FEWEST_ENDS, _LINES // 4)
-    is_no_data = (varied >= fewest) & (steep > _LEAST_SHARE * varied) & (varied >= _LEAST_VARIED * ends)
+    # In a drawing the steps that follow are zero, and those ends do not count.
+    is_no_data = (varied >= fewest) & (steep > _LEAST_SHARE * varied)
     # An extreme that its neighbours blend into is a star or a clipped light.
     is_no_data = torch.cat([(is_no_data & ~is_mixed)[:, :EXTREMES], is_no_data[:, EXTREMES:]], 1)
     return NoDataFlags(is_no_data, is_mixed, is_scattered)

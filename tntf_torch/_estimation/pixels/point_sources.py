@@ -12,8 +12,8 @@ from .statistics import FAR, PixelStatistics
 _OVER_THE_REST = 6
 # Empty ground spans less than this many deviations of the noise.
 _EMPTY = 12
-# A point has at most this many times the flux that the kernel gives to its peak.
-_MOST_FLUX = 1.6
+# A point, with any beside it, has at most this many times the flux that the kernel gives to its peak.
+_MOST_FLUX = 3
 
 
 def is_sparse(stats: PixelStatistics, sigma: float) -> bool:

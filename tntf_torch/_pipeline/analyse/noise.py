@@ -147,12 +147,7 @@ def screen_and_measure(
     """Leaves out faults and highlights, and measures the rest. Given a back end, it closes the loop on that."""
     noises, scales = _mask_outliers_and_measure(screening, contexts), scales_of(screening, contexts)
     noises = noises if check_on is None else _check_noise(screening, contexts, noises, check_on)
-    optics = [
-        Optics(context.kernel, scale.offset, typical_sigma(noise.model))
-        for context, scale, noise in zip(contexts, scales, noises, strict=True)
-        if context.kernel is not None
-    ]
-    if optics:
+    if optics := [Optics(c.kernel, s.offset) for c, s in zip(contexts, scales, strict=True) if c.kernel is not None]:
         screening.mask_highlights(optics)
     for row, (context, noise) in enumerate(zip(contexts, noises, strict=True)):
         by_place = ", varying with the place" * (noise.by_place is not None)

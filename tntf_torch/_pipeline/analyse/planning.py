@@ -25,30 +25,25 @@ _MOST_CONTRAST = 2000
 
 class _Scene(NamedTuple):
     scale: Scale
-    has_sky: bool
     has_points: bool = False
 
 
 def _choose_scenes(
     screening: Screening, contexts: Sequence[PictureContext], noises: Sequence[NoiseModel], method: str
 ) -> list[_Scene]:
-    scenes = []
-    for context, scale, stats, noise in zip(
-        contexts, scales_of(screening, contexts), screening.statistics(), noises, strict=True
-    ):
-        sigma, is_grey = typical_sigma(noise), screening.values.shape[1] == 1
-        if method == "paper":
-            scenes.append(_Scene(Scale(0, context.nominal), False))
-        elif context.kernel is not None and is_grey and point_sources.is_sparse(stats, sigma):
-            height = min(stats.peak - stats.median, max(scale.unit, _MOST_CONTRAST * sigma))
-            scenes.append(_Scene(Scale(stats.median, height), True))
-        else:
-            scenes.append(_Scene(scale, False))
-    if not any(scene.has_sky for scene in scenes):
+    if method == "paper":
+        return [_Scene(Scale(0, context.nominal)) for context in contexts]
+    scenes, sigmas = [_Scene(scale) for scale in scales_of(screening, contexts)], list(map(typical_sigma, noises))
+    are_sparse = list(map(point_sources.is_sparse, screening.statistics(), sigmas))
+    if contexts[0].kernel is None or screening.values.shape[1] > 1 or not any(are_sparse):
         return scenes
     kernels = first_kernels(contexts, screening.values.device)
     found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels))[0].tolist()
-    return [scene._replace(has_points=scene.has_sky and bool(has)) for scene, has in zip(scenes, found, strict=True)]
+    for row, stats in enumerate(screening.statistics()):
+        if are_sparse[row] and found[row]:
+            height = min(stats.peak - stats.median, max(scenes[row].scale.unit, _MOST_CONTRAST * sigmas[row]))
+            scenes[row] = _Scene(Scale(stats.median, height), has_points=True)
+    return scenes
 
 
 def _add_model_errors(
@@ -100,7 +95,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         [],
     )
     for row, noise in enumerate(_add_model_errors(screening, contexts, scenes, noises)):
-        context, stats, (scale, has_sky, has_points) = contexts[row], stored.statistics()[row], scenes[row]
+        context, stats, (scale, has_points) = contexts[row], stored.statistics()[row], scenes[row]
         solved, pixels, noise = (
             screening.statistics()[row],
             screening.pixels[row],
@@ -116,7 +111,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         has_floor = is_deblurred and len(pixels) == 1
         # A user who asks for a low σ wants a close fit, and the misfit at points is only slow convergence.
         may_reweight = context.sigma is None and settings.strength >= 1 and not has_points
-        is_white = settings.data_range is not None or (not has_sky and show_white[row])
+        is_white = settings.data_range is not None or (not has_points and show_white[row])
         bounds = output_limits(pixels.dtype, stats, context.nominal, is_white=is_white, clip=settings.clip)
         invalid, kept = (
             marks[row] if marks is not None and screening.counts[row] else None
@@ -130,10 +125,9 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             method=method,
             limits=bounds,
             floor=scale.zero if has_floor and bounds[0] == 0 and stats.lowest >= 0 else None,
-            has_sky=has_sky,
             invalid=invalid,
             kept=kept,
-            may_ripple=context.may_ripple and not has_sky,
+            may_ripple=context.may_ripple and not has_points,
             has_far_values=max(solved.peak - scale.offset, scale.offset - solved.lowest) > FAR * scale.unit,
             may_reweight=may_reweight and is_deblurred and context.model.is_convolution,
             has_points=has_points,

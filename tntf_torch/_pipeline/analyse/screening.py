@@ -18,8 +18,6 @@ from ..._tensors.modes import can_read
 from ..jobs import Findings
 
 _FAULTS, _HIGHLIGHTS, _NO_DATA = "hot, dead or struck by rays", "at clipped highlights", "with no reading"
-# Past this share, faults are the picture itself, such as a halftone, or one that is sharper than its kernel says.
-_MOST_FAULTS = 0.1
 # Past these shares there is a warning.
 _MANY_FAULTS, _MANY_HIGHLIGHTS = 0.02, 0.1
 
@@ -129,7 +127,8 @@ class Screening:
             marks[_FAULTS] |= single
             marks[_NO_DATA] |= regions | _only(no_data.widen(regions), mixed) if is_mixed.any() else regions
         self._mark_invalid(marks[_NO_DATA], _NO_DATA, keep=True)
-        self._mark_invalid(marks[_FAULTS], _FAULTS, keep=False)
+        if (is_scattered & is_no_data).any():
+            self._mark_invalid(marks[_FAULTS], _FAULTS, keep=False)
 
     def with_values(self, values: Tensor) -> "Screening":
         """The same pictures and findings, to be measured in other values."""
@@ -141,8 +140,7 @@ class Screening:
     def mask_outliers(self, faults: Tensor, rows: Sequence[int]) -> list[float]:
         """In those pictures alone. Returns the share of each picture that is new."""
         is_asked = to_device([row in rows for row in range(len(faults))], faults.device)
-        few = _only(faults, is_asked & (count_true(faults) <= _MOST_FAULTS * self.area))
-        return [count / self.area for count in self._mark_invalid(few, _FAULTS, keep=False)]
+        return [count / self.area for count in self._mark_invalid(_only(faults, is_asked), _FAULTS, keep=False)]
 
     def mask_highlights(self, optics: Sequence[Optics]) -> None:
         if (clipped := clipped_highlights(self.values, self.invalid, optics)) is not None:

@@ -79,8 +79,8 @@ def warnings_about_result(job: Job, summary: Tensor) -> list[RestorationWarning]
     if is_unexplained and job.model.kernel is None:
         messages["removed-too-much"] = "more was removed than its noise explains, so some of that was put back"
     elif is_unexplained:
-        messages["poor-fit"] = "the kernel does not explain some parts of it, so those were sharpened less"
-    if job.has_sky and greatest >= 0.999 * job.ceiling:
+        messages["poor-fit"] = "the kernel and the noise do not explain all of it, so it was sharpened less"
+    if job.has_points and greatest >= 0.999 * job.ceiling:
         messages["peaks-clipped"] = (
             f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider; give it as floats"
         )

@@ -16,7 +16,7 @@ _NOISE_FACTOR, _BACKGROUND_SHARE = 10, 0.5
 _SMOOTHING, _POINT_RADIUS, _RING_WIDTH = 0.8, 3, 4.0
 
 
-def smooth_background(u: Tensor, kernel: Tensor, sigma: Tensor) -> Tensor:
+def smooth_background(u: Tensor, residual: Tensor, kernel: Tensor, sigma: Tensor) -> Tensor:
     """For (B, 1, H, W) results whose sky is at 0. `sigma` is the noise at each pixel."""
     smooth = gaussian_smooth(u, _SMOOTHING)
     background = max_filter(-max_filter(-smooth, _POINT_RADIUS), _POINT_RADIUS)
@@ -27,6 +27,7 @@ def smooth_background(u: Tensor, kernel: Tensor, sigma: Tensor) -> Tensor:
 
     points = (u - background).relu() * (2 * (smooth - background - halos) / least_height - 1).clamp(0, 1)
     rings = (u - points - background) * (1 - visible)
-    # The light of the rings goes back to the points that they surround.
-    share = gaussian_smooth(rings / (gaussian_smooth(points, _RING_WIDTH) + 1e-3 * sigma), _RING_WIDTH)
+    # The light of the rings, and any that the data hold beyond the result, goes to the points that they surround.
+    owed = rings + residual * (1 - visible)
+    share = gaussian_smooth(owed / (gaussian_smooth(points, _RING_WIDTH) + 1e-3 * sigma), _RING_WIDTH)
     return gaussian_smooth(u - points - rings, _SMOOTHING) + points * (1 + share.clamp(-1, 1))

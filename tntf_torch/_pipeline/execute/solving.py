@@ -61,14 +61,15 @@ def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     if first.method == "paper":
         return layer(z if weights is None else fill_gaps(z, weights), sigma(), kernel=model)
     floor = None if first.floor is None else to_per_picture_tensor([job.floor or 0.0 for job in jobs], z)
-    if first.has_sky and kernel is not None:
+    if first.has_points and kernel is not None:
         sky = sky_floor(z, weights, kernel)
         floor = sky if floor is None else sky.maximum(floor)
     u = layer(z, kernel=model, noise=noise, data_weights=weights, floor=floor)
     if first.may_ripple and kernel is not None:
         u = suppress_ripples(u, kernel, to_per_picture_tensor([black_level(job.scale) for job in jobs], z))
     if first.has_points and kernel is not None:
-        u = smooth_background(u, kernel, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
+        residual = (z - blur(u, kernel, "reflect")) * (1 if batch.valid is None else batch.valid)
+        u = smooth_background(u, residual, kernel, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
     return u
 
 
@@ -139,7 +140,7 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         u, variance, unexplained = _deblur_and_check(pieces, batch, layer)
     else:
         u = _apply_layer(batch, layer)
-    if first.has_sky:
+    if first.has_points:
         u = clamp_max_keeping_sum(u, to_per_picture_tensor([job.ceiling for job in batch.jobs], u), _SPILL_ROUNDS)
     has_failed = ~u.sum((1, 2, 3)).isfinite()
     if not can_read(u) or has_failed.any():

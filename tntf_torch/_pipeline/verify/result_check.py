@@ -14,10 +14,12 @@ _CELL = 4
 _MOST_REMOVED = 4
 # Patterns are looked for in squares of this side. A wave has this many times the typical power beside it.
 _SQUARE, _LEAST_PEAK = 32, 21
+# Fainter waves than this are put back without being counted.
+_VISIBLE = 0.01
 # After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
 _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
-# Sharp text comes near this much ringing. Beyond it, what deblurring added fades as this power.
-_MOST_RINGING, _FADING = 1.3, 4
+# Sharp text and fine patterns come near this much ringing. Beyond it, what deblurring added fades as this power.
+_MOST_RINGING, _FADING = 1.45, 6
 # The squared error is  variance × (base + share × activity / (activity + knee × variance)) + lost × activity,  where
 # the activity is the result's local squared gradient. The rows are without and with a blur.
 _ERROR_TERMS = ((0.008, 0.31, 0.16, 0.015), (0.002, 0.15, 0.094, 0.06))
@@ -65,7 +67,7 @@ def limit_removal(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) 
     removed = removed.sub_(waves)
     excess = _to_cells(removed.square()).mean(1, keepdim=True) / (_MOST_REMOVED * variance + 1e-20)
     returned = 1 - excess.clamp_min(1).rsqrt()
-    of_waves = (_to_cells(waves.square()) / (variance + 1e-20)).clamp_max(1)
+    of_waves = (_to_cells(waves.square()) / (variance + _VISIBLE**2)).clamp_max(1)
     u = torch.addcmul(u, removed, from_cells(returned, u)).add_(waves)
     return u, _CELL**2 * returned.maximum(of_waves).sum((1, 2, 3))
 
@@ -79,7 +81,7 @@ def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: T
         rim = min(kernel.shape[axis] // 2, squares.shape[axis])
         for start in (0, squares.shape[axis] - rim):
             squares.narrow(axis, start, rim).zero_()
-    misfit = gaussian_smooth(_to_cells(squares) / (variance + 1e-20), _MISFIT_WIDTH)
+    misfit = gaussian_smooth(_to_cells(squares) / (variance + 1e-20), _MISFIT_WIDTH).nan_to_num(posinf=0)
     is_worth_solving = misfit.amax((1, 2, 3), keepdim=True) > 2 * _MOST_MISFIT
     # It rises steeply, since the result has already absorbed most of an outlier.
     return 1 + _DISCOUNT * (misfit - _MOST_MISFIT).relu() * is_worth_solving

@@ -62,6 +62,27 @@ def _draw_sky(random: Generator, size: int) -> np.ndarray:
     return (sky / usual_star * log_uniform(random, 0.2, 3) + log_uniform(random, 0.01, 1.5) * clouds)[None]
 
 
+def _draw_texture(random: Generator, scenes: Scenes, size: int) -> np.ndarray:
+    """With no plain part to show the noise: a heap of things, or the busiest of a few photographs."""
+    if random.random() < 0.4:
+        return drawings.heap(random, size)
+
+    def measure_least_contrast(scene: np.ndarray) -> float:
+        steps = np.abs(np.diff(scene[1], 2))[::4]
+        return float(np.quantile(ndimage.uniform_filter(steps, (4, 16)), 0.1) / (scene.std() + 0.01))
+
+    crops = [draw_photograph(random, scenes, size, log_uniform(random, 0.35, 1)) for _ in range(6)]
+    scene = max(crops, key=measure_least_contrast)
+    if random.random() < 0.4:
+        return scene
+    # The same contrast all over.
+    width = random.uniform(4, 12)
+    detail = scene - ndimage.gaussian_filter(scene, width, axes=(1, 2))
+    power = ndimage.gaussian_filter(np.square(detail).mean(0), width)
+    detail = detail / np.sqrt(power + power.mean() / 20 + 1e-6)
+    return scene.mean((1, 2), keepdims=True) + log_uniform(random, 0.04, 0.2) * detail
+
+
 def _add_lattice(random: Generator, scene: np.ndarray) -> np.ndarray:
     """A regular pattern all over, as of cloth, a screen or a crystal."""
     phases = np.tensordot(random.uniform(-3, 3, (random.integers(1, 4), 2)), np.indices(scene.shape[1:]), 1)
@@ -74,6 +95,8 @@ def _draw_scene(random: Generator, scenes: Scenes, size: int, planes: int, kind:
         return scene * random.uniform(0.5, 1, (planes, 1, 1))
     if kind == "drawing":
         scene = (drawings.drawing, drawings.page, drawings.shapes)[random.integers(3)](random, size)
+    elif kind == "texture":
+        scene = _draw_texture(random, scenes, size)
     elif random.random() < 0.1:  # Aliased, as a plane of a mosaic is.
         scene = draw_photograph(random, scenes, 2 * size, log_uniform(random, 0.7, 1.5))[:, ::2, ::2]
     elif planes == 1 and random.random() < 0.5:
@@ -222,7 +245,7 @@ def _webp(random: Generator) -> Step:
     return compress
 
 
-SCENES = {"photograph": 0.68, "sky": 0.14, "micrograph": 0.09, "drawing": 0.06, "high range": 0.03}
+SCENES = {"photograph": 0.68, "texture": 0.1, "sky": 0.14, "micrograph": 0.09, "drawing": 0.06, "high range": 0.03}
 # Each with its relative chance. Those that make their own mosaic need three planes.
 SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "white": (_white, 0.17),
@@ -275,6 +298,7 @@ def degrade_at_random(
         chances = {"photons": 2, "speckle": 1}
     elif planes == 1:
         chances |= {name: chances[name] / 4 for name in _CAMERAS}
+    chances |= {"none": 3 * chances["none"]} if kind == "texture" else {}
     if kernel is not None:
         left_out = left_out.union(RESAMPLINGS)
         chances = {name: chance for name, chance in chances.items() if name in _UNBIASED}

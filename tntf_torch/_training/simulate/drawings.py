@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.random import Generator
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFilter, ImageFont
 from scipy import ndimage
 
 from .sensors import log_uniform
@@ -90,3 +90,21 @@ def cells(random: Generator, size: int) -> np.ndarray:
     scene[*random.integers(size, size=(2, specks))] += random.uniform(0.3, 4, specks)
     scene = ndimage.gaussian_filter(scene, random.uniform(0.6, 1.5)) + random.uniform(0, 0.1)
     return (scene / max(scene.max(), 0.5))[None].astype(np.float32)
+
+
+def heap(random: Generator, size: int) -> np.ndarray:
+    """Stones or stalks that cover one another, drawn larger and then shrunk."""
+    side, typical = 2 * size, log_uniform(random, 4, 20)
+    pen, is_stalks = ImageDraw.Draw(canvas := Image.new("RGB", (side, side), "#222")), random.random() < 0.5
+    count = min(round(3 * (side / typical) ** 2), 6000)
+    centres, reaches = random.uniform(0, side, (count, 2)), typical * random.lognormal(-0.7, 0.5, (count, 2))
+    colours = random.beta(2, 2, (count, 1)) * random.uniform(0.5, 1, 3) + random.normal(0, 0.02, (count, 3))
+    # The lower ones lie in the shade.
+    colours = (255 * colours.clip(0, 1) * np.linspace(random.random(), 1, count)[:, None]).astype(int).tolist()
+    for centre, reach, colour in zip(centres, reaches, map(tuple, colours), strict=True):
+        if is_stalks:
+            pen.line([*centre, *centre + random.normal(0, 2 * typical, 2)], colour, 1 + int(reach[0] / 3))
+        else:
+            pen.ellipse([*centre - reach, *centre + reach], colour)
+    softened = canvas.filter(ImageFilter.GaussianBlur(random.uniform(0.3, 2))).resize((size, size))
+    return np.moveaxis(np.array(softened, np.float32) / 255, 2, 0)

@@ -89,7 +89,7 @@ def simulate_check_example(
     levels = noise.var((3, 4)) + 1e-9
     spectrum = cell_energies(noise).flatten(3).div(levels[..., None]).mul(weights := levels.sqrt()[..., None]).sum(2)
     signal = (cell_energies(split_into_blocks(truth / unit)).flatten(3) + 1e-9).log().half()
-    grain = (_OWN_GRAIN / unit) ** 2 * (families[0] == "photograph" and curve is None)
+    grain = (_OWN_GRAIN / unit) ** 2 * (families[0] in ("photograph", "texture") and curve is None)
 
     # The other exposure shows the bias, since its noise did not decide which level each pixel belongs to.
     clipping, by_level = (

@@ -1,0 +1,92 @@
+"""What each of `restore`'s rules gains, on validation pictures with the fault that it is for."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+from faults import FAULTS
+from unforeseen import Case, load_scenes
+
+from tntf_torch import restore
+
+from common import arguments, table
+
+# An error below this share of the range counts as none, or clean pictures would decide every mean.
+_UNSEEN = 0.003
+
+
+class Rule(NamedTuple):
+    purpose: str
+    fault: str
+    name: str
+    """Below `tntf_torch`."""
+    off: Any
+    """The value that switches it off."""
+
+
+_NOISE, _PIXELS = "_estimation.noise.", "_estimation.pixels."
+_ANALYSE, _EXECUTE, _VERIFY = "_pipeline.analyse.", "_pipeline.execute.", "_pipeline.verify."
+RULES = [
+    Rule("measure the noise again", "random", _ANALYSE + "noise._check_noise", lambda s, c, noises, b: noises),
+    Rule("let it vary with the place", "random", _VERIFY + "noise_check._CHANCE_BY_PLACE", math.inf),
+    Rule("correct the bias of clipping", "clipped noise", _VERIFY + "noise_check._LEAST_CLIPPED", math.inf),
+    Rule("solve a root or a logarithm", "high range", _NOISE + "stabilising._LEAST_GAIN", math.inf),
+    Rule("remove stripes", "stripes", _NOISE + "stripes._SHORTEST", math.inf),
+    Rule("but not very strong ones", "artwork", _NOISE + "stripes._STRONGEST", math.inf),
+    Rule("split a mosaic", "mosaic", _PIXELS + "mosaic._LEAST_EXCESS", math.inf),
+    Rule("split unrelated channels", "unrelated channels", _PIXELS + "photographs._LEAST_CORRELATION", -math.inf),
+    Rule("split unequal channels", "unrelated channels", _PIXELS + "photographs._MOST_IMBALANCE", math.inf),
+    Rule("allow for block edges", "blurred JPEG", _NOISE + "compression._ERROR_PER_EXCESS", 0),
+    Rule("allow for a small error in any kernel", "blurred JPEG", _ANALYSE + "model_errors._LEAST_KERNEL_ERROR", 0),
+    Rule("allow for a wrong kernel", "wrong kernel", "_estimation.kernel.mismatch._UNDERSTATEMENT", 0),
+    Rule("mask values that mean no reading", "no data", _PIXELS + "no_data._STEP_RATIO", math.inf),
+    Rule("fill dead lines", "dead lines", _PIXELS + "dead_lines._SHORTEST_LINE", math.inf),
+    Rule("fill outliers", "hot pixels", _ANALYSE + "noise._MOST_SEARCHES", 0),
+    Rule("search again if there are many", "impulses", _ANALYSE + "noise._MOST_SEARCHES", 1),
+    Rule("suspect the extreme values", "salt and pepper", _ANALYSE + "outliers._NEARLY_ALL", math.inf),
+    Rule("follow a ray's track", "rays", _PIXELS + "outliers._near", lambda is_fault, *_: is_fault),
+    Rule("mask clipped lights", "lamps", _PIXELS + "highlights._STEEPER", math.inf),
+    Rule("keep far values out of the scale", "blurred far star", _PIXELS + "statistics._PAST_HUNDREDTH", 1e6),
+    Rule("keep a few points out of the scale", "beads", _PIXELS + "statistics._PAST_TENTH", 1e9),
+    Rule("solve far values apart", "blurred far star", _ANALYSE + "planning.FAR", math.inf),
+    Rule("treat stars and beads as points", "beads", _PIXELS + "point_sources._MOST_FLUX", 0),
+    Rule("limit their contrast", "galaxy and far star", _ANALYSE + "planning._MOST_CONTRAST", 1e12),
+    Rule("smooth their background", "galaxy", _EXECUTE + "solving.smooth_background", lambda u, *_: u),
+    Rule("put patterns back", "pattern", _VERIFY + "result_check._LEAST_PEAK", 1e12),
+    Rule("reweight from the residual", "overlay", _VERIFY + "result_check._DISCOUNT", 0),
+    Rule("take ringing back", "wrong kernel", _VERIFY + "result_check._FADING", 0),
+]
+
+
+def measure_error(case: Case) -> float:
+    """In dB."""
+    result, truth = restore(case.picture.astype(np.float32), case.kernel, channel_axis=0), case.view(case.truth)
+    least = _UNSEEN * np.ptp(np.quantile(truth, [0.01, 0.99]))
+    return float(10 * np.log10(np.mean((case.view(result.astype(float)) - truth) ** 2) + least**2 + 1e-20))
+
+
+def compare(cases: dict[str, list[Case]]) -> Iterator[list[Any]]:
+    errors = {fault: [measure_error(case) for case in each] for fault, each in cases.items()}
+    for rule in RULES:
+        with mock.patch(f"tntf_torch.{rule.name}", rule.off):
+            gains = np.subtract([measure_error(case) for case in cases[rule.fault]], errors[rule.fault])
+        yield [rule.purpose, rule.fault, gains.mean(), f"{gains.min():+.1f} to {gains.max():+.1f}"]
+
+
+def main() -> None:
+    options = arguments(__doc__, count=24)
+    warnings.simplefilter("ignore")
+    scenes = load_scenes(options.data, is_validation=True)
+    cases = {
+        fault: [draw(np.random.default_rng([2, seed]), scenes) for seed in range(options.count)]
+        for fault, draw in FAULTS.items()
+        if any(rule.fault == fault for rule in RULES)
+    }
+    table(("rule", "on", "mean gain", "range"), compare(cases))
+
+
+if __name__ == "__main__":
+    main()
