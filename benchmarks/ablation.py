@@ -1,8 +1,7 @@
-"""What each of `restore`'s rules gains, on validation pictures with the fault that it is for."""
+"""What `restore` gains on validation pictures with each kind of fault, and what each of its rules adds to that."""
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -61,31 +60,34 @@ RULES = [
 ]
 
 
-def measure_error(case: Case) -> float:
-    """In dB."""
+def measure_gain(case: Case) -> float:
     result, truth = restore(case.picture.astype(np.float32), case.kernel, channel_axis=0), case.view(case.truth)
-    least = _UNSEEN * np.ptp(np.quantile(truth, [0.01, 0.99]))
-    return float(10 * np.log10(np.mean((case.view(result.astype(float)) - truth) ** 2) + least**2 + 1e-20))
+    least = (_UNSEEN * np.ptp(np.quantile(truth, [0.01, 0.99]))) ** 2 + 1e-20
+    before, after = (np.mean((case.view(x.astype(float)) - truth) ** 2) + least for x in (case.picture, result))
+    return float(10 * np.log10(before / after))
 
 
-def compare(cases: dict[str, list[Case]]) -> Iterator[list[Any]]:
-    errors = {fault: [measure_error(case) for case in each] for fault, each in cases.items()}
-    for rule in RULES:
-        with mock.patch(f"tntf_torch.{rule.name}", rule.off):
-            gains = np.subtract([measure_error(case) for case in cases[rule.fault]], errors[rule.fault])
-        yield [rule.purpose, rule.fault, gains.mean(), f"{gains.min():+.1f} to {gains.max():+.1f}"]
+def summarise(gains: np.ndarray) -> list[Any]:
+    return [gains.mean(), f"{gains.min():+.1f} to {gains.max():+.1f}"]
 
 
 def main() -> None:
     options = arguments(__doc__, count=24)
     warnings.simplefilter("ignore")
     scenes = load_scenes(options.data, is_validation=True)
-    cases = {
-        fault: [draw(np.random.default_rng([2, seed]), scenes) for seed in range(options.count)]
-        for fault, draw in FAULTS.items()
-        if any(rule.fault == fault for rule in RULES)
-    }
-    table(("rule", "on", "mean gain", "range"), compare(cases))
+
+    def measure_gains(fault: str) -> np.ndarray:
+        streams = (np.random.default_rng([2, seed]) for seed in range(options.count))
+        return np.array([measure_gain(FAULTS[fault](random, scenes)) for random in streams])
+
+    gains = {fault: measure_gains(fault) for fault in FAULTS}
+    table(("fault", "mean gain", "range"), ([fault, *summarise(each)] for fault, each in gains.items()))
+
+    def switch_off(rule: Rule) -> list[Any]:
+        with mock.patch(f"tntf_torch.{rule.name}", rule.off):
+            return [rule.purpose, rule.fault, *summarise(gains[rule.fault] - measure_gains(rule.fault))]
+
+    table(("rule", "on", "mean gain", "range"), map(switch_off, RULES))
 
 
 if __name__ == "__main__":

@@ -29,6 +29,18 @@ def max_filter(x: Tensor, reach: int) -> Tensor:
     return x
 
 
+def dilate_mask(mask: Tensor, steps: int) -> Tensor:
+    """By about `steps` pixels in every direction."""
+    for step in range(steps):
+        before, mask = mask, mask.clone()
+        mask[..., 1:, :] |= before[..., :-1, :]
+        mask[..., :-1, :] |= before[..., 1:, :]
+        before = mask.clone() if step % 2 == 0 else before
+        mask[..., 1:] |= before[..., :-1]
+        mask[..., :-1] |= before[..., 1:]
+    return mask
+
+
 def median_filter(x: Tensor) -> Tensor:
     """Over 3×3 windows, mirrored at the edges."""
     (height, width), padded = x.shape[-2:], mirror(mirror(x, -2, 1, 1), -1, 1, 1)

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
+from ..._physics.smoothing import dilate_mask
 from ..._tensors.constants import constant
 from ..._tensors.host import find_nonzero, select_rows, to_device
 from .statistics import valid_extreme
@@ -90,16 +91,4 @@ def clipped_highlights(values: Tensor, invalid: Tensor | None, optics: Sequence[
     suspects = np.unique(marks[0]).tolist()
     for plane, plateaus in zip(suspects, _mask_to_host(select_rows(clipped, suspects)), strict=True):
         found[plane // channels, 0] |= _steep_plateaus(plateaus, marks[1:, marks[0] == plane])
-    return _dilate_mask(to_device(found, values.device), _SPILL) if found.any() else None
-
-
-def _dilate_mask(mask: Tensor, steps: int) -> Tensor:
-    """By about `steps` pixels in every direction."""
-    for step in range(steps):
-        before, mask = mask, mask.clone()
-        mask[..., 1:, :] |= before[..., :-1, :]
-        mask[..., :-1, :] |= before[..., 1:, :]
-        before = mask.clone() if step % 2 == 0 else before
-        mask[..., 1:] |= before[..., :-1]
-        mask[..., :-1] |= before[..., 1:]
-    return mask
+    return dilate_mask(to_device(found, values.device), _SPILL) if found.any() else None

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._physics.smoothing import max_filter
+from ..._physics.smoothing import dilate_mask
 from ..._tensors.modes import can_read
 
 # This many rows and as many columns are looked at, beside the rows of the least and the greatest value.
@@ -95,8 +95,4 @@ def locate_colour(values: Tensor, colours: Tensor, *, from_edges: bool) -> Tenso
 
 def keep_scattered(marks: Tensor) -> Tensor:
     """Without any solid region, such as a clipped sky that has the value of the salt."""
-    return marks & ~widen(F.avg_pool2d(marks.float(), 3, 1, 1, count_include_pad=False) == 1)
-
-
-def widen(marks: Tensor) -> Tensor:
-    return max_filter(marks.float(), 1) > 0
+    return marks & ~dilate_mask(F.avg_pool2d(marks.float(), 3, 1, 1, count_include_pad=False) == 1, 1)

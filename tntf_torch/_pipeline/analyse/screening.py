@@ -12,6 +12,7 @@ from ..._estimation.pixels.dead_lines import find_dead_lines, may_have_dead_line
 from ..._estimation.pixels.highlights import Optics, clipped_highlights
 from ..._estimation.pixels.scale import range_of_type, range_of_values
 from ..._estimation.pixels.statistics import PixelStatistics, compute_statistics, valid_extreme
+from ..._physics.smoothing import dilate_mask
 from ..._tensors.dtypes import as_bits, to_computable_dtype
 from ..._tensors.host import count_true, select_rows, to_device, to_host
 from ..._tensors.modes import can_read
@@ -125,7 +126,7 @@ class Screening:
             single = _only(no_data.keep_scattered(found), scattered) if is_scattered.any() else torch.zeros_like(found)
             regions = found & ~single
             marks[_FAULTS] |= single
-            marks[_NO_DATA] |= regions | _only(no_data.widen(regions), mixed) if is_mixed.any() else regions
+            marks[_NO_DATA] |= regions | _only(dilate_mask(regions, 1), mixed) if is_mixed.any() else regions
         self._mark_invalid(marks[_NO_DATA], _NO_DATA, keep=True)
         if (is_scattered & is_no_data).any():
             self._mark_invalid(marks[_FAULTS], _FAULTS, keep=False)

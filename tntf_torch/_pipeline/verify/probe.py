@@ -14,7 +14,7 @@ from ..._estimation.pixels.statistics import FAR
 from ..._layers.inputs import Arguments, read_inputs
 from ..._layers.unrolling.classical import Options, Overrides, run
 from ..._physics.noise import mean_power
-from ..._physics.smoothing import weighted_local_mean
+from ..._physics.smoothing import fill_from_neighbours
 from ..._tensors.host import to_device
 from ..._tensors.modes import can_read
 from ..._terms.weights import MIN_SIGMA
@@ -41,7 +41,7 @@ def take_sample(values: Tensor, invalid: Tensor | None, scales: Sequence[Scale])
     gaps = ~(z.abs() <= FAR).all(1, keepdim=True)
     gaps = gaps if invalid is None else gaps | invalid.index_select(2, rows).index_select(3, columns)
     if not can_read(gaps) or gaps.any():
-        z = z.where(~gaps, weighted_local_mean(z.masked_fill(gaps, 0), (~gaps).to(z), 1.0))
+        z = fill_from_neighbours(z.masked_fill(gaps, 0), (~gaps).to(z))
     centres = [(each[::BLOCK] + BLOCK / 2) / size for each, size in zip(lines, values.shape[2:], strict=True)]
     places = np.stack(np.meshgrid(*centres, indexing="ij"), -1).reshape(-1, 2)
     return BlockSample(z, gaps, to_device(places, values.device, z.dtype))

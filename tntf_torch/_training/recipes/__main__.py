@@ -49,7 +49,7 @@ def noise(pictures: list[Path], output: Output, examples: int = 18000, steps: in
 
 
 @app.command()
-def noise_check(pictures: list[Path], output: Output, examples: int = 20000, steps: int = 12000) -> None:
+def noise_check(pictures: list[Path], output: Output, examples: int = 20000, steps: int = 14000) -> None:
     """The network that measures the noise again, from what a first solve removed."""
     with _flush_denormals():
         fit_noise_check(load_pictures(pictures, print), output, examples, steps, _report)
