@@ -1,3 +1,4 @@
+import csv
 import shutil
 from pathlib import Path
 
@@ -56,6 +57,40 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, tmp_path):
     assert "seed=0" in tntf("train", folder, "-o", tmp_path / "whole", "--seed", 5, *SMALL).output
     z = torch.rand(9, 9)
     assert not torch.equal(restore(z, weights=tmp_path / "whole" / "weights.npz"), restore(z))
+
+
+def read_log(output):
+    return list(csv.DictReader((output / "log.csv").read_text().splitlines()))
+
+
+def test_the_log_has_each_step_once_though_the_run_was_killed(folder, tmp_path):
+    assert "at the start, after 0 steps" in tntf("train", folder, "-o", tmp_path, "--steps", 3, *SMALL).output
+    with open(tmp_path / "log.csv", "a") as log:
+        log.write("4,0.1,-3,\n5,0.")
+    assert "since step 0" in tntf("train", folder, "-o", tmp_path, "--steps", 6, *SMALL).output
+    rows = read_log(tmp_path)
+    assert [int(row["step"]) for row in rows] == list(range(7))
+    assert [int(row["step"]) for row in rows if row["validation_psnr"]] == [0, 3, 6]
+    assert float(rows[4]["learning_rate"]) == pytest.approx(2e-3 * 4 / 100)
+
+
+def test_scores_on_other_validation_pictures_are_not_compared(folder, tmp_path):
+    tntf("train", folder, "-o", tmp_path, "--steps", 3, *SMALL)
+    output = tntf("train", folder, "-o", tmp_path, "--steps", 4, "--validation", folder / "2.png", *SMALL).output
+    assert "since step 3" in output
+    assert [int(row["step"]) for row in read_log(tmp_path)] == [0, 1, 2, 3, 3, 4]
+
+
+def test_fine_tuning_that_does_harm_says_so_and_keeps_the_best(folder, tmp_path):
+    harmful = "--steps", 2, "--patch", 16, "--batch-size", 1, "--learning-rate", 3
+    assert (
+        "made the validation score worse" in tntf("train", folder, "-o", tmp_path, "--from", "shipped", *harmful).output
+    )
+    z = degrade(photo(32), None, 0.1)
+    best, last, shipped = (
+        LearnedTNTF.pretrained(weights=path)(z, 0.1) for path in (tmp_path / "best.npz", tmp_path / "weights.npz", None)
+    )
+    assert torch.equal(best, shipped) and not torch.allclose(last, shipped)
 
 
 def test_training_on_two_ranks(folder, tmp_path):

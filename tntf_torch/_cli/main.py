@@ -140,7 +140,15 @@ def demo(output: Annotated[Path, Option("--output", "-o", help="The folder to wr
 def train(
     context: typer.Context,
     inputs: Inputs,
-    output: Annotated[Path, Option("--output", "-o", help="The folder for weights.npz and checkpoint.pt.")],
+    output: Annotated[Path, Option("--output", "-o", help="The folder for the weights, checkpoint.pt and log.csv.")],
+    degraded: Annotated[
+        Path | None, Option(help="Real noisy or blurred pictures, named as the inputs are. Default: simulated ones.")
+    ] = None,
+    kernel: Annotated[str | None, Option(help=f"The blur of those pictures: {_KERNELS}")] = None,
+    validation: Annotated[
+        Path | None, Option(help="Clean pictures to validate on. Default: every twentieth input.")
+    ] = None,
+    validation_degraded: Annotated[Path | None, Option(help="As --degraded, for --validation.")] = None,
     steps: Annotated[int, Option(min=1, help="Run again with the same folder to resume.")] = 20000,
     batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 3,
     patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 56,
@@ -165,10 +173,10 @@ def train(
     save_every: Annotated[int, Option(min=1, help="Steps between checkpoints and validations.")] = 500,
     device: Device = None,
 ) -> None:
-    """Train LearnedTNTF on sharp, clean pictures."""
+    """Train LearnedTNTF on sharp, clean pictures, or on real pairs."""
     from .._training.loop import Schedule
-    from .._training.recipes.restoration import RestorationSettings, TaskShares
-    from .training import train_on_files
+    from .._training.recipes.restoration import RestorationSettings
+    from .training import TrainingData, train_on_files
 
     given = {
         name for name in context.params if (source := context.get_parameter_source(name)) and source.name != "DEFAULT"
@@ -177,5 +185,5 @@ def train(
         learning_rate /= 10
     settings = RestorationSettings(seed, batch_size, patch, stages, width, depth, shared, design, only_enlarger)
     schedule = Schedule(steps, learning_rate, cooldown, save_every)
-    shares = TaskShares(denoising, super_resolution)
-    train_on_files(inputs, output, settings, shares, schedule, origin=origin, given=given, device=device)
+    data = TrainingData(inputs, degraded, kernel, validation, validation_degraded, denoising, super_resolution)
+    train_on_files(data, output, settings, schedule, origin=origin, given=given, device=device)

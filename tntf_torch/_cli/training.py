@@ -1,18 +1,37 @@
 """`tntf train`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from .._checks import normalise_kernel
+from .._estimation.kernel.repair import repair_kernel
+from .._files.kernels import load_kernel
 from .._networks.shipped import RESTORATION_WEIGHTS
 from .._networks.weights_file import read_weights
 from .._ranks import join_process_group
 from .._solver.heap import keep_freed
-from .._training.loader import load_pictures
+from .._training.history import BEST_WEIGHTS, WEIGHTS, History
+from .._training.loader import Item, PicturePair, load_pairs, load_pictures, split_pictures
 from .._training.loop import Schedule, fit
-from .._training.recipes.restoration import RestorationRecipe, RestorationSettings, TaskShares
+from .._training.real_pairs import RealSamples
+from .._training.recipes.restoration import RestorationRecipe, RestorationSettings
+from .._training.simulate.batches import Samples
 from .console import exit_on_bad_input, progress_bar, say
+
+
+class TrainingData(NamedTuple):
+    """The options of these names. A resumed run may change them."""
+
+    inputs: Sequence[Path]
+    degraded: Path | None
+    kernel: str | None
+    validation: Path | None
+    validation_degraded: Path | None
+    denoising: float
+    super_resolution: float
 
 
 def _take_shape_from(weights: Path, settings: RestorationSettings, given: Collection[str]) -> RestorationSettings:
@@ -27,11 +46,73 @@ def _take_shape_from(weights: Path, settings: RestorationSettings, given: Collec
     return replace(settings, **shape)
 
 
+def _gather(
+    kind: str, data: TrainingData, load: Callable[[Sequence[Path], Path | None], list[Item]]
+) -> tuple[list[Item], list[Item]]:
+    """Those to train on, and those to validate on."""
+    items = load(data.inputs, data.degraded)
+    if data.validation is None:
+        return split_pictures(items)
+    held_out = load([data.validation], data.validation_degraded)
+    if not (items and held_out):
+        raise ValueError(f"there are no {kind} to {'validate' if items else 'train'} on")
+    return items, held_out
+
+
+def _load_samples(
+    data: TrainingData, settings: RestorationSettings, warn: Callable[[str], None]
+) -> tuple[Samples | RealSamples, Samples | RealSamples]:
+    """For training, and for validation."""
+    sizes = settings.batch_size, settings.patch
+    if data.degraded is None:
+        kept, held_out = _gather("pictures", data, lambda inputs, _: load_pictures(inputs, warn))
+        training = Samples(kept, settings.seed, *sizes, data.denoising, settings.only_enlarger or data.super_resolution)
+        return training, Samples(held_out, 0, *sizes, super_resolution_share=settings.only_enlarger)
+    kernel, faults = (None, []) if data.kernel is None else repair_kernel(normalise_kernel(load_kernel(data.kernel)))
+    for fault in faults:
+        warn(f"warning: {fault.about('the kernel')}")
+    if kernel is not None and kernel.shape[:2] != (1, 1):
+        raise ValueError(
+            f"--kernel must be one kernel, for all pictures and channels; got the shape {tuple(kernel.shape)}"
+        )
+
+    def load(inputs: Sequence[Path], degraded: Path | None) -> list[PicturePair]:
+        assert degraded is not None
+        # A blur has a shift of its own.
+        return load_pairs(inputs, degraded, warn, must_align=kernel is None)
+
+    pairs, held_out_pairs = _gather("pairs", data, load)
+    return RealSamples(pairs, kernel, settings.seed, *sizes), RealSamples(held_out_pairs, kernel, 0, *sizes)
+
+
+def _check_options(data: TrainingData, given: Collection[str]) -> None:
+    if data.degraded is None and (data.kernel is not None or data.validation_degraded is not None):
+        raise ValueError("--kernel and --validation-degraded are for real pairs, so they need --degraded")
+    if data.degraded is not None and (data.validation is None) != (data.validation_degraded is None):
+        raise ValueError("real pairs are validated on pairs, so --validation and --validation-degraded go together")
+    if data.degraded is not None and not {"denoising", "super_resolution", "only_enlarger"}.isdisjoint(given):
+        raise ValueError(
+            "--denoising, --super-resolution and --only-enlarger choose what is simulated, so not with --degraded"
+        )
+
+
+def _summarise(history: History) -> None:
+    scores, best, folder = history.scores, history.best_step, history.output
+    first, last = scores[min(scores)], scores[max(scores)]
+    say(f"The last weights are in {folder / WEIGHTS}: {last:.2f} dB, {last - first:+.2f} since step {min(scores)}")
+    say(f"The best are in {folder / BEST_WEIGHTS}: {scores[best]:.2f} dB, at step {best}")
+    if not last >= first:
+        say(
+            "warning: training made the validation score worse; use the best weights, or try a lower --learning-rate "
+            "or more pictures",
+            error=True,
+        )
+
+
 def train_on_files(
-    inputs: Sequence[Path],
+    data: TrainingData,
     output: Path,
     settings: RestorationSettings,
-    shares: TaskShares,
     schedule: Schedule,
     *,
     origin: str | None,
@@ -39,26 +120,26 @@ def train_on_files(
     device: str | None,
 ) -> None:
     keep_freed()
-    steps, start = (
-        schedule.steps,
-        None if origin is None else RESTORATION_WEIGHTS if origin == "shipped" else Path(origin),
-    )
+    start = None if origin is None else RESTORATION_WEIGHTS if origin == "shipped" else Path(origin)
     with (
         exit_on_bad_input(),
         join_process_group(device, exchange_tensors=True) as ranks,
         progress_bar(ranks.rank == 0) as bar,
     ):
+        _check_options(data, given)
         settings = settings if start is None else _take_shape_from(start, settings, given)
         if settings.only_enlarger and (start is None or settings.design != "joint"):
             raise ValueError("--only-enlarger needs --from, with weights of the joint design such as the shipped ones")
-        pictures = load_pictures(inputs, lambda message: say(message, error=True) if ranks.rank == 0 else None)
-        task = bar.add_task("Training", total=steps)
+        samples = _load_samples(data, settings, lambda message: say(message, error=True) if ranks.rank == 0 else None)
+        task, history, reports = bar.add_task("Training", total=schedule.steps), History(output), count()
 
         def report(step: int, score: float | None) -> None:
             bar.update(task, completed=step)
             if score is not None:
-                say(f"step {step} of {steps}: validation PSNR {score:.2f} dB")
+                when = f"step {step} of {schedule.steps}" if next(reports) else f"at the start, after {step} steps"
+                say(f"{when}: validation PSNR {score:.2f} dB")
 
-        fit(RestorationRecipe(pictures, settings, shares, start, ranks), schedule, output, ranks, report)
+        recipe = RestorationRecipe(*samples, settings, start, ranks)
+        fit(recipe, schedule, output, ranks, report, history if ranks.rank == 0 else None)
     if ranks.rank == 0:
-        say(f"The weights are in {output / 'weights.npz'}")
+        _summarise(history)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._atomic import remove_abandoned
 from .._ranks import Ranks
 from .checkpoints import Learner, read_checkpoint, resume, write_checkpoint
+from .history import History
 from .optimiser import Soap
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -78,11 +79,13 @@ def _make_learner(recipe: Recipe[Model], model: Model, ranks: Ranks) -> Learner:
     return Learner(model, average, shared)
 
 
-def _take_step(recipe: Recipe[Any], learner: Learner, ranks: Ranks, step: int, rate: float) -> None:
+def _take_step(recipe: Recipe[Any], learner: Learner, ranks: Ranks, step: int, rate: float) -> float:
+    """Returns this rank's loss."""
     model, average, optimiser = learner
     optimiser.param_groups[0]["lr"] = rate
     optimiser.zero_grad()
-    recipe.loss(model, step).backward()
+    loss = recipe.loss(model, step)
+    loss.backward()
     ranks.average_gradients(_trainable(model))
     if nn.utils.clip_grad_norm_(model.parameters(), recipe.max_gradient_norm).isfinite():
         optimiser.step()
@@ -91,6 +94,13 @@ def _take_step(recipe: Recipe[Any], learner: Learner, ranks: Ranks, step: int, r
             parameter.mul_(1 - recipe.weight_decay * rate)
         for mean, latest in zip(average.parameters(), model.parameters(), strict=True):
             mean.lerp_(latest, 1 / min(1 + step / 10, recipe.averaged_steps))
+    return loss.item()
+
+
+@torch.no_grad()
+def _export_and_validate(recipe: Recipe[Model], model: Model, output: Path) -> float | None:
+    recipe.export(model, output)
+    return recipe.validate(model)
 
 
 def fit(
@@ -99,24 +109,31 @@ def fit(
     output: Path,
     ranks: Ranks = ONE_PROCESS,
     report: Report = lambda step, score: None,
+    history: History | None = None,
 ) -> Model:
-    """Train, or go on from `output`/checkpoint.pt. Returns the model with the running average of its weights."""
+    """Train, or go on from `output`/checkpoint.pt. Returns the model with the running average of its weights.
+
+    With a `history`, which only one rank may have, the start is validated and reported too.
+    """
     remove_abandoned(output)
     checkpoint = output / "checkpoint.pt"
     stored = read_checkpoint(checkpoint, recipe.settings) if checkpoint.exists() else None
     learner = _make_learner(recipe, recipe.build(stored), ranks)
     first, average = 0 if stored is None else resume(stored, learner), cast(Model, learner.average)
     del stored
+    if history is not None and (score := _export_and_validate(recipe, average, output)) is not None:
+        history.start(first, score)
+        report(first, score)
     for step in range(first, schedule.steps):
-        _take_step(recipe, learner, ranks, step, schedule.rate(step))
+        loss = _take_step(recipe, learner, ranks, step, schedule.rate(step))
         done, score = step + 1, None
         if done % schedule.save_every == 0 or done == schedule.steps:
             if ranks.size > 1:
                 learner.optimiser.consolidate_state_dict()  # type: ignore[attr-defined]
             if ranks.rank == 0:
                 write_checkpoint(checkpoint, recipe.settings, learner, done, recipe.extras())
-                recipe.export(average, output)
-                with torch.no_grad():
-                    score = recipe.validate(average)
+                score = _export_and_validate(recipe, average, output)
+        if history is not None:
+            history.add(done, schedule.rate(step), loss, score)
         report(done, score)
     return average

@@ -105,19 +105,20 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
     return u, factor * variance, (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
 
 
-def _remove_biases(batch: PieceBatch, u: Tensor, variance: Tensor) -> Tensor:
-    """Those that a stabilising curve or clipping gives to the mean of the noise."""
+def estimate_bias(batch: PieceBatch, u: Tensor, variance: Tensor) -> Tensor:
+    """What a stabilising curve or clipping has added to the mean of the noise, at each value of the result."""
     jobs, curve = batch.jobs, batch.jobs[0].curve
     if isinstance(curve, Stabiliser):
         offset, unit = (to_per_picture_tensor(each, u) for each in zip(*(job.scale for job in jobs), strict=True))
         removed = result_check.estimate_removed_variance(batch.z, u, variance)
-        return u + curve.measure_bias(offset + unit * u, unit**2 * removed) / unit
+        return -curve.measure_bias(offset + unit * u, unit**2 * removed) / unit
+    bias = torch.zeros_like(u)
     for row, job in enumerate(jobs):
         if job.bias is not None:
             # Clipping cannot move the mean by more than the noise that it cuts.
             sigma = variance[row].amax().sqrt()
-            u[row] -= job.bias.rescale(*job.scale).evaluate(u[row]).clamp(-sigma, sigma)
-    return u
+            bias[row] = job.bias.rescale(*job.scale).evaluate(u[row]).clamp(-sigma, sigma)
+    return bias
 
 
 class Solved(NamedTuple):
@@ -151,7 +152,7 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         variance = result_check.measure_variance(u, batch.noise, batch.by_place)
     if is_checked:
         u, unexplained = result_check.limit_removal(batch.z, u, variance, batch.valid)
-        u = _remove_biases(batch, u, variance)
+        u -= estimate_bias(batch, u, variance)
     planes = torch.cat([u, result_check.expect_error(u, variance, batch.model.kernel)], 1) if maps_error else u
     checks = torch.stack([unexplained, has_failed.to(unexplained)], 1)
     return Solved(planes.to(first.pixels.device), checks.to(first.pixels.device))

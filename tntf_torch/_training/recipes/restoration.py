@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +10,9 @@ from torch import Tensor
 from ..._layers.learned import Design, LearnedTNTF
 from ..._networks.stored_shapes import has_enlarger
 from ..._ranks import Ranks
-from ..loader import split_pictures
+from ..history import WEIGHTS
 from ..loop import Recipe
+from ..real_pairs import RealSamples
 from ..simulate.batches import Batch, Samples
 
 _VALIDATION_BATCHES = 24
@@ -34,13 +35,6 @@ class RestorationSettings:
     shared: bool
     design: Design = "compact"
     only_enlarger: bool = False
-
-
-class TaskShares(NamedTuple):
-    """As `Samples` takes them. A resumed run may change them."""
-
-    denoising: float
-    super_resolution: float
 
 
 def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device) -> Tensor:
@@ -73,17 +67,14 @@ class RestorationRecipe(Recipe[LearnedTNTF]):
 
     def __init__(
         self,
-        pictures: list[Tensor],
+        training: Samples | RealSamples,
+        validation: Samples | RealSamples,
         settings: RestorationSettings,
-        shares: TaskShares,
         start: Path | None,
         ranks: Ranks,
     ) -> None:
+        self.training, self.validation = training, validation
         self.settings, self.start, self.ranks = settings, start, ranks
-        (kept, held_out), sizes = split_pictures(pictures), (settings.batch_size, settings.patch)
-        shares = shares._replace(super_resolution=1) if settings.only_enlarger else shares
-        self.training = Samples(kept, settings.seed, *sizes, *shares)
-        self.validation = Samples(held_out, 0, *sizes, super_resolution_share=settings.only_enlarger)
 
     def build(self, checkpoint: dict[str, Any] | None) -> LearnedTNTF:
         settings = self.settings
@@ -113,4 +104,4 @@ class RestorationRecipe(Recipe[LearnedTNTF]):
         return float(-10 * (errors + _NEGLIGIBLE_ERROR).log10().mean())
 
     def export(self, model: LearnedTNTF, output: Path) -> None:
-        model.save(output / "weights.npz")
+        model.save(output / WEIGHTS)
