@@ -1,7 +1,10 @@
 """A run over a folder never goes wrong in silence."""
 
 import os
+import signal
 import stat
+import threading
+import time
 from unittest import mock
 
 import numpy as np
@@ -108,6 +111,23 @@ def test_an_interrupted_run_says_what_was_done(folder, monkeypatch):
         result = run(folder)
     assert (result.exit_code, "1 restored, 0 skipped, 0 failed, 1 not reached" in result.output) == (130, True)
     assert "--overwrite applies new settings" in run(folder).output
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_run_whose_reader_is_stuck(folder, monkeypatch, number):
+    def read_for_ever(*_):
+        time.sleep(0.3)  # Python misses a signal that comes just as it begins to wait.
+        signal.pthread_kill(threading.main_thread().ident, number)
+        released.wait(30)
+
+    released, earlier = threading.Event(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr("tntf_torch._files.batch.read_ahead._PATIENCE", 0)
+    monkeypatch.setattr("tntf_torch._files.batch.processing.read_picture", read_for_ever)
+    result = tntf("restore", next(folder.iterdir()), "-o", folder.parent / "out", "--report", folder.parent / "a.html")
+    released.set()
+    signal.signal(signal.SIGINT, earlier)
+    assert (result.exit_code, "1 not reached" in result.output) == (128 + number, True)
+    assert (folder.parent / "a.html").exists()
 
 
 def test_an_earlier_output_inside_the_input_is_named(folder):

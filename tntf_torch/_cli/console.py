@@ -1,6 +1,8 @@
 """What the commands print. Users' text is never read as markup or as terminal codes."""
 
-from collections.abc import Iterator
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import typer
@@ -34,3 +36,25 @@ def exit_on_bad_input() -> Iterator[None]:
     except (ValueError, OSError) as error:
         say(f"error: {error}", error=True)
         raise typer.Exit(2) from error
+
+
+@contextmanager
+def exit_on_interrupt(say_last: Callable[[], object]) -> Iterator[None]:
+    """After Ctrl-C, or the SIGTERM of a job scheduler, say what was done and exit as a shell would report it."""
+    received = signal.SIGINT
+
+    def interrupt(*_: object) -> None:
+        nonlocal received
+        received = signal.SIGTERM
+        raise KeyboardInterrupt
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    earlier = signal.signal(signal.SIGTERM, interrupt) if may_handle else None
+    try:
+        yield
+    except KeyboardInterrupt:
+        say_last()
+        raise typer.Exit(128 + received) from None
+    finally:
+        if earlier is not None:
+            signal.signal(signal.SIGTERM, earlier)

@@ -21,15 +21,14 @@ from .._files.batch.processing import FileOutcome, Loaded, Work, process
 from .._files.batch.tasks import check_writable, list_tasks, split_tasks
 from .._files.kernels import load_kernel
 from .._files.picture import Page, Picture
+from .._physics.kernels import stack_centred
 from .._pipeline.degrade import degrade_pixels
 from .._pipeline.execute.devices import capacity
 from .._ranks import Ranks, join_process_group
-from .console import exit_on_bad_input, progress_bar, say
+from .console import exit_on_bad_input, exit_on_interrupt, progress_bar, say
 from .reporting import check_report, write_report
 from .saved_kernels import check_destination
 from .summary import say_summary
-
-_INTERRUPTED = 130
 
 MakeWork = Callable[[Callable[[float], None], int], Work]
 """Is given a function that moves the progress bar by a number of files, and the number of all files."""
@@ -38,7 +37,8 @@ MakeWork = Callable[[Callable[[float], None], int], Work]
 class Run(NamedTuple):
     inputs: Sequence[Path]
     output: Path
-    kernel: str | None
+    kernels: Sequence[str]
+    """None, one, or one for each channel."""
     overwrite: bool
     max_pixels: int
     data_range: float | None
@@ -48,7 +48,23 @@ class Run(NamedTuple):
     report: Path | None = None
 
     def loaded_kernel(self) -> Tensor | None:
-        return None if self.kernel is None else normalise_kernel(load_kernel(self.kernel))
+        kernels = [normalise_kernel(load_kernel(each)) for each in self.kernels]
+        if len(kernels) < 2:
+            return kernels[0] if kernels else None
+        if any(kernel.shape[:2] != (1, 1) for kernel in kernels):
+            raise ValueError("a repeated --kernel gives one channel's kernel each time, but one of these holds several")
+        return stack_centred([kernel[0, 0] for kernel in kernels]).transpose(0, 1)
+
+
+def select_kernel(kernel: Tensor, pages: Sequence[Page], index: int) -> Tensor:
+    """Of a (1, C, h, w) kernel, the part for one page. Scientific files keep their channels in pages."""
+    count, page = kernel.shape[1], pages[index]
+    if count == 1 or len(page.planes()) > 1:
+        return kernel
+    channel, channels = page.channel or (index, len(pages))
+    if channels != count:
+        raise ValueError(f"there are kernels for {count} channels, and it has {channels}")
+    return kernel[:, channel, None]
 
 
 def pages_of(picture: Picture) -> Iterator[tuple[Page, float]]:
@@ -70,7 +86,7 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
     """`remarks` are for the head of the report."""
     configure_readers()
     began = time.perf_counter()
-    kernel_files = [Path(run.kernel)] if run.kernel and os.path.isfile(run.kernel) else []
+    kernel_files = [Path(kernel) for kernel in run.kernels if os.path.isfile(kernel)]
     protected = [*kernel_files, *run.helpers]
     listing = list_tasks(run.inputs, run.output, protected)
     if run.saved_kernels is not None:
@@ -96,14 +112,14 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
         is_reported = run.report is None or ranks.rank > 0 or write_report(run.report, listing, outcomes, remarks)
         return is_reported and not any(outcome.failure for outcome in outcomes)
 
-    try:
-        with progress_bar(ranks.rank == 0) as bar:
-            bar_task = bar.add_task(f"{len(waiting)} to do", total=len(mine))
-            work = make_work(lambda files: bar.advance(bar_task, files), len(listing.tasks))
-            process(mine, work, outcomes.append, limit=run.max_pixels, capacity=capacity(ranks.device))
-    except KeyboardInterrupt:
-        summarise(outcomes, len(mine) - len(outcomes))  # Each rank for itself, since the others may be gone.
-        raise typer.Exit(_INTERRUPTED) from None
+    # After an interruption each rank speaks for itself, since the others may be gone.
+    with (
+        exit_on_interrupt(lambda: summarise(outcomes, len(mine) - len(outcomes))),
+        progress_bar(ranks.rank == 0) as bar,
+    ):
+        bar_task = bar.add_task(f"{len(waiting)} to do", total=len(mine))
+        work = make_work(lambda files: bar.advance(bar_task, files), len(listing.tasks))
+        process(mine, work, outcomes.append, limit=run.max_pixels, capacity=capacity(ranks.device))
     everyone = [outcome for part in ranks.gather(outcomes) for outcome in part]
     # torchrun stops every rank once one fails, so the summary must be out first.
     if not ranks.gather(ranks.rank == 0 and summarise(everyone))[0]:
@@ -118,12 +134,10 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
 
         def degrade(loaded: Loaded, advance: Callable[[float], None]) -> None:
             random = np.random.default_rng([seed, zlib.crc32(os.fsencode(loaded.task.name))])
-            for page, nominal in pages_of(loaded.picture):
-                page.store(
-                    degrade_pixels(
-                        page.planes(), page.mask(), kernel, sigma, run.data_range or nominal, boundary, random
-                    )
-                )
+            pages = loaded.picture.main_pages()
+            for index, (page, nominal) in enumerate(pages_of(loaded.picture)):
+                own, white = None if kernel is None else select_kernel(kernel, pages, index), run.data_range or nominal
+                page.store(degrade_pixels(page.planes(), page.mask(), own, sigma, white, boundary, random))
             advance(1)
 
         def make_work(advance: Callable[[float], None], files: int) -> Work:

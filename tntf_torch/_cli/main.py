@@ -41,6 +41,7 @@ def _number_or_name(text: str) -> float | str:
 Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="Pictures, or folders of them.")]
 Output = Annotated[Path, Option("--output", "-o", help="A folder, or a file name for one picture.")]
 _KERNELS = "box:5, gaussian:1.6, disk:3, motion:15,30, or a file. Default: no blur."
+_REPEAT = "Repeat it to give each channel its own."
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1 and so on. Default: the GPU if there is one.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist, instead of skipping them.")]
 DataRange = Annotated[float | None, Option(help="The value of white. Default: from the type and the values.")]
@@ -51,7 +52,7 @@ MostPixels = Annotated[int, Option(min=1, help="Refuse a file with more pixels t
 def restore(
     inputs: Inputs,
     output: Output,
-    kernel: Annotated[str | None, Option(help=f"auto finds each picture's own. Or {_KERNELS}")] = None,
+    kernel: Annotated[list[str] | None, Option(help=f"auto finds each picture's own. Or {_KERNELS} {_REPEAT}")] = None,
     refine_kernel: Annotated[bool, Option("--refine-kernel", help="Take --kernel as a rough guess.")] = False,
     save_kernel: Annotated[
         Path | None, Option(help="A folder for the kernels found, or a .png, .npy, .txt or .csv file for one.")
@@ -106,7 +107,7 @@ def restore(
         "gamma": None if gamma is None else _number_or_name(gamma),
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
-    run = Run(inputs, output, kernel, overwrite, max_pixels, data_range, helpers, save_kernel, report)
+    run = Run(inputs, output, kernel or [], overwrite, max_pixels, data_range, helpers, save_kernel, report)
     restore_files(run, InputOptions(sigma, noise, mask, channel_axis), device, options, verbose)
 
 
@@ -114,7 +115,7 @@ def restore(
 def degrade(
     inputs: Inputs,
     output: Output,
-    kernel: Annotated[str | None, Option(help=_KERNELS)] = None,
+    kernel: Annotated[list[str] | None, Option(help=f"{_KERNELS} {_REPEAT}")] = None,
     sigma: Annotated[float, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255.")] = 0.0,
     seed: Annotated[int, Option(min=0, help="With each file's name, it fixes the noise.")] = 0,
     boundary: Annotated[Literal["reflect", "circular"], Option(help="What lies past the frame.")] = "reflect",
@@ -125,7 +126,7 @@ def degrade(
     """Blur pictures and add noise, to make test data."""
     from .folders import Run, degrade_files
 
-    degrade_files(Run(inputs, output, kernel, overwrite, max_pixels, data_range), sigma, seed, boundary)
+    degrade_files(Run(inputs, output, kernel or [], overwrite, max_pixels, data_range), sigma, seed, boundary)
 
 
 @app.command()

@@ -32,7 +32,7 @@ from .._report.page import Entry
 from .._solver.heap import keep_freed
 from .._warnings import RestorationWarning
 from .console import exit_on_bad_input, say
-from .folders import Run, configure_readers, pages_of, share_files
+from .folders import Run, configure_readers, pages_of, select_kernel, share_files
 from .reporting import Describer
 from .saved_kernels import save_kernel
 
@@ -103,8 +103,8 @@ def _finish_page(run: Run, task: Task, page: int | None, findings: Findings, ver
 
 def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[RestorationWarning]]:
     """With the faults that it shows."""
-    check_refinement(settings, run.kernel)
-    if is_auto(run.kernel):
+    check_refinement(settings, run.kernels or None)
+    if len(run.kernels) == 1 and is_auto(run.kernels[0]):
         return "auto", []
     if run.saved_kernels is not None and not settings.refine_kernel:
         raise ValueError("--save-kernel writes a kernel that was found, so it needs --kernel auto or --refine-kernel")
@@ -112,15 +112,20 @@ def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[Res
     return (None, []) if given is None else repair_kernel(given)
 
 
-def _to_requests(picture: Picture, mask: np.ndarray | None, known: dict[str, Any]) -> list[Request]:
+def _to_requests(picture: Picture, mask: np.ndarray | None, kernel: Any, known: dict[str, Any]) -> list[Request]:
     pages = picture.main_pages()
     # The pages of a stack share a range. That of a lone page is found on the device.
     ranged = pages_of(picture) if len(pages) > 1 else [(page, page.nominal) for page in pages]
-    return [
-        Request(as_tensor(page.planes()), None if marks is None else as_tensor(marks), nominal=nominal, **known)
-        for page, nominal in ranged
-        for marks in [_mask_of(page, mask)]
-    ]
+    requests = []
+    for index, (page, nominal) in enumerate(ranged):
+        marks = _mask_of(page, mask)
+        model = Blur(select_kernel(kernel, pages, index)) if isinstance(kernel, Tensor) else kernel or Identity()
+        requests.append(
+            Request(
+                as_tensor(page.planes()), None if marks is None else as_tensor(marks), model, nominal=nominal, **known
+            )
+        )
+    return requests
 
 
 def _share_between_threads(delivery: PendingResults) -> PendingResults:
@@ -142,13 +147,12 @@ def restore_files(
     keep_freed()
     with exit_on_bad_input(), join_process_group(device) as ranks:
         restorer = Restorer(ranks.device, data_range=run.data_range, maps_error=run.report is not None, **options)
-        kernel, faults = _kernel(run, restorer.settings)
-        _print_findings(f"kernel {run.kernel}", Findings(warnings=faults if ranks.rank == 0 else []), verbose=False)
+        (kernel, faults), named = _kernel(run, restorer.settings), " and ".join(run.kernels)
+        _print_findings(f"kernel {named}", Findings(warnings=faults if ranks.rank == 0 else []), verbose=False)
         noise, mask = _noise(input_options, run.max_pixels), None
         if input_options.mask is not None:
             mask = np.logical_or.reduce(_first_page("--mask", input_options.mask, run.max_pixels).planes())[None]
-        model = Blur(kernel) if isinstance(kernel, Tensor) else kernel or Identity()
-        known: dict[str, Any] = {"model": model, "sigma": input_options.sigma, "noise": noise}
+        known: dict[str, Any] = {"sigma": input_options.sigma, "noise": noise}
 
         def make_work(advance: Callable[[float], None], files: int) -> Work:
             describer = Describer(files, kernel if isinstance(kernel, Tensor) else None)
@@ -167,7 +171,7 @@ def restore_files(
 
             def work(group: Sequence[Loaded]) -> list[Finish]:
                 warnings = [_resolve_channel_axis(loaded.picture, input_options.channel_axis) for loaded in group]
-                by_file = [_to_requests(loaded.picture, mask, known) for loaded in group]
+                by_file = [_to_requests(loaded.picture, mask, kernel, known) for loaded in group]
                 main_pages = [subject for each in by_file for subject in each]
                 total = sum(subject.pixels.numel() for subject in main_pages)
                 with share_cores() if files > len(group) else nullcontext():
@@ -179,5 +183,5 @@ def restore_files(
 
             return work
 
-        remarks = [f"Output: {run.output}", f"Kernel: {run.kernel or 'none'}", *(f"Warning: {f}" for f in faults)]
+        remarks = [f"Output: {run.output}", f"Kernel: {named or 'none'}", *(f"Warning: {f}" for f in faults)]
         share_files(run, ranks, "restored", make_work, remarks)

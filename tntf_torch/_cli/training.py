@@ -19,7 +19,7 @@ from .._training.loop import Schedule, fit
 from .._training.real_pairs import RealSamples
 from .._training.recipes.restoration import RestorationRecipe, RestorationSettings
 from .._training.simulate.batches import Samples
-from .console import exit_on_bad_input, progress_bar, say
+from .console import exit_on_bad_input, exit_on_interrupt, progress_bar, say
 
 
 class TrainingData(NamedTuple):
@@ -109,6 +109,11 @@ def _summarise(history: History) -> None:
         )
 
 
+def _say_where_it_stopped(history: History, step: int) -> None:
+    if history.scores:  # Only the first rank has any.
+        say(f"Training stopped after step {step}. The same command goes on from step {max(history.scores)}.")
+
+
 def train_on_files(
     data: TrainingData,
     output: Path,
@@ -140,6 +145,7 @@ def train_on_files(
                 say(f"{when}: validation PSNR {score:.2f} dB")
 
         recipe = RestorationRecipe(*samples, settings, start, ranks)
-        fit(recipe, schedule, output, ranks, report, history if ranks.rank == 0 else None)
+        with exit_on_interrupt(lambda: _say_where_it_stopped(history, int(bar.tasks[task].completed))):
+            fit(recipe, schedule, output, ranks, report, history if ranks.rank == 0 else None)
     if ranks.rank == 0:
         _summarise(history)

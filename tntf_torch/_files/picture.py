@@ -11,6 +11,12 @@ from .._axes import copy_planes
 
 ORIENTATION_TAG = 274
 EXIF_HEADER = b"Exif\0\0"
+# Each page takes time, however small it is.
+_MOST_TINY_PAGES, _TINY_PAGE = 1000, 16
+
+
+class UnreadableError(ValueError):
+    """Says in our own words why a file is refused."""
 
 
 @dataclass
@@ -30,6 +36,8 @@ class Page:
     """The value that says so."""
     scaling: tuple[float, float] = (1, 0)
     """The factor and the offset that turn a stored value into the measured one."""
+    channel: tuple[int, int] | None = None
+    """Which of how many channels it is, if the file says how its pages are ordered."""
     layout: dict[str, Any] = field(default_factory=dict)
     """What its own format needs to write the page as it was."""
 
@@ -100,9 +108,12 @@ class Picture:
         return [page for page in self.pages if page.role == "picture"]
 
 
-def check_size(pixels: int, limit: int) -> None:
+def check_size(pixels: int, limit: int, pages: int = 1) -> None:
+    """`pixels` are those of all the pages."""
     if pixels > limit:
-        raise ValueError(f"it has {pixels:,} pixels, and the limit is {limit:,}")
+        raise UnreadableError(f"it has {pixels:,} pixels, and the limit is {limit:,}")
+    if pages > _MOST_TINY_PAGES and pixels < _TINY_PAGE * pages:
+        raise UnreadableError(f"it has {pages:,} pages of under {_TINY_PAGE} pixels; the limit is {_MOST_TINY_PAGES:,}")
 
 
 def count_pixels(height: int, width: int, channels: int) -> int:
@@ -114,7 +125,7 @@ def optional_library(module: str, package: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ValueError(f"{purpose} needs {package}; install it with: pip install {package}") from error
+        raise UnreadableError(f"{purpose} needs {package}; install it with: pip install {package}") from error
 
 
 def squeeze_channel(page: Page) -> np.ndarray:

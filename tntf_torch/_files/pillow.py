@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from .._containers import continuous_tone
-from .picture import ORIENTATION_TAG, Page, Picture, check_size, squeeze_channel
+from .picture import ORIENTATION_TAG, Page, Picture, UnreadableError, check_size, squeeze_channel
 
 LOSSY_QUALITY = 95
 
@@ -16,7 +16,7 @@ def open_image(path: Path, kind: str) -> Image.Image:
     try:
         return Image.open(path, formats=(kind,))
     except UnidentifiedImageError:
-        raise ValueError(f"its {kind} header is damaged") from None
+        raise UnreadableError(f"its {kind} header is damaged") from None
 
 
 def _page(image: Image.Image) -> Page:
@@ -32,7 +32,7 @@ def _page(image: Image.Image) -> Page:
 def picture_of(image: Image.Image, kind: str, limit: int, *, frames: int | None = None) -> Picture:
     """With all its frames, unless `frames` gives their number."""
     frames = frames or getattr(image, "n_frames", 1)
-    check_size(image.width * image.height * frames, limit)
+    check_size(image.width * image.height * frames, limit, frames)
     pages, info = [], image.info.copy()
     for frame in range(frames):
         image.seek(frame)

@@ -9,7 +9,7 @@ from .._atomic import atomic_write
 from .formats import avif, common_formats, fits, heic, jpeg, jpeg2000, jpegxl, netpbm, npy, png
 from .formats.tiff import reading as tiff_reading
 from .formats.tiff import writing as tiff_writing
-from .picture import Picture
+from .picture import Picture, UnreadableError
 from .unsupported import CAMERA_RAW, HEAD, unsupported_by_content, unsupported_by_name
 
 _GREY, _COLOUR = ((1, 0), (1, 1)), ((3, 0), (3, 1))
@@ -103,20 +103,27 @@ def suffix_of(path: Path) -> str:
 def read_picture(path: Path, limit: int) -> Picture:
     """A file with more than `limit` pixels, over all its pages, is refused from its header."""
     if path.exists() and not path.is_file():
-        raise ValueError("it is not an ordinary file")
+        raise UnreadableError("it is not an ordinary file")
     with path.open("rb") as file:
         head = file.read(HEAD)
     if not head:
-        raise ValueError("the file is empty")
+        raise UnreadableError("the file is empty")
     known = next((known for known in FORMATS.values() if re.match(known.start, head, re.DOTALL)), None)
     named = unsupported_by_name(path)
     # Most raw files, and some DICOM ones, begin as a TIFF does.
     if known is None or named is CAMERA_RAW or known is FORMATS["TIFF"]:
         if unsupported := unsupported_by_content(head) or named:
-            raise ValueError(unsupported.refusal)
+            raise UnreadableError(unsupported.refusal)
         if known is None:
-            raise ValueError("it is not a PNG, JPEG, TIFF or other known picture, or its header is damaged")
-    return known.read(path, limit)
+            raise UnreadableError("it is not a PNG, JPEG, TIFF or other known picture, or its header is damaged")
+    try:
+        return known.read(path, limit)
+    except UnreadableError:
+        raise
+    except MemoryError as error:
+        raise UnreadableError("it does not fit in this machine's memory, or its header is damaged") from error
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise UnreadableError(f"it is damaged or cut short ({str(error) or type(error).__name__:.100})") from error
 
 
 def write_picture(path: Path, picture: Picture, source: Path | None = None) -> None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 LARGEST_SIDE = 1025
@@ -33,7 +34,10 @@ def disk(radius: float) -> Tensor:
     across = (np.arange(size * samples) + 0.5) / samples - size / 2
     half_chord = np.sqrt(np.maximum(radius**2 - across**2, 1e-18))
     edges = np.arange(size + 1)[:, None] - size / 2
-    area = np.diff(edges.clip(-half_chord, half_chord), axis=0).reshape(size, size, samples).sum(2)
+    # Column by column, to spare memory.
+    area = np.stack(
+        [np.diff(edges.clip(-chords, chords), axis=0).sum(1) for chords in half_chord.reshape(size, samples)]
+    )
     return torch.from_numpy((area + area.T) / (2 * area.sum()))
 
 
@@ -49,3 +53,10 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     """A straight streak `length` pixels long, at `angle` degrees anticlockwise from the horizontal."""
     along = np.linspace(-1, 1, math.ceil(length)) * max(length - 1, 0) / 2
     return trace(along[:, None] * [-math.sin(math.radians(angle)), math.cos(math.radians(angle))])
+
+
+def stack_centred(kernels: list[Tensor]) -> Tensor:
+    """As (B, 1, n, n), each about its own centre."""
+    reach = max(max(kernel.shape) // 2 for kernel in kernels)
+    margins = [[m for n in kernel.shape[::-1] for m in (reach - n // 2, reach - (n - 1) // 2)] for kernel in kernels]
+    return torch.stack([F.pad(kernel, margin) for kernel, margin in zip(kernels, margins, strict=True)])[:, None]

@@ -1,15 +1,19 @@
 """Reading in order on several threads, with a bound on the memory that waits to be used."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
-from threading import Condition
+from concurrent.futures import Future
+from itertools import islice, starmap
+from queue import SimpleQueue
+from threading import Condition, Thread
 from typing import TypeVar
 
 Source = TypeVar("Source")
 Item = TypeVar("Item")
 _MOST_AHEAD = 64
+# Seconds to wait for the readers, once their items are no longer wanted.
+_PATIENCE = 2
 
 
 def read_ahead(
@@ -29,8 +33,25 @@ def read_ahead(
             waiting += size(item)
         return item
 
-    pool = ThreadPoolExecutor(threads)
-    submissions = (pool.submit(read_in_turn, *numbered) for numbered in enumerate(sources))
+    jobs: SimpleQueue[tuple[Future[Item], int, Source] | None] = SimpleQueue()
+
+    def serve() -> None:
+        for future, index, source in iter(jobs.get, None):
+            try:
+                future.set_result(read_in_turn(index, source))
+            except Exception as error:
+                future.set_exception(error)
+            del future  # Or an idle thread would hold its last item.
+
+    def submit(index: int, source: Source) -> Future[Item]:
+        jobs.put((future := Future[Item](), index, source))
+        return future
+
+    # A pool's threads are waited for at exit, so a reader that is stuck on one file would outlast Ctrl-C.
+    readers = [Thread(target=serve, daemon=True) for _ in range(threads)]
+    for reader in readers:
+        reader.start()
+    submissions = starmap(submit, enumerate(sources))
     try:
         futures = deque(islice(submissions, _MOST_AHEAD))
         while futures:
@@ -44,4 +65,8 @@ def read_ahead(
         with changed:
             is_closed = True
             changed.notify_all()
-        pool.shutdown(cancel_futures=True)
+        for _ in readers:
+            jobs.put(None)
+        deadline = time.monotonic() + _PATIENCE
+        for reader in readers:
+            reader.join(max(deadline - time.monotonic(), 0))

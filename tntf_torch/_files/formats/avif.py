@@ -35,6 +35,8 @@ def read(path: Path, limit: int) -> Picture:
         picture.layout["colour"] = {"primaries": primaries, "transfer": curve}
         picture.extras.append("the colour space")
     if flags & _HIGH_DEPTH:
+        # The writer of deep pictures would leave even the usual codes unspecified.
+        picture.layout["colour"] = {"primaries": primaries, "transfer": curve}
         deep = imagecodecs.avif_decode(stored)
         for page, pixels in zip(picture.pages, deep if len(picture.pages) > 1 else [deep], strict=True):
             page.pixels, page.nominal = (

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+from ..picture import UnreadableError
+
 Box = tuple[bytes, bytes]
 """Its four-letter type and its contents."""
 
@@ -13,7 +15,7 @@ def boxes_in(data: bytes) -> Iterator[Box]:
         if size == 1:
             size, header = int.from_bytes(data[start + 8 : start + 16]), 16
         if size < header or start + size > len(data):
-            raise ValueError("it is damaged or cut short")
+            raise UnreadableError("it is damaged or cut short")
         yield data[start + 4 : start + 8], data[start + header : start + size]
         start += size
 

@@ -8,10 +8,11 @@ import numpy as np
 from PIL import Image
 
 from .. import pillow
-from ..picture import Page, Picture
+from ..picture import Page, Picture, UnreadableError, check_size
 
 _METRES_PER_INCH = 0.0254
 _CLEAR = 255
+_GIF_FRAME, _GIF_EXTENSION, _GIF_END = b",!;"
 
 
 def read_bmp(path: Path, limit: int) -> Picture:
@@ -61,7 +62,32 @@ def write_webp(file: BinaryIO, picture: Picture) -> None:
     images[0].save(file, "WEBP", **options, **pillow.metadata_of(picture), **pillow.animation_of(picture, images))
 
 
+def _check_gif(gif: bytes, limit: int) -> None:
+    """Pillow ends an animation wherever its data do, and lets any frame enlarge the picture."""
+
+    def measure_palette(flags: int) -> int:
+        return 6 << (flags & 7) if flags & 128 else 0
+
+    (width, height, flags), frames = struct.unpack_from("<2HB", gif, 6), 0
+    start = 13 + measure_palette(flags)
+    while start < len(gif) and gif[start] != _GIF_END:
+        if gif[start] == _GIF_FRAME:
+            left, top, across, down, flags = struct.unpack_from("<4HB", gif, start + 1)
+            width, height, frames = max(width, left + across), max(height, top + down), frames + 1
+            start += 11 + measure_palette(flags)
+        elif gif[start] == _GIF_EXTENSION:
+            start += 2
+        while gif[start]:
+            start += 1 + gif[start]
+        start += 1
+    # Some programs leave out a still picture's last byte.
+    if start >= len(gif) and (frames > 1 or b"NETSCAPE2.0" in gif):
+        raise UnreadableError("it is cut short")
+    check_size(width * height * frames, limit, frames)
+
+
 def read_gif(path: Path, limit: int) -> Picture:
+    _check_gif(path.read_bytes(), limit)
     with pillow.open_image(path, "GIF") as image:
         picture = pillow.picture_of(image, "GIF", limit)
     if all((page.pixels[..., :3] == page.pixels[..., :1]).all() for page in picture.pages if page.pixels.shape[2] > 2):

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from ..picture import Page, Picture, bits_of, check_size, count_pixels, squeeze_channel, white_of
+from ..picture import Page, Picture, UnreadableError, bits_of, check_size, count_pixels, squeeze_channel, white_of
 from .boxes import boxes_in, join_boxes
 
 CODESTREAM = b"\xff\x4f\xff\x51"
@@ -23,9 +23,10 @@ def _alphas(header: dict[bytes, bytes]) -> int:
 def read(path: Path, limit: int) -> Picture:
     stored = path.read_bytes()
     boxes = [] if stored.startswith(CODESTREAM) else list(boxes_in(stored))
-    stream, header = dict(boxes).get(b"jp2c", stored), dict(boxes_in(dict(boxes).get(b"jp2h", b"")))
+    # Of several colour boxes, the first counts.
+    stream, header = dict(boxes).get(b"jp2c", stored), dict(reversed([*boxes_in(dict(boxes).get(b"jp2h", b""))]))
     if not stream.startswith(CODESTREAM) or len(stream) < _COMPONENTS_AT + 5:
-        raise ValueError("its JPEG 2000 header is damaged")
+        raise UnreadableError("its JPEG 2000 header is damaged")
     right, bottom, left, top = struct.unpack_from(">4I", stream, _SIZES_AT)
     channels, depth = struct.unpack_from(">HB", stream, _COMPONENTS_AT)
     check_size(count_pixels(bottom - top, right - left, channels), limit)

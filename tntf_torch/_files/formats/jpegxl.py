@@ -6,7 +6,17 @@ from typing import BinaryIO, NamedTuple
 import imagecodecs
 import numpy as np
 
-from ..picture import EXIF_HEADER, Page, Picture, bits_of, check_size, count_pixels, squeeze_channel, white_of
+from ..picture import (
+    EXIF_HEADER,
+    Page,
+    Picture,
+    UnreadableError,
+    bits_of,
+    check_size,
+    count_pixels,
+    squeeze_channel,
+    white_of,
+)
 from .boxes import Box, boxes_in, join_boxes
 
 CODESTREAM = b"\xff\x0a"
@@ -20,7 +30,8 @@ _SIDE = ((1, 9), (1, 13), (1, 18), (1, 30))
 _INTEGER_DEPTH, _FLOAT_DEPTH = ((8, 0), (10, 0), (12, 0), (1, 6)), ((32, 0), (16, 0), (24, 0), (1, 6))
 _EXTRA_CHANNELS, _ENUM = ((0, 0), (1, 0), (2, 4), (1, 12)), ((0, 0), (1, 0), (2, 4), (18, 6))
 _LONGEST_HEADER = 256
-_GREY, _D65, _SRGB_PRIMARIES, _SRGB_CURVE = 1, 1, 1, 13
+_CHROMATICITY = ((0, 19), (2**19, 19), (2**20, 20), (2**21, 21))
+_GREY, _D65, _SRGB_PRIMARIES, _CUSTOM, _SRGB_CURVE = 1, 1, 1, 2, 13
 
 
 class _Bits:
@@ -56,22 +67,32 @@ class _Bits:
         # Its shrinkage, the length of its name, and whether it is premultiplied.
         return is_alpha and not self.take(5)
 
-    def curve(self) -> tuple[int | None, int | None]:
-        """The code of the tone curve, if the colours are otherwise sRGB's; and the place of its bits, if it has any."""
+    def skip_points(self, count: int) -> None:
+        for _ in range(2 * count):
+            self.number(_CHROMATICITY)
+
+    def colours(self) -> tuple[bool, int | None, int | None]:
+        """Whether the white and the primaries are sRGB's; the tone curve's code; and the place of its bits, if any."""
         if self.take():
-            return _SRGB_CURVE, None
+            return True, _SRGB_CURVE, None
         has_profile, space = self.take(), self.number(_ENUM)
-        if has_profile or self.number(_ENUM) != _D65 or (space != _GREY and self.number(_ENUM) != _SRGB_PRIMARIES):
-            return None, None
+        if has_profile:
+            return False, None, None
+        white = self.number(_ENUM)
+        self.skip_points(white == _CUSTOM)
+        primaries = _SRGB_PRIMARIES if space == _GREY else self.number(_ENUM)
+        self.skip_points(3 * (primaries == _CUSTOM))
+        is_usual = white == _D65 and primaries == _SRGB_PRIMARIES
         if self.take() or self.take(2) != 2:  # A plain gamma, or a code that does not take four bits.
-            return None, None
-        return 2 + self.take(4), self.place - 4
+            return is_usual, None, None
+        return is_usual, 2 + self.take(4), self.place - 4
 
 
 class _Header(NamedTuple):
     size: tuple[int, int]
     bits: int = 8
     extra_channels: int = 0
+    has_usual_primaries: bool = True
     curve: int | None = _SRGB_CURVE
     curve_place: int | None = None
 
@@ -88,12 +109,12 @@ def _header(stream: bytes) -> _Header:
         if bits.take():
             bits.size()
         if bits.take(2):
-            raise ValueError("it is a JPEG XL animation, or has a preview frame; convert it to PNG")
+            raise UnreadableError("it is a JPEG XL animation, or has a preview frame; convert it to PNG")
     depth, _, extra_channels = bits.depth(), bits.take(), bits.number(_EXTRA_CHANNELS)
     if extra_channels > 1 or (extra_channels and not bits.is_plain_alpha()):
-        raise ValueError("it has channels other than colour and plain alpha; convert it to TIFF")
+        raise UnreadableError("it has channels other than colour and plain alpha; convert it to TIFF")
     bits.take()  # Whether it is stored in XYB.
-    return _Header(size, depth, extra_channels, *bits.curve())
+    return _Header(size, depth, extra_channels, *bits.colours())
 
 
 def _stream_in(boxes: list[Box]) -> bytes:
@@ -115,7 +136,10 @@ def read(path: Path, limit: int) -> Picture:
     known = dict(plain)
     exif = known.get(b"Exif", b"")
     picture = Picture("JPEG XL", [page], exif=exif[4 + int.from_bytes(exif[:4]) :], xmp=known.get(b"xml "))
-    picture.layout, picture.extras = {"curve": header.curve}, ["the colour space"] * (header.curve != _SRGB_CURVE)
+    # A curve that cannot be written is nearly always closer to sRGB's than to a straight line.
+    picture.layout = {"curve": header.curve or _SRGB_CURVE}
+    picture.extras = ["the colour space"] * (header.curve != _SRGB_CURVE)
+    picture.lost += ["the colour space"] * (header.curve is None or not header.has_usual_primaries)
     picture.lost += [
         f"the box {kind.decode('latin-1')}" for kind in known if kind not in (*_STRUCTURE, b"Exif", b"xml ")
     ]
@@ -125,7 +149,7 @@ def read(path: Path, limit: int) -> Picture:
 def _with_curve(stream: bytes, picture: Picture) -> bytes:
     """The library calls all that has more than 8 bits linear, so a viewer would show it too bright."""
     header, wanted = _header(stream), picture.layout.get("curve", _SRGB_CURVE)
-    if wanted is None or header.curve is None or header.curve_place is None:
+    if header.curve is None or header.curve_place is None:
         picture.lost += ["the colour space"] * (wanted != header.curve)
         return stream
     head = stream[:_LONGEST_HEADER]

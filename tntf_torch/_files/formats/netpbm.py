@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .. import pillow
-from ..picture import Page, Picture, check_size
+from ..picture import Page, Picture, UnreadableError, check_size
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _HEADER = re.compile(rb"\s*P([2356])" + 3 * (_GAP + rb"(\d{1,10})") + rb"\s")
@@ -19,7 +19,7 @@ def _read_page(file: BinaryIO, limit: int, so_far: int) -> Page:
     start = file.tell()
     header = _HEADER.match(file.read(_LONGEST_HEADER))
     if header is None or min(map(int, header.groups())) == 0 or int(header[4]) > 65535:
-        raise ValueError("its PGM or PPM header is damaged")
+        raise UnreadableError("its PGM or PPM header is damaged")
     kind, width, height, white = map(int, header.groups())
     check_size(so_far + width * height, limit)
     count, dtype = width * height * (3 if kind in (3, 6) else 1), np.dtype(">u2" if white > 255 else "u1")
@@ -29,7 +29,7 @@ def _read_page(file: BinaryIO, limit: int, so_far: int) -> Page:
     else:
         values = np.fromfile(file, dtype, count)
     if len(values) < count or values.min() < 0 or values.max() > white:
-        raise ValueError("it is cut short" if len(values) < count else f"it has values outside 0 to {white}")
+        raise UnreadableError("it is cut short" if len(values) < count else f"it has values outside 0 to {white}")
     pixels = values.astype(dtype.newbyteorder("=")).reshape(height, width, -1)
     return Page(pixels, nominal=None if white == 255 else white, layout={"comments": _COMMENT.findall(header[0])})
 

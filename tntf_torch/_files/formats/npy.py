@@ -6,13 +6,15 @@ from typing import BinaryIO
 import numpy as np
 
 from ..._axes import guess_channel_axis
-from ..picture import Page, Picture, check_size, count_pixels
+from ..picture import Page, Picture, UnreadableError, check_size, count_pixels
 
 
 def read(path: Path, limit: int) -> Picture:
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
     if mapped.ndim not in (2, 3) or mapped.size == 0 or mapped.dtype.kind not in "biuf":
-        raise ValueError(f"it must hold real numbers shaped (H, W) or (H, W, C); got {mapped.dtype} {mapped.shape}")
+        raise UnreadableError(
+            f"it must hold real numbers shaped (H, W) or (H, W, C); got {mapped.dtype} {mapped.shape}"
+        )
     axis, is_sure = (2, True) if mapped.ndim == 2 else guess_channel_axis(mapped.shape, usual=2)
     pixels = np.moveaxis(np.atleast_3d(mapped), axis, 2)
     check_size(count_pixels(*pixels.shape), limit)

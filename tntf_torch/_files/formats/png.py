@@ -13,21 +13,29 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from .. import pillow
-from ..picture import Page, Picture, squeeze_channel
+from ..picture import Page, Picture, UnreadableError, squeeze_channel
 
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"cICP", b"mDCV", b"cLLI")
 # Chunks that still hold when the pixels change. Those marked safe to copy, such as text and EXIF, do too.
 _LASTING_CHUNKS = (b"iCCP", b"sRGB", b"sCAL", b"pCAL", *_COLOUR_CHUNKS)
+# Those that make the picture, or only help an old viewer to show it.
+_REWRITTEN_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"tRNS", b"acTL", b"fcTL", b"fdAT", b"bKGD", b"hIST", b"sPLT", b"tIME")
+_STALE_CHUNKS = {b"caBX": "the content credentials", b"sBIT": "the count of significant bits"}
 _SIGNATURE_END, _HEADER_END, _DEPTH_AT, _COLOUR_TYPE_AT = 8, 33, 24, 25
 _XMP_KEY = "XML:com.adobe.xmp"
 
 
 def _chunks(png: bytes) -> Iterator[tuple[bytes, bytes]]:
     start = _SIGNATURE_END
-    while start + 12 <= len(png) and png[start + 4 : start + 8] != b"IEND":
+    while (name := png[start + 4 : start + 8]) != b"IEND":
         stop = start + 8 + int.from_bytes(png[start : start + 4])
-        yield png[start + 4 : start + 8], png[start + 8 : stop]
+        if stop + 4 > len(png):
+            raise UnreadableError("it is cut short")
+        # Pillow does not check the sums of the pixels.
+        if name in (b"IDAT", b"fdAT") and zlib.crc32(png[start + 4 : stop]).to_bytes(4) != png[stop : stop + 4]:
+            raise UnreadableError("it is damaged: the checksum of its pixels is wrong")
+        yield name, png[start + 8 : stop]
         start = stop + 4
 
 
@@ -40,19 +48,25 @@ def _lasting_chunks(png: bytes) -> list[tuple[bytes, bytes]]:
 
 
 def read(path: Path, limit: int) -> Picture:
+    stored = path.read_bytes()
+    names = [name for name, _ in _chunks(stored)]
     with pillow.open_image(path, "PNG") as image:
-        stored, hides_first = path.read_bytes(), bool(image.info.get("default_image"))
+        hides_first = bool(image.info.get("default_image"))
         depth = stored[_DEPTH_AT]
         if stored[_COLOUR_TYPE_AT] == 0 and depth < 8 and image.info.get("transparency", 255) < 2**depth:
             # Pillow widens the values to 8 bits, but not the one that is transparent.
             image.info["transparency"] *= 255 // (2**depth - 1)
         picture = pillow.picture_of(image, "PNG", limit)
+    if depth != 16 and not picture.pages[0].pixels[-1].any():
+        imagecodecs.png_decode(stored)  # It fails if the data end early, where Pillow leaves the last rows black.
     if depth == 16:
         deep = [imagecodecs.png_decode(stored)] if len(picture.pages) == 1 else imagecodecs.apng_decode(stored)
         for page, pixels in zip(picture.pages, deep, strict=True):
             page.pixels = np.atleast_3d(pixels)
             page.alphas = 1 - page.pixels.shape[2] % 2
     chunks = _lasting_chunks(stored)
+    gone = [name for name in names if name not in _REWRITTEN_CHUNKS and name not in dict(chunks)]
+    picture.lost += [_STALE_CHUNKS.get(name, f"the chunk {name.decode('latin-1')}") for name in gone]
     picture.layout |= {"chunks": chunks, "hides_first": hides_first}
     if any(name in _TEXT_CHUNKS and not body.startswith(_XMP_KEY.encode()) for name, body in chunks):
         picture.extras.append("PNG text")

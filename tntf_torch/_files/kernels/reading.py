@@ -5,14 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._physics.kernels import LARGEST_SIDE, check_side
+from ..._physics.kernels import check_side
 from ..conversion import plain_page
-from ..picture import optional_library
+from ..picture import Page, optional_library
 from ..registry import SUFFIXES, read_picture, suffix_of
 from ..unsupported import unsupported_by_name
 from .text import parse_matrix
 
 _LARGEST_FILE = 64 * 2**20
+_MOST_UNNAMED_CHANNELS = 4
 
 
 def _only_matrix(variables: list[tuple[str, tuple[int, ...], str]]) -> str:
@@ -49,13 +50,21 @@ def _from_mat(path: Path) -> np.ndarray:
     return np.asarray(loadmat(path, variable_names=[name])[name])
 
 
-def _from_picture(path: Path) -> np.ndarray:
-    pages = read_picture(path, LARGEST_SIDE**2).main_pages()
-    if len(pages) > 1:
-        raise ValueError(f"it has {len(pages)} pages, and a kernel is one picture")
-    page = plain_page(pages[0])
+def _to_planes(stored: Page) -> np.ndarray:
+    page = plain_page(stored)
     planes = page.planes().astype(np.float64) * (page.pixels[..., -1] if page.alphas else 1)
-    return planes[0] if (planes == planes[0]).all() else planes[None]
+    return planes[:1] if (planes == planes[0]).all() else planes
+
+
+def _from_picture(path: Path) -> np.ndarray:
+    pages = read_picture(path, _LARGEST_FILE // 8).main_pages()
+    # Other pages are probably the planes of a volume.
+    are_channels = pages[0].channel[1] == len(pages) if pages[0].channel else len(pages) <= _MOST_UNNAMED_CHANNELS
+    if len(pages) > 1 and not (are_channels and len({page.pixels.shape for page in pages}) == 1):
+        raise ValueError(f"it has {len(pages)} pages, and a kernel is one picture, or one for each channel")
+    check_side(max(pages[0].pixels.shape[:2]))
+    planes = np.concatenate([_to_planes(page) for page in pages])
+    return planes[0] if len(planes) == 1 else planes[None]
 
 
 def _channels_first(array: np.ndarray) -> np.ndarray:

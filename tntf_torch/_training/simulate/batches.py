@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..._estimation.noise.algebra import concatenate_noise_models
 from ..._estimation.noise.model import NoiseModel
+from ..._physics.kernels import stack_centred
 from ..._physics.linear_operator import LinearOperator
 from .. import DENOISING_SHARE
 from . import sensors
-from .blurs import perturb_kernel, random_downsampling, random_kernel, random_projection, stack_centred
+from .blurs import perturb_kernel, random_downsampling, random_kernel, random_projection
 from .pairs import Pair, Sensor, high_iso_camera, random_mask, with_known_noise, with_measured_noise
 from .scenes import Scene, Scenes
 from .sensors import log_uniform

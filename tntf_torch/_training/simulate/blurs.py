@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
@@ -47,13 +46,6 @@ def random_kernel(random: Generator, reach: int) -> Tensor:
     else:
         kernel = kernels.motion(random.uniform(3, 1.8 * reach), random.choice([0, 90, *random.uniform(0, 180, 4)]))
     return (kernel / kernel.sum()).float()
-
-
-def stack_centred(drawn: list[Tensor]) -> Tensor:
-    """As (B, 1, n, n), each about its own centre."""
-    reach = max(max(kernel.shape) // 2 for kernel in drawn)
-    margins = [[m for n in kernel.shape[::-1] for m in (reach - n // 2, reach - (n - 1) // 2)] for kernel in drawn]
-    return torch.stack([F.pad(kernel, margin) for kernel, margin in zip(drawn, margins, strict=True)])[:, None]
 
 
 def perturb_kernel(random: Generator, kernel: Tensor) -> Tensor:

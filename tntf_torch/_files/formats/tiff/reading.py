@@ -1,5 +1,8 @@
 """Reads TIFF through tifffile: any sample type, any number of pages, GeoTIFF and microscope stacks."""
 
+import math
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +11,7 @@ import tifffile
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from ...picture import ORIENTATION_TAG, Page, Picture, check_size, count_pixels, white_of
+from ...picture import ORIENTATION_TAG, Page, Picture, UnreadableError, check_size, count_pixels, white_of
 from ...unsupported import CAMERA_RAW
 from . import tags
 
@@ -79,7 +82,7 @@ def _page(stored: Any, values: np.ndarray, first: Any) -> Page:
     """`first` is the file's first page, which has the geographic tags for all."""
     pixels = np.moveaxis(values.reshape(stored.shaped), 0, -1).reshape(stored.imagelength, stored.imagewidth, -1)
     if pixels.dtype.kind not in "biuf":
-        raise ValueError(f"it must hold real numbers; got {pixels.dtype}")
+        raise UnreadableError(f"it must hold real numbers; got {pixels.dtype}")
     photometric, is_map = stored.photometric, tags.is_geographic(first) and not stored.is_mask
     no_data = tags.no_data_value(stored if tags.NO_DATA in stored.tags else first, pixels.dtype) if is_map else None
     invalid, nominal = None, white_of(stored.bitspersample, pixels.dtype) if pixels.dtype.kind == "u" else None
@@ -89,7 +92,9 @@ def _page(stored: Any, values: np.ndarray, first: Any) -> Page:
     elif photometric == PHOTOMETRIC.YCBCR and stored.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
         photometric = PHOTOMETRIC.RGB  # The codec has converted it.
     elif photometric not in (*_PLAIN, *_LAB, PHOTOMETRIC.PALETTE):
-        raise ValueError(f"its colour model is {getattr(photometric, 'name', photometric)}; save it as grey or RGB")
+        raise UnreadableError(
+            f"its colour model is {getattr(photometric, 'name', photometric)}; save it as grey or RGB"
+        )
 
     alphas = _alpha_channels(stored, pixels, is_map)
     order = [channel for channel in range(pixels.shape[2]) if channel not in alphas] + alphas
@@ -149,19 +154,34 @@ def _exif(path: Path) -> bytes | None:
     return kept.tobytes() if kept else None
 
 
+def _follow_chain(pages: Iterable[Any]) -> list[Any]:
+    """Each directory points to the next, and tifffile would follow a circle of them for ever."""
+    by_offset = {}
+    for stored in pages:
+        if stored.offset in by_offset:
+            raise UnreadableError("it is damaged: its pages lead in a circle")
+        by_offset[stored.offset] = stored.aspage()
+    return list(by_offset.values())
+
+
 def _directories(file: tifffile.TiffFile) -> list[list[Any]]:
     """Each page, followed by its sub-directories."""
-    families = [[page := stored.aspage(), *(sub.aspage() for sub in page.pages or ())] for stored in file.pages]
+    families = [[page, *_follow_chain(page.pages or ())] for page in _follow_chain(file.pages)]
     if not families:
-        raise ValueError("it holds no page, or is cut short")
+        raise UnreadableError("it holds no page, or is cut short")
     file.filehandle.seek(file.pages.next_page_offset or 0)
     if any(file.filehandle.read(file.tiff.offsetsize)):
-        raise ValueError(f"it is cut short after page {len(families)}")
+        raise UnreadableError(f"it is cut short after page {len(families)}")
     every = [page for family in families for page in family]
     if any(page.is_dng or page.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) for page in every):
-        raise ValueError(CAMERA_RAW.refusal)
+        raise UnreadableError(CAMERA_RAW.refusal)
+    for page in (page for page in every if not page.is_contiguous):
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        # tifffile would fill in the strips or tiles that are missing.
+        if max(ends, default=0) > file.filehandle.size or len(page.dataoffsets) < math.prod(page.chunked):
+            raise UnreadableError("it is cut short, or its header is damaged")
     if any(page.imagedepth > 1 for page in every):
-        raise ValueError("it is stored as a volume; save it with one page for each slice")
+        raise UnreadableError("it is stored as a volume; save it with one page for each slice")
     return families
 
 
@@ -173,11 +193,11 @@ def _pages(file: tifffile.TiffFile, limit: int) -> list[Page]:
     sizes = (
         count_pixels(page.imagelength, page.imagewidth, page.samplesperpixel) for each in families for page in each
     )
-    check_size(repeats * sum(sizes), limit)
+    check_size(repeats * sum(sizes), limit, repeats * len(families))
     if repeats > 1:
         return [_page(first, values, first) for values in file.series[0].asarray().reshape(repeats, -1)]
     if len(families) == 1 and (file.imagej_metadata or {}).get("images", 1) > first.samplesperpixel:
-        raise ValueError("it is cut short: its ImageJ stack has fewer planes than it says")
+        raise UnreadableError("it is cut short: its ImageJ stack has fewer planes than it says")
     pages = []
     for family in families:
         pages += [_page(stored, stored.asarray(), first) for stored in family]
@@ -186,6 +206,21 @@ def _pages(file: tifffile.TiffFile, limit: int) -> list[Page]:
     if not any(page.role == "picture" for page in pages):
         pages[0].role = "picture"
     return pages
+
+
+def _number_channels(file: tifffile.TiffFile, pages: list[Page]) -> None:
+    """If ImageJ's or OME's metadata describes just these pages."""
+    described, stack = file.pages.first.description, file.imagej_metadata
+    sizes = {axis: int(size) for axis, size in re.findall(r'\bSize([CZT])="(\d+)"', described)}
+    order = re.search(r'DimensionOrder="XY([CZT]{3})"', described)
+    if stack is not None:
+        count, step = stack.get("channels", 1), 1
+    elif order and math.prod(sizes.values()) == len(pages):
+        count, step = sizes["C"], math.prod(sizes[axis] for axis in order[1].partition("C")[0])
+    else:
+        return
+    for index, page in enumerate(pages):
+        page.channel = index // step % count, count
 
 
 def read(path: Path, limit: int) -> Picture:
@@ -199,6 +234,7 @@ def read(path: Path, limit: int) -> Picture:
             tags.as_stored(first.tags[code])[3] if code in first.tags else None for code in (tags.XMP, tags.IPTC)
         )
         tags.describe_tags(first, picture)
+        _number_channels(file, picture.main_pages())
         if not file.is_bigtiff:
             picture.exif = _exif(path)
         elif tags.EXIF_DIRECTORY in first.tags or tags.GPS_DIRECTORY in first.tags:

@@ -1,5 +1,6 @@
 """Which of a TIFF page's tags are written again, and how."""
 
+import re
 import struct
 from typing import Any
 
@@ -11,7 +12,10 @@ from ...picture import Picture
 COLOUR_TABLE, XMP, IPTC, NO_DATA = 320, 700, 33723, 42113
 EXIF_DIRECTORY, GPS_DIRECTORY, INTEROPERABILITY_DIRECTORY = 34665, 34853, 40965
 TEXT_TAGS = (270, 271, 272, 306, 315, 33432)
-_GEO_TAGS = (33550, 33922, 34264, 34735, 42112, NO_DATA)
+_GDAL_METADATA = 42112
+_GEO_TAGS = (33550, 33922, 34264, 34735, _GDAL_METADATA, NO_DATA)
+# These describe the old values, and viewers scale by them.
+_STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 # tifffile writes these itself, or they describe the old encoding, or the least and greatest of the old values.
 _REWRITTEN = {254, 255, 270, 282, 283, 296, 305, 34675, 280, 281, 340, 341, 288, 289, 292, 293, 347, 50674}
 _REWRITTEN |= {*range(512, 522), *range(529, 533), *TIFF.TAG_FILTERED}
@@ -28,6 +32,9 @@ def as_stored(tag: Any) -> tuple[Any, ...]:
     layout, file = f"{tag.parent.byteorder}{tag.count * int(numbers)}{letter}", tag.parent.filehandle
     file.seek(tag.valueoffset)
     stored = file.read(struct.calcsize(layout))
+    if tag.code == _GDAL_METADATA:
+        stored = _STATISTICS.sub(b"", stored)
+        return tag.code, int(tag.dtype), len(stored), stored, True
     return (
         tag.code,
         int(tag.dtype),
