@@ -74,3 +74,10 @@ def test_torchvision_transform_restores_an_array_unless_it_is_a_label():
     label = np.array([1, 2])
     assert np.array_equal(transform(label, pixels)[1], transform(pixels))
     assert transform(torch.from_numpy(pixels), pixels)[1] is pixels
+
+
+@pytest.mark.parametrize("label", [torch.tensor(3), torch.tensor([0.0, 1.0])])
+def test_an_array_may_have_a_tensor_for_its_label(label):
+    picture = np.random.default_rng(0).normal(0.5, 0.05, (32, 32))
+    restored, same = RestoreTransform(sigma=0.05)(picture, label)
+    assert same is label and restored.std() < 0.02

@@ -107,3 +107,10 @@ def test_sound_kernels_are_left_alone():
         random.random((7, 7)),
     ]
     assert [index for index, kernel in enumerate(kernels) if repair_kernel(normalise_kernel(kernel))[1]] == []
+
+
+def test_a_kernel_that_is_wider_than_its_picture_is_named_and_keeps_the_range():
+    picture = np.random.default_rng(0).random((16, 40))
+    with pytest.warns(UserWarning, match="the kernel is wider"):
+        result = restore(picture, "box:25", sigma=0.01, clip=False)
+    assert picture.min() <= result.min() and result.max() <= picture.max()

@@ -45,6 +45,7 @@ def test_few_photons(random):
     assert result.mean() == pytest.approx(counts.mean(), rel=0.02)
     with pytest.warns(UserWarning, match="rounding them to integers.*give it as floats"):
         restore(counts.astype(np.uint16))
+    restore(random.poisson(100 + 3 * SCENE).astype(np.uint16))  # With no warning.
 
 
 @pytest.mark.parametrize("kernel", [None, BELL])

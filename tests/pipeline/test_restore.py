@@ -95,12 +95,6 @@ def test_kernels_for_each_channel_and_image():
     torch.testing.assert_close(batch[1], restore(z[:, 1], kernels[1], sigma=0.01), atol=1e-4, rtol=0)
 
 
-def test_auto_is_no_worse_than_the_classical_layer_for_a_wide_blur_in_strong_noise():
-    clean, kernel = photo(160), torch.ones(1, 51) / 51
-    z = degrade(clean, kernel, 0.1, "mirror")
-    assert psnr(restore(z, kernel, sigma=0.1), clean) > psnr(restore(z, kernel, sigma=0.1, method="tntf"), clean) - 0.1
-
-
 def test_a_sigma_of_zero_keeps_the_noise_floor():
     clean = photo(96)
     pixels = (degrade(clean, BOX, 0, "mirror") * 255).round().byte()

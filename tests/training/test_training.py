@@ -1,6 +1,7 @@
 import csv
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -91,6 +92,25 @@ def test_fine_tuning_that_does_harm_says_so_and_keeps_the_best(folder, tmp_path)
         LearnedTNTF.pretrained(weights=path)(z, 0.1) for path in (tmp_path / "best.npz", tmp_path / "weights.npz", None)
     )
     assert torch.equal(best, shipped) and not torch.allclose(last, shipped)
+
+
+def test_interrupted_training_says_where_it_stopped(folder, tmp_path):
+    with mock.patch("tntf_torch._training.loop._take_step", side_effect=[0.0] * 4 + [KeyboardInterrupt]):
+        result = tntf("train", folder, "-o", tmp_path, *SMALL)
+    assert result.exit_code == 130 and "after step 4. The same command goes on from step 3" in result.output
+
+
+def test_weights_and_checkpoints_with_nan_are_refused(folder, tmp_path):
+    tntf("train", folder, "-o", tmp_path, "--steps", 1, *SMALL)
+    stored = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    layer = LearnedTNTF.pretrained(weights=tmp_path / "weights.npz")
+    name, parameter = next(layer.named_parameters())
+    parameter.view(-1)[0] = stored["layer"][name].view(-1)[0] = torch.nan
+    layer.save(tmp_path / "weights.npz")
+    torch.save(stored, tmp_path / "checkpoint.pt")
+    for command, *options in (("train", *SMALL), ("restore", "--weights", tmp_path / "weights.npz")):
+        result = tntf(command, folder, "-o", tmp_path, *options)
+        assert result.exit_code == 2 and "NaN or infinite weights" in result.output
 
 
 def test_training_on_two_ranks(folder, tmp_path):

@@ -10,8 +10,11 @@ from torchvision.transforms import v2
 from .._restore import restore
 
 
-def _is_annotation(value: Any) -> bool:
-    return isinstance(value, tv_tensors.TVTensor) and not isinstance(value, tv_tensors.Image | tv_tensors.Video)
+def _may_be_picture(value: Any) -> bool:
+    """Masks, boxes and the like are not, and neither is a label that is a number or a row of them."""
+    if isinstance(value, tv_tensors.TVTensor):
+        return isinstance(value, tv_tensors.Image | tv_tensors.Video)
+    return not isinstance(value, Tensor) or value.ndim > 1
 
 
 class RestoreTransform(v2.Transform):
@@ -36,11 +39,11 @@ class RestoreTransform(v2.Transform):
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         """A NumPy array may be a label. As for a plain tensor, the first is the picture if there is no other."""
         arrays = [each for each in flat_inputs if isinstance(each, np.ndarray)]
-        others = [each for each in flat_inputs if not isinstance(each, np.ndarray) and not _is_annotation(each)]
+        others = [each for each in flat_inputs if not isinstance(each, np.ndarray) and _may_be_picture(each)]
         return {"array": None if others else next((each for each in arrays if each.ndim > 1), None)}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        if _is_annotation(inpt) or (isinstance(inpt, np.ndarray) and inpt is not params["array"]):
+        if not _may_be_picture(inpt) or (isinstance(inpt, np.ndarray) and inpt is not params["array"]):
             return inpt
         if not isinstance(inpt, Tensor):
             options: dict[str, Any] = {"device": "cpu"} | self.options

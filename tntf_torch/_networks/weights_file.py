@@ -1,6 +1,7 @@
 """The file that holds a trained network: a NumPy archive with a format version, and no pickles."""
 
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +30,20 @@ def write_weights(path: Path, shape: dict[str, Any], parameters: dict[str, Tenso
     write_half_precision(path, {f"parameter/{name}": value for name, value in parameters.items()}, **settings)
 
 
+def check_finite_weights(tensors: dict[str, Tensor], path: Path) -> None:
+    if broken := [name for name, tensor in tensors.items() if not tensor.isfinite().all()]:
+        raise ValueError(f"{path} has NaN or infinite weights, as in {broken[0]}; the training that made it diverged")
+
+
 def read_weights(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The constructor's arguments and the parameters."""
     try:
         with np.load(path, allow_pickle=False) as archive:
             version, arrays = int(archive["format"]), dict(archive)
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"weights must be a file from LearnedTNTF.save or `tntf train`; got {path}") from error
+    except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"weights must be a file from LearnedTNTF.save or `tntf train`, undamaged; got {path}"
+        ) from error
     if version > WEIGHTS_FORMAT:
         raise ValueError(f"{path} has format {version}, and this release reads up to {WEIGHTS_FORMAT}: upgrade")
 
@@ -43,4 +51,6 @@ def read_weights(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
     shape = {name: array.item() for name, array in under("shape/").items()}
-    return shape, {name: torch.from_numpy(array) for name, array in under("parameter/").items()}
+    parameters = {name: torch.from_numpy(array) for name, array in under("parameter/").items()}
+    check_finite_weights(parameters, path)
+    return shape, parameters

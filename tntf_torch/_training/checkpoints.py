@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from .._atomic import atomic_write
+from .._networks.weights_file import check_finite_weights
 
 # Format 2 added the design and the average, and 3 the enlarger.
 CHECKPOINT_FORMAT = 3
@@ -44,7 +45,9 @@ def read_checkpoint(path: Path, settings: Any) -> dict[str, Any]:
     changed = [f"{name}={value}" for name, value in made_with.items() if getattr(settings, name) != value]
     if changed:
         raise ValueError(f"{path} was made with {', '.join(changed)}; give the same, or choose another output")
-    return {"average": stored["layer"], **stored}
+    stored = {"average": stored["layer"], **stored}
+    check_finite_weights(stored["layer"], path)
+    return stored
 
 
 def resume(stored: dict[str, Any], learner: Learner) -> int:

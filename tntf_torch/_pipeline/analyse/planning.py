@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..._estimation.noise.algebra import amplify_noise, clamp_growth, clamp_noise_power, rescale_noise, typical_sigma
 from ..._estimation.noise.model import NoiseModel
@@ -83,6 +84,15 @@ def _show_white(screening: Screening, contexts: Sequence[PictureContext]) -> lis
     ]
 
 
+def _is_wider_than(kernel: Tensor, size: Sequence[int]) -> bool:
+    """Along either axis, taking the kernel as a box with the same spread."""
+    for profile, side in zip((kernel.mean((0, 1)).sum(1), kernel.mean((0, 1)).sum(0)), size, strict=True):
+        places = torch.arange(len(profile)).to(profile)
+        if 12 * profile @ (places - profile @ places).square() > side**2:
+            return True
+    return False
+
+
 def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings: Settings) -> list[Job]:
     """The pictures are read on their device, all at once. What follows from that is decided here, for each."""
     measured = screen_and_measure(screening, contexts, settings.backend)
@@ -113,6 +123,9 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         may_reweight = context.sigma is None and settings.strength >= 1 and not has_points
         is_white = settings.data_range is not None or (not has_points and show_white[row])
         bounds = output_limits(pixels.dtype, stats, context.nominal, is_white=is_white, clip=settings.clip)
+        if context.kernel is not None and _is_wider_than(context.kernel, pixels.shape[1:]):
+            context.findings.warn("kernel-too-large", "the kernel is wider than it, so its range of values was kept")
+            bounds = max(bounds[0], stats.lowest), min(bounds[1], stats.peak)
         invalid, kept = (
             marks[row] if marks is not None and screening.counts[row] else None
             for marks in (screening.invalid, screening.kept)

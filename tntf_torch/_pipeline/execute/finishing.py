@@ -19,6 +19,8 @@ from .solving import Solved
 _STRIP_VALUES = 2**17
 # A result whose range is between these many integers is neither flat nor finely stored.
 _LEAST_STEPS = (0.5, 8)
+# If the input spans more integers than this, its noise leaves a greater error than rounding does.
+_FEW_VALUES = 32
 # Warn when the result does not explain the input at more than this share of the pixels.
 _MUCH_UNEXPLAINED = 0.05
 
@@ -71,7 +73,8 @@ def finish_jobs(jobs: Sequence[Job], solved: Solved) -> list[FinishedJob]:
 
 def warnings_about_result(job: Job, summary: Tensor) -> list[RestorationWarning]:
     """Those that only the result shows. `summary` is on the host."""
-    messages, values = {}, summary[:2].double() * job.scale.unit + job.scale.offset
+    # The extremes of the result, and then those of the input's usual range.
+    messages, values = {}, summary.new_tensor([*summary[:2], 0, 1]).double() * job.scale.unit + job.scale.offset
     _, greatest, unexplained, has_failed = summary.tolist()
     if has_failed:
         messages["not-finite"] = "the solver overflowed, so some or all of it is left as it was; mask any far values"
@@ -84,8 +87,9 @@ def warnings_about_result(job: Job, summary: Tensor) -> list[RestorationWarning]
         messages["peaks-clipped"] = (
             f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider; give it as floats"
         )
-    lowest, highest = (values if job.curve is None else job.curve.stored(values)).tolist()
-    if is_integer(job.pixels.dtype) and _LEAST_STEPS[0] < highest - lowest < _LEAST_STEPS[1]:
+    lowest, highest, dark, bright = (values if job.curve is None else job.curve.stored(values)).tolist()
+    is_coarse = _LEAST_STEPS[0] < highest - lowest < _LEAST_STEPS[1] and bright - dark < _FEW_VALUES
+    if is_integer(job.pixels.dtype) and is_coarse:
         messages["few-values"] = (
             "its values are so few that rounding them to integers loses much of the result; give it as floats"
         )
