@@ -1,6 +1,7 @@
 """A device other than the host, for machines that have none. Its tensors say "meta", and hide their values on the CPU.
 
-Like a GPU, it refuses to mix its tensors with the host's. It counts what would make the host wait for it.
+Like a GPU, it refuses to mix its tensors with the host's. It counts what would make the host wait for it,
+and refuses what CUDA would under deterministic algorithms.
 """
 
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 DEVICE = torch.device("meta")
 _WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "bincount"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+# What `torch.use_deterministic_algorithms` refuses on CUDA in a forward pass, in any version that is supported.
+_NOT_DETERMINISTIC = {"median.dim", "nanmedian.dim", "kthvalue", "histc", "put", "put_", "max_unpool2d", "bincount"}
 
 
 class OnDevice(torch.Tensor):
@@ -27,6 +30,9 @@ class OnDevice(torch.Tensor):
             tensor = torch.Tensor._make_wrapper_subclass(cls, values.shape, device=DEVICE, **layout)
         tensor.hidden = values
         return tensor
+
+    def tolist(self):
+        return self.cpu().tolist()
 
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
@@ -58,6 +64,7 @@ class _Dispatch(TorchDispatchMode):
         with self:  # Under inference mode, operations arrive whole that would otherwise have been taken apart.
             if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
+        assert _NOT_DETERMINISTIC.isdisjoint({name, func.__name__}), f"{func} is not deterministic on CUDA"
         if torch.Tag.inplace_view in func.tags:
             with no_dispatch():
                 func(*args, **kwargs)  # The shape that it shows must follow that of its values.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from tntf_torch import TNTF, LearnedTNTF, NoiseModel, restore
+from tntf_torch import TNTF, LearnedTNTF, NoiseModel, estimate_kernel, load_kernel, restore
 from tntf_torch._layers.half_precision import allow_half_precision
 from tntf_torch._networks.blocks import first_convolution
 from tntf_torch._pipeline.analyse.preparation import Request
@@ -70,6 +70,14 @@ def test_a_tensor_stays_on_its_device_and_the_waits_do_not_grow_with_the_batch(c
     assert (restored.device, restored.dtype) == (DEVICE, pictures.dtype) and not restored.is_inference()
     expected = restore(pictures, **options).double().nan_to_num()
     assert psnr(restored.hidden[-len(pictures) :].double().nan_to_num(), expected, float(expected.max())) > 60
+
+
+def test_a_noise_model_and_a_kernel_are_found_on_the_device():
+    shaken = degrade(photo(128), load_kernel("motion:9,30"), 0.005, "mirror")
+    with simulated_device():
+        noise, kernel = NoiseModel.fit(OnDevice(COLOUR)), estimate_kernel(OnDevice(shaken))
+    assert repr(noise) == repr(NoiseModel.fit(COLOUR))
+    torch.testing.assert_close(kernel.hidden, estimate_kernel(shaken), atol=0.01, rtol=0)
 
 
 def test_an_array_goes_up_as_integers():

@@ -68,6 +68,14 @@ def sort_last_axis(x: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(x.numpy(), kind="stable" if x.dtype == torch.uint8 else None))  # By counting.
 
 
+def median_along(x: Tensor, dim: int) -> Tensor:
+    """The values of `torch.nanmedian`, which CUDA refuses along an axis when it must be deterministic."""
+    if x.is_cpu:
+        return x.nanmedian(dim).values
+    middle = ((x == x).sum(dim, keepdim=True) - 1).relu() // 2
+    return x.sort(dim).values.gather(dim, middle).squeeze(dim)
+
+
 def zeros(shape: Sequence[int], like: Tensor) -> Tensor:
     """NumPy asks for huge pages, which are far quicker to touch for the first time."""
     return torch.from_numpy(np.zeros(shape, like.numpy(force=True).dtype)) if can_read(like) else like.new_zeros(shape)

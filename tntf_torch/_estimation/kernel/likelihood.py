@@ -87,7 +87,7 @@ class Likelihood:
 
     def _fit_powers(self, passed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The power of the scene's gradient and of the noise's, by Fisher scoring, and the prior's penalty."""
-        noise_terms, count = self._terms[:, [0, 2]], self._terms.shape[1]
+        noise_terms, count = self._terms[:, :3:2], self._terms.shape[1]
 
         def powers(values: Tensor) -> tuple[Tensor, Tensor]:
             return (self._terms @ values[:count]).exp(), self._noise * (noise_terms @ values[count:]).exp()

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 from ..._physics.grid import Grid
 from ..._physics.smoothing import fill_from_neighbours
 from ..._tensors.complex import power
-from ..._tensors.host import to_device
+from ..._tensors.host import median_along, to_device
 from ..._tensors.modes import can_read
 from ..noise.blocks import cut_squares
 from ..pixels.scale import Scale, to_working_scale
@@ -73,7 +73,7 @@ def _ring_members(side: int) -> Tensor:
 
 
 def _median(rings: Tensor) -> Tensor:
-    return rings.nanmedian(2).values
+    return median_along(rings, 2)
 
 
 def unexplained_deviation(

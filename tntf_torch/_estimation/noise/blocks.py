@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._networks.noise import KNOTS
 from ..._tensors.constants import constant
 from ..._tensors.dtypes import as_bits, precise_dtype
+from ..._tensors.host import median_along
 from ..pixels.statistics import FAR, SHARES, robust_range
 
 BLOCK = 16
@@ -104,7 +105,7 @@ def sample_blocks(
     gaps = gaps | _find_far_values(values, gaps) if without_far_values else gaps
     # Values are taken from one of their own, which is exact, and keeps a large offset out of the sums.
     origin = values[..., BLOCK // 2, BLOCK // 2].masked_fill(gaps[..., BLOCK // 2, BLOCK // 2], math.nan)
-    origin = origin.flatten(1).nanmedian(1).values.nan_to_num().view(-1, 1, 1, 1, 1)
+    origin = median_along(origin.flatten(1), 1).nan_to_num().view(-1, 1, 1, 1, 1)
     values = values.sub_(origin).masked_fill_(gaps, 0)
     means = values.sum((-2, -1), keepdim=True) / (BLOCK**2 - gaps.sum((-2, -1), keepdim=True, dtype=torch.int16))
     offset = means.nanmean((1, 2), keepdim=True).nan_to_num()

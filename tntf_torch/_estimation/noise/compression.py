@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._physics.noise import interpolate
 from ..._tensors.constants import constant
-from ..._tensors.host import to_device
+from ..._tensors.host import median_along, to_device
 from ..pixels.scale import Scale, to_working_scale
 from ..pixels.statistics import FAR
 from .white import estimate_noise
@@ -50,7 +50,7 @@ def estimate_block_error(grey: Tensor) -> Tensor:
         bends = bends.clamp_max(_EDGE_LIMIT**0.5 * bends.nanmean((1, 2), keepdim=True)).square()
         totals, counts = (each.unflatten(1, (-1, 8)).sum(1) for each in (bends.nansum(1), bends.isfinite().sum(1)))
         phases = (totals / counts).nan_to_num()
-        excesses.append(phases.amax(1) - _CHANCE_EXCESS * phases.median(1).values)
+        excesses.append(phases.amax(1) - _CHANCE_EXCESS * median_along(phases, 1))
     return _ERROR_PER_EXCESS * torch.minimum(*excesses).relu().sqrt()
 
 

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._tensors.dtypes import precise_dtype
+from ..._tensors.host import median_along
 
 _SHORTEST = 48
 # Stripes are looked for in this many rows and columns, and then measured in this many rows.
@@ -19,7 +20,7 @@ _LOWEST_FREQUENCY = 0.07
 
 def _measure_spread(x: Tensor) -> Tensor:
     """Over the last axis, robustly."""
-    return x.abs().nanmedian(-1, keepdim=True).values / _MEDIAN_SIZE
+    return median_along(x.abs(), -1)[..., None] / _MEDIAN_SIZE
 
 
 def _sample_rows(values: Tensor, invalid: Tensor | None, count: int) -> Tensor:

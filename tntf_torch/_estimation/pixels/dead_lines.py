@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._tensors.host import find_nonzero
+from ..._tensors.host import find_nonzero, median_along
 
 # A dead line is this many times further from its neighbours than their own steps are, and this share of it is constant.
 _STEP_RATIO, _CONSTANT_SHARE = 4, 0.9
@@ -37,7 +37,7 @@ def _dead_rows(values: Tensor) -> Tensor | None:
     lines = values.flatten(0, 1)
     probes = lines[..., :: max(lines.shape[2] // _PROBES, 1)]
     # Another line may cross it.
-    usual = probes[..., :: probes.shape[2] // 8].median(2, keepdim=True).values
+    usual = median_along(probes[..., :: probes.shape[2] // 8], 2)[..., None]
     is_constant = ((probes == usual).sum(2) >= _CONSTANT_SHARE * probes.shape[2]) & usual[..., 0].isfinite()
     are_varied = F.pad(~is_constant, (_NEARBY, _NEARBY)).unfold(1, 2 * _NEARBY + 1, 1)
     # A wider band, or a line along the edge, is a frame or a part of the picture.

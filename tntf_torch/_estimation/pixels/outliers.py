@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._backends.shortcuts import try_shortcut
 from ..._physics.noise import variance_at
-from ..._tensors.host import exceeds, find_nonzero, to_device
+from ..._tensors.host import exceeds, find_nonzero, median_along, to_device
 from ..._tensors.padding import mirror
 from ..noise.model import NoiseModel
 
@@ -63,14 +63,14 @@ def _windows_last_in_memory(windows: Tensor) -> Tensor:
 def _remove_slopes(windows: Tensor) -> Tensor:
     """Without their slopes, so that a fault on an edge stands out as it would on level ground."""
     offsets = torch.arange(-_REACH, _REACH + 1, device=windows.device)
-    down, across = (windows.diff(dim=dim).flatten(1).median(1).values[:, None, None] for dim in (1, 2))
+    down, across = (median_along(windows.diff(dim=dim).flatten(1), 1)[:, None, None] for dim in (1, 2))
     return windows - down * offsets[:, None] - across * offsets
 
 
 def _shapes(windows: Tensor, rise: Tensor) -> tuple[Tensor, Tensor]:
     """How thin and how isolated each window's centre is. Both are 1 for a single pixel, and near 0 for a broad hill."""
     values = windows.flatten(1)
-    height = values.amax(1) - values.kthvalue(values.shape[1] // 4, 1).values
+    height = values.amax(1) - values.sort(1).values[:, values.shape[1] // 4 - 1]
     height = height.clamp_min(torch.finfo(values.dtype).tiny)
     near = windows[:, _REACH - 1 : _REACH + 2, _REACH - 1 : _REACH + 2].flatten(1)
     return rise / height, (near[:, 4] - near[:, :4].maximum(near[:, 5:]).amax(1)) / height
@@ -182,7 +182,7 @@ def find_outliers(images: Tensor, noise: NoiseModel, thresholds: Sequence[Outlie
     windows = _windows_as_peaks(padded, found, _REACH).contiguous()
     bends = torch.cat([windows.diff(2, 1).flatten(1), windows.diff(2, 2).flatten(1)], 1).abs()
     # For white noise this is σ. In a drawing it is zero, and a dot there is meant.
-    roughness = bends.median(1).values / _MEDIAN_BEND
+    roughness = median_along(bends, 1) / _MEDIAN_BEND
     is_clear = (rise > _ROUGHNESS_FACTOR * roughness) & (roughness > 1e-5 * rise)
     (thinness, isolation), (max_thinness, max_isolation) = _shapes(_remove_slopes(windows), rise), limits[suspects[0]].T
     is_fault = is_clear & ((thinness > max_thinness) | (isolation > max_isolation))

@@ -19,6 +19,9 @@ from ..._tensors.modes import can_read
 from ..jobs import Findings
 
 _FAULTS, _HIGHLIGHTS, _NO_DATA = "hot, dead or struck by rays", "at clipped highlights", "with no reading"
+_DEAD_LINES = "in dead lines"
+# The others come back as they were.
+_FILLED = (_FAULTS, _DEAD_LINES)
 # Past these shares there is a warning.
 _MANY_FAULTS, _MANY_HIGHLIGHTS = 0.02, 0.1
 
@@ -60,13 +63,13 @@ class Screening:
         screening = Screening.all_valid(pixels)
         values = screening.values
         if masks is not None:
-            screening._mark_invalid(masks, "masked", keep=True)
+            screening._mark_invalid({"masked": masks})
         total = values.sum() if pixels.is_floating_point() else values.new_zeros(())
         total, has_lines = to_host(total, may_have_dead_lines(values))
         if not total.isfinite():
-            screening._mark_invalid(~values.isfinite(), "not finite", keep=True)
+            screening._mark_invalid({"not finite": ~values.isfinite()})
         for lines in find_dead_lines(values) if has_lines.any() else ():
-            screening._mark_invalid(lines, "in dead lines", keep=False)
+            screening._mark_invalid({_DEAD_LINES: lines})
         screening._mask_no_data()
         return screening
 
@@ -89,22 +92,27 @@ class Screening:
     def select_plane(self, rows: slice, columns: slice) -> "Screening":
         """One plane of each mosaic. It is not searched by itself, since there a star is as small as a hot pixel."""
         plane = Screening.all_valid(as_bits(self.pixels)[..., rows, columns].contiguous().view(self.pixels.dtype))
-        for marks, cause, keep in ((self.kept, _NO_DATA, True), (self.invalid, _FAULTS, False)):
-            if marks is not None:
-                plane._mark_invalid(marks[..., rows, columns].contiguous(), cause, keep=keep)
+        if self.invalid is not None:
+            marks = ({} if self.kept is None else {_NO_DATA: self.kept}) | {_FAULTS: self.invalid}
+            plane._mark_invalid({cause: where[..., rows, columns].contiguous() for cause, where in marks.items()})
         return plane
 
-    def _mark_invalid(self, where: Tensor, cause: str, *, keep: bool) -> list[int]:
-        """`where` is (B, C or 1, H, W). Returns how many pixels of each picture were still valid there."""
-        anywhere = where if where.shape[1] == 1 else where.amax(1, keepdim=True)
-        new = to_host(count_true(anywhere if self.invalid is None else anywhere & ~self.invalid))[0].long().tolist()
-        if any(new):
-            self.invalid, self._statistics = anywhere if self.invalid is None else self.invalid | anywhere, None
-            for counts, count in zip(self.counts, new, strict=True):
-                counts += Counter({cause: count})
-        if keep and self.invalid is not None:
-            self.kept = where if self.kept is None else self.kept | where
-        return new
+    def _mark_invalid(self, marks: dict[str, Tensor]) -> list[int]:
+        """Each cause has (B, C or 1, H, W) marks. Returns how many pixels of each picture were still valid there."""
+        invalid, newly = self.invalid, []
+        for where in marks.values():
+            anywhere = where if where.shape[1] == 1 else where.amax(1, keepdim=True)
+            newly.append(count_true(anywhere if invalid is None else anywhere & ~invalid))
+            invalid = anywhere if invalid is None else invalid | anywhere
+        by_cause = torch.stack(to_host(*newly), 1).long()
+        if by_cause.any():
+            self.invalid, self._statistics = invalid, None
+            for counts, new in zip(self.counts, by_cause.tolist(), strict=True):
+                counts += Counter(dict(zip(marks, new, strict=True)))
+        for cause, where in marks.items():
+            if cause not in _FILLED and self.invalid is not None:
+                self.kept = where if self.kept is None else self.kept | where
+        return by_cause.sum(1).tolist()
 
     def _mask_no_data(self) -> None:
         values = self.values
@@ -127,9 +135,7 @@ class Screening:
             regions = found & ~single
             marks[_FAULTS] |= single
             marks[_NO_DATA] |= regions | _only(dilate_mask(regions, 1), mixed) if is_mixed.any() else regions
-        self._mark_invalid(marks[_NO_DATA], _NO_DATA, keep=True)
-        if (is_scattered & is_no_data).any():
-            self._mark_invalid(marks[_FAULTS], _FAULTS, keep=False)
+        self._mark_invalid(marks)
 
     def with_values(self, values: Tensor) -> "Screening":
         """The same pictures and findings, to be measured in other values."""
@@ -141,12 +147,12 @@ class Screening:
     def mask_outliers(self, faults: Tensor, rows: Sequence[int]) -> list[float]:
         """In those pictures alone. Returns the share of each picture that is new."""
         is_asked = to_device([row in rows for row in range(len(faults))], faults.device)
-        return [count / self.area for count in self._mark_invalid(_only(faults, is_asked), _FAULTS, keep=False)]
+        return [count / self.area for count in self._mark_invalid({_FAULTS: _only(faults, is_asked)})]
 
     def mask_highlights(self, optics: Sequence[Optics]) -> None:
         if (clipped := clipped_highlights(self.values, self.invalid, optics)) is not None:
             all_lost = clipped if self.invalid is None else clipped | self.invalid
-            self._mark_invalid(_only(clipped, count_true(all_lost) < self.area), _HIGHLIGHTS, keep=True)
+            self._mark_invalid({_HIGHLIGHTS: _only(clipped, count_true(all_lost) < self.area)})
 
     def fault_share(self, row: int) -> float:
         return self.counts[row][_FAULTS] / self.area

@@ -42,7 +42,8 @@ def download(tensors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
     arrival = stream.record_event()
 
     def wait() -> list[Tensor]:
-        arrival.synchronize()
+        with torch.cuda.device(stream.device):  # A new thread starts on GPU 0, and would open a context there.
+            arrival.synchronize()
         return [tensor.clone() for tensor in pinned]  # Pinned memory is scarce, and results may be held for long.
 
     return wait
