@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._estimation.kernel.mismatch import unexplained_deviation
-from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device
+from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device, typical_sigma
 from ..._estimation.noise.compression import estimate_block_error, sample_patches
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.scale import Scale
@@ -19,7 +19,7 @@ from .screening import Screening
 
 # No kernel is known so well that less noise serves than this share of the picture's deviation.
 _LEAST_KERNEL_ERROR = 0.02
-# With no blur to undo, block edges do no further harm, and smoothing them hard would take the texture too.
+# With no blur to undo, smoothing block edges by more than this beyond the noise would take the texture too.
 _MOST_DEBLOCKING = 0.016
 # Warn when the kernel's error exceeds this share of the picture's deviation.
 _WRONG_KERNEL = 0.08
@@ -48,7 +48,8 @@ def estimate_model_errors(
     compression = estimate_block_error(grey)
     # Only a convolution's spectrum says what the picture cannot hold.
     if contexts[0].kernel is None or not contexts[0].model.is_convolution:
-        return to_host(compression)[0].clamp_max(_MOST_DEBLOCKING)[:, None].expand(-1, planes)
+        most = torch.tensor([_MOST_DEBLOCKING + typical_sigma(noise) for noise in noises], device="cpu")
+        return to_host(compression)[0].minimum(most)[:, None].expand(-1, planes)
 
     noise = noise_to_device(concatenate_noise_models(noises), values.device)
     variance = noise.variance(grey[:, None, ::4, ::4])[:, 0].nanmean((1, 2)).nan_to_num()

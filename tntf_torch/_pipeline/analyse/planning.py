@@ -11,6 +11,8 @@ from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels import point_sources
 from ..._estimation.pixels.scale import CUSTOMARY_RANGES, Scale, output_limits
 from ..._estimation.pixels.statistics import FAR
+from ..._networks.planner import MIN_TRAINED_SIGMA
+from ..._physics.models import Identity
 from ..._tensors.dtypes import type_limits
 from ..._tensors.host import count_true, to_host, to_per_picture_tensor
 from ..._terms.weights import MIN_SIGMA
@@ -113,7 +115,10 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         )
         # A few points cannot show how the noise grows, and too steep a curve would cost them their sharpness.
         noise = clamp_growth(noise) if has_points else noise
-        best = "tntf" if has_points and not settings.own_weights else "learned"
+        # On fainter noise than it knows, with no blur to undo and no gaps to fill, the network would only do harm.
+        is_idle = isinstance(context.model, Identity) and not screening.fault_share(row)
+        is_faint = is_idle and typical_sigma(noise) < MIN_TRAINED_SIGMA
+        best = "tntf" if (has_points or is_faint) and not settings.own_weights else "learned"
         method = best if settings.method == "auto" else settings.method
         context.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 

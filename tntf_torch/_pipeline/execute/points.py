@@ -21,7 +21,7 @@ def smooth_background(u: Tensor, residual: Tensor, kernel: Tensor, sigma: Tensor
     smooth = gaussian_smooth(u, _SMOOTHING)
     background = max_filter(-max_filter(-smooth, _POINT_RADIUS), _POINT_RADIUS)
     least_height = _NOISE_FACTOR * sigma + _BACKGROUND_SHARE * background.relu()
-    halos = blur((smooth - background - least_height).relu(), kernel, "reflect")
+    halos = blur((smooth - background - least_height).relu().nan_to_num(0, 0), kernel, "reflect")
     visible = 1 / (1 + (2 * halos / least_height).square().square())
     background = torch.lerp(weighted_local_mean(smooth, visible, _RING_WIDTH), background, visible)
 

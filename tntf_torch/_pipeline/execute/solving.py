@@ -51,6 +51,11 @@ def shipped_layer(method: str, iterations: int | None, boundary: Any, backend: A
     return layer
 
 
+def _blur_result(u: Tensor, kernel: Tensor) -> Tensor:
+    """Any overflow is dealt with later."""
+    return blur(u.nan_to_num(0, 0, 0), kernel, "reflect")
+
+
 def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     (jobs, model, noise, z, *_), weights = batch, batch.data_weights
     first, kernel = jobs[0], model.kernel
@@ -68,7 +73,7 @@ def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     if first.may_ripple and kernel is not None:
         u = suppress_ripples(u, kernel, to_per_picture_tensor([black_level(job.scale) for job in jobs], z))
     if first.has_points and kernel is not None:
-        residual = (z - blur(u, kernel, "reflect")) * (1 if batch.valid is None else batch.valid)
+        residual = (z - _blur_result(u, kernel)) * (1 if batch.valid is None else batch.valid)
         u = smooth_background(u, residual, kernel, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
     return u
 
@@ -94,13 +99,13 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
     """
     u, kernel = _apply_layer(batch, layer), batch.model.kernel
     assert kernel is not None
-    blurred, variance = blur(u, kernel, "reflect"), result_check.measure_variance(u, batch.noise, batch.by_place)
+    blurred, variance = _blur_result(u, kernel), result_check.measure_variance(u, batch.noise, batch.by_place)
     factor = result_check.discount_misfit(batch.z - blurred, kernel, variance, batch.valid)
     if rows := to_host(factor.amax((1, 2, 3)) > 1)[0].nonzero()[:, 0].tolist():
         by_pixel = gaussian_smooth(result_check.from_cells(select_rows(factor, rows), u), 1.0)
         again = load_batch([pieces[row] for row in rows], u.device).raise_variance(by_pixel)
         u[to_device(rows, u.device)] = _apply_layer(again, layer)
-        blurred = blur(u, kernel, "reflect")
+        blurred = _blur_result(u, kernel)
     u, undone = result_check.limit_ringing(u, blurred, kernel, variance)
     return u, factor * variance, (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
 

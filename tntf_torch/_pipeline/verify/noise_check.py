@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._estimation.noise.blocks import FAINTEST, NEGLIGIBLE, fill_mean_cell
 from ..._estimation.noise.clipping import ClippingBias, describe_clipping, measure_clipped_share
 from ..._estimation.noise.fit import FittedNoise, shrink_to_mean
-from ..._estimation.noise.residual import BlockSample, describe_residual
+from ..._estimation.noise.residual import BlockSample, describe_residual, split_into_blocks
 from ..._estimation.pixels.scale import Scale
 from ..._networks.noise_check import ClippingBiasNetwork, NoiseCorrection
 from ..._networks.shipped import load_noise_check_network
@@ -70,9 +70,14 @@ def measure_noise_again(
         smoothed = solve_sample(sample, on_device, backend)
         inputs, _, _, faintest = describe_residual(sample, smoothed, on_device)
         support, biases = inputs.valid[:, None] @ inputs.shares, _measure_bias(network.clipping_bias, sample, smoothed)
-        faintest, support, biases, *fields = to_host(faintest.view(-1, 1, 1), support, biases, *network(inputs))
+        # No plane's noise is stronger than all the channels of its busiest block.
+        most = split_into_blocks(sample.values).var((3, 4)).sum(1).amax(1).view(-1, 1, 1)
+        faintest, most, support, biases, *fields = to_host(
+            faintest.view(-1, 1, 1), most, support, biases, *network(inputs)
+        )
     correction, checked = NoiseCorrection(*fields), []
     corrected = _correct(working, correction, faintest, support)
+    corrected = corrected._replace(variances=corrected.variances.minimum(most))
     for row, (offset, unit) in enumerate(scales):
         noise = FittedNoise._make(table[row, None] for table in corrected).rescale(-offset / unit, 1 / unit)
         if not all(table.isfinite().all() for table in noise):  # As for a flat picture.

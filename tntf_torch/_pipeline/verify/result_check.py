@@ -14,7 +14,7 @@ _CELL = 4
 _MOST_REMOVED = 4
 # Patterns are looked for in squares of this side. A wave has this many times the typical power beside it.
 _SQUARE, _LEAST_PEAK = 32, 21
-# Fainter waves than this are put back without being counted.
+# What is put back hardly counts towards a warning if it is fainter than this.
 _VISIBLE = 0.01
 # After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
 _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
@@ -60,16 +60,15 @@ def _find_waves(removed: Tensor) -> Tensor:
 def limit_removal(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
     """For denoising: what was removed but is not noise is put back, whether it is a regular pattern or is too strong.
 
-    Also gives the (B,) number of pixels at which that was done, each counted by the share put back.
+    Also gives the (B,) number of pixels at which that was done. A faint change counts only in part.
     """
     removed = z - u if valid is None else (z - u) * valid
     waves = _find_waves(removed.mean(1, keepdim=True))
     removed = removed.sub_(waves)
     excess = _to_cells(removed.square()).mean(1, keepdim=True) / (_MOST_REMOVED * variance + 1e-20)
-    returned = 1 - excess.clamp_min(1).rsqrt()
-    of_waves = (_to_cells(waves.square()) / (variance + _VISIBLE**2)).clamp_max(1)
-    u = torch.addcmul(u, removed, from_cells(returned, u)).add_(waves)
-    return u, _CELL**2 * returned.maximum(of_waves).sum((1, 2, 3))
+    returned = waves + removed * from_cells(1 - excess.clamp_min(1).rsqrt(), u)
+    shares = (_to_cells(returned.square()).mean(1, keepdim=True) / (variance + _VISIBLE**2)).clamp_max(1)
+    return returned.add_(u), _CELL**2 * shares.sum((1, 2, 3))
 
 
 def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
@@ -96,7 +95,9 @@ def _measure_ringing(added: Tensor, kernel: Tensor, variance: Tensor) -> Tensor:
     # The power of a natural scene falls as the square of the frequency.
     lost = power(1 - transfer) / (frequencies[:, None] + frequencies + 1e-4) + 1e-12
     usual_share = (lost * power(transfer)).sum((2, 3), keepdim=True) / lost.sum((2, 3), keepdim=True)
-    whole, left = (x.square().mean((2, 3), keepdim=True) for x in (added, blur(added, kernel, "reflect")))
+    whole, left = (
+        x.square().mean((2, 3), keepdim=True) for x in (added, blur(added.nan_to_num(0, 0, 0), kernel, "reflect"))
+    )
     return (whole / (left / usual_share + variance.mean((2, 3), keepdim=True) + 1e-20)).mean(1, keepdim=True)
 
 

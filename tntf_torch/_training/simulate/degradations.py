@@ -96,7 +96,8 @@ def _draw_scene(random: Generator, scenes: Scenes, size: int, planes: int, kind:
     if kind == "drawing":
         scene = (drawings.drawing, drawings.page, drawings.shapes)[random.integers(3)](random, size)
     elif kind == "texture":
-        scene = _draw_texture(random, scenes, size)
+        step = 2 if random.random() < 0.25 else 1  # Aliased, as below.
+        scene = _draw_texture(random, scenes, step * size)[:, ::step, ::step]
     elif random.random() < 0.1:  # Aliased, as a plane of a mosaic is.
         scene = draw_photograph(random, scenes, 2 * size, log_uniform(random, 0.7, 1.5))[:, ::2, ::2]
     elif planes == 1 and random.random() < 0.5:
@@ -245,7 +246,7 @@ def _webp(random: Generator) -> Step:
     return compress
 
 
-SCENES = {"photograph": 0.68, "texture": 0.1, "sky": 0.14, "micrograph": 0.09, "drawing": 0.06, "high range": 0.03}
+SCENES = {"photograph": 0.68, "texture": 0.1, "sky": 0.2, "micrograph": 0.09, "drawing": 0.06, "high range": 0.03}
 # Each with its relative chance. Those that make their own mosaic need three planes.
 SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "white": (_white, 0.17),
