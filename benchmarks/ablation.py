@@ -54,6 +54,7 @@ RULES = [
     Rule("treat stars and beads as points", "beads", _PIXELS + "point_sources._MOST_FLUX", 0),
     Rule("limit their contrast", "galaxy and far star", _ANALYSE + "planning._MOST_CONTRAST", 1e12),
     Rule("smooth their background", "galaxy", _EXECUTE + "solving.smooth_background", lambda u, *_: u),
+    Rule("keep bright peaks", "crowded stars", _VERIFY + "result_check._PEAKS", (50, 60)),
     Rule("put patterns back", "pattern", _VERIFY + "result_check._LEAST_PEAK", 1e12),
     Rule("reweight from the residual", "overlay", _VERIFY + "result_check._DISCOUNT", 0),
     Rule("take ringing back", "wrong kernel", _VERIFY + "result_check._FADING", 0),

@@ -86,6 +86,15 @@ def draw_counts(random: Generator, scenes: Scenes) -> Case:
     return Case(random.poisson(truth) + 50 * _mark_spots(random, random.choice([0, 0.002])), truth)
 
 
+def draw_crowded_stars(random: Generator, scenes: Scenes) -> Case:
+    count, stars = round(log_uniform(random, 300, 8000)), np.zeros((1, SIDE, SIDE))
+    np.add.at(
+        stars[0], tuple(random.integers(SIDE, size=(2, count))), random.random(count) ** -random.uniform(0.7, 1.1)
+    )
+    truth = 50 + log_uniform(random, 100, 1000) * ndimage.gaussian_filter(stars, random.uniform(0.9, 1.6))
+    return Case(random.poisson(truth), truth)
+
+
 def draw_high_range(random: Generator, scenes: Scenes) -> Case:
     """Scored on its logarithm, as it is seen."""
     light = np.where(_mark_patches(random, random.uniform(0.03, 0.4)), log_uniform(random, 10, 3000), 1)
@@ -208,6 +217,7 @@ FAULTS: dict[str, Draw] = {
     "clipped noise": draw_clipped,
     "pattern": draw_pattern,
     "few counts": draw_counts,
+    "crowded stars": draw_crowded_stars,
     "high range": draw_high_range,
     "unrelated channels": draw_channels,
     "JPEG": partial(draw_jpeg, has_kernel=False),
