@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._tensors.constants import move_setting
 from ._tensors.default_device import default_device
 from ._tensors.modes import can_read
 
@@ -96,7 +97,7 @@ def kernel_like(kernel: Any, images: Tensor) -> Tensor:
     checked = as_kernel(kernel)
     checked = checked[(None,) * (4 - checked.ndim)]
     check_broadcast("kernel", checked, images.shape[:2])
-    return checked.to(images.device, images.real.dtype)
+    return move_setting(checked, images)
 
 
 def check_broadcast(name: str, tensor: Tensor, leading: Iterable[int]) -> None:
@@ -116,7 +117,7 @@ def _as_setting(name: str, value: Any, like: Tensor, allow_zero: bool) -> Tensor
     if isinstance(value, list | tuple):
         value = torch.tensor(value, dtype=dtype)
     check_sign(name, value, allow_zero=allow_zero)
-    return value.to(like.device, dtype) if isinstance(value, Tensor) else like.new_full((), float(value), dtype=dtype)
+    return move_setting(value, like) if isinstance(value, Tensor) else like.new_full((), float(value), dtype=dtype)
 
 
 def _is_per_image(name: str, shape: torch.Size, like: Tensor) -> bool:
@@ -162,7 +163,7 @@ def weight_map(name: str, weights: object, like: Tensor, groups: int | None = No
     if not isinstance(weights, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor; got {type(weights).__name__}")
     given, shape = tuple(weights.shape), tuple(like.shape)
-    weights = weights.to(like.device, like.real.dtype)[(None,) * (like.ndim - weights.ndim)]
+    weights = move_setting(weights, like)[(None,) * (like.ndim - weights.ndim)]
     if groups is not None:
         weights, shape = weights[:, :, None] if weights.ndim == 4 else weights, (*shape[:2], groups, *shape[2:])
     if weights.ndim != len(shape) or any(n not in (1, m) for n, m in zip(weights.shape, shape, strict=True)):

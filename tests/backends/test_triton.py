@@ -1,5 +1,6 @@
 import re
 import subprocess
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -129,9 +130,13 @@ def test_the_check_passes_good_kernels_from_wherever_it_is_first_called(as_if_on
 
 
 @pytest.mark.parametrize(("kind", "has_triton"), [("cuda", False), ("mps", True)])
-def test_auto_is_conv_where_triton_cannot_run(kind, has_triton):
-    with mock.patch.object(_backends, "HAS_TRITON", has_triton):
+def test_auto_is_conv_where_triton_cannot_run_and_warns_once_on_cuda(kind, has_triton, monkeypatch, recwarn):
+    monkeypatch.setattr(_backends, "HAS_TRITON", has_triton)
+    monkeypatch.setattr(_backends.failures, "without_triton", set())
+    warnings.simplefilter("always")
+    for _ in range(2):
         assert _backends.choose_backend("auto", mock.Mock(device=torch.device(kind))) == "conv"
+    assert ["not installed" in str(each.message) for each in recwarn] == [True] * (kind == "cuda")
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
-_WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "bincount"}
+_WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "bincount", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 # What `torch.use_deterministic_algorithms` refuses on CUDA in a forward pass, in any version that is supported.
 _NOT_DETERMINISTIC = {"median.dim", "nanmedian.dim", "kthvalue", "histc", "put", "put_", "max_unpool2d", "bincount"}
@@ -43,6 +43,9 @@ class OnDevice(torch.Tensor):
 class Traffic:
     waits: list = field(default_factory=list)
     """The names of the operations that waited."""
+    launches: list = field(default_factory=list)
+    """The names of those that were neither a view nor an allocation."""
+    copies_from_host: int = 0
     bytes_to_host: int = 0
     types_from_host: set = field(default_factory=set)
     """Of the copies that are as large as a small picture."""
@@ -65,11 +68,15 @@ class _Dispatch(TorchDispatchMode):
             if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
         assert _NOT_DETERMINISTIC.isdisjoint({name, func.__name__}), f"{func} is not deterministic on CUDA"
+        if name == "_conj":  # This is a lazy flag on the hidden values, which later operations would not see.
+            return OnDevice(torch.conj_physical(args[0].hidden))
         if torch.Tag.inplace_view in func.tags:
             with no_dispatch():
                 func(*args, **kwargs)  # The shape that it shows must follow that of its values.
         ends_there = kwargs["device"] == DEVICE if kwargs.get("device") else bool(there)
         self._count(name, tensors, there, ends_there)
+        if not (func.is_view or torch.Tag.inplace_view in func.tags or "empty" in name or name == "_unsafe_view"):
+            self.traffic.launches.append(name)
         if kwargs.get("device"):
             kwargs["device"] = torch.device("cpu")
         args, kwargs = tree_map(lambda each: each.hidden if isinstance(each, OnDevice) else each, (args, kwargs))
@@ -89,8 +96,9 @@ class _Dispatch(TorchDispatchMode):
             if isinstance(source, OnDevice) and not ends_there:
                 self.traffic.waits.append(name)
                 self.traffic.bytes_to_host += source.numel() * source.element_size()
-            elif ends_there and not isinstance(source, OnDevice) and source.numel() >= 64**2:
-                self.traffic.types_from_host.add(source.dtype)
+            elif ends_there and not isinstance(source, OnDevice):
+                self.traffic.copies_from_host += 1
+                self.traffic.types_from_host |= {source.dtype} if source.numel() >= 64**2 else set()
             return
         assert not (there and here), f"{name} has tensors of both the host and the device"
         is_masked = name in _INDEXING and any(

@@ -15,8 +15,11 @@ class NumbaError(RuntimeError):
 
 
 class TritonError(RuntimeError):
-    def __init__(self, device: torch.device, cause: Exception) -> None:
-        super().__init__(f"Triton failed its check on {device}, so the 'conv' back end is used: {cause}")
+    def __init__(self, device: torch.device, cause: Exception | str) -> None:
+        super().__init__(
+            f"Triton failed on {device}, so the slower 'conv' back end is used: {cause}. Triton needs a C compiler and "
+            "Python's headers at run time. `tntf check` tries it; backend='conv' does without it"
+        )
         self.device = device
 
 

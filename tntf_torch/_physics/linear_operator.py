@@ -55,7 +55,8 @@ class LinearOperator(_Maps):
         cls, forward: LinearMap, adjoint: LinearMap | None = None, *, like: Tensor | None = None
     ) -> "LinearOperator":
         if like is not None:
-            check_images("like", like, allow_complex=True)
+            # Without its values, which may be the NaN of `torch.empty`.
+            check_images("like", like.to("meta") if isinstance(like, Tensor) else like, allow_complex=True)
         return super().__new__(cls, forward, _AutogradAdjoint(forward, like) if adjoint is None else adjoint)
 
     @staticmethod

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._checks import check_sign, per_image
 from .._tensors.complex import to_real_pairs
+from .._tensors.constants import move_setting
 from .._tensors.internals import force_autograd, is_tracing, is_transformed
 from .._tensors.linear_maps import image_mean
 from .._tensors.modes import can_read, needs_grad
@@ -117,7 +118,7 @@ class Poisson(DataTerm):
 
     def _gain_like(self, z: Tensor) -> Tensor:
         if isinstance(self.gain, Tensor) and self.gain.ndim == z.ndim:
-            return self.gain.to(z)
+            return move_setting(self.gain, z)
         return per_image("gain", self.gain, z, allow_zero=False).reshape(-1, *[1] * (z.ndim - 1))
 
     def value(self, prediction: Tensor, z: Tensor) -> Tensor:

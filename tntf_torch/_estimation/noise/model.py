@@ -10,6 +10,7 @@ from ..._axes import ChannelAxis
 from ..._checks import check_finite, check_sign
 from ..._containers import unpack
 from ..._physics.noise import FREQUENCIES, mean_power, variance_at
+from ..._tensors.constants import move_setting
 from ..pixels.photographs import are_photographs
 from .fit import fit_noise
 
@@ -100,7 +101,9 @@ class NoiseModel:
 
     def variance(self, brightness: Tensor) -> Tensor:
         """The variance of each plane where the (B, C or 1, H, W) clean picture has this value."""
-        levels, variances = (table.to(brightness)[:, :, None, None] for table in (self.levels, self.variances))
+        levels, variances = (
+            move_setting(table, brightness)[:, :, None, None] for table in (self.levels, self.variances)
+        )
         return variance_at(brightness, levels, variances)
 
     def __repr__(self) -> str:

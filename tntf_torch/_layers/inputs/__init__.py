@@ -12,6 +12,7 @@ from ..._physics.models import Blur, ForwardModel, GeneralOperator, Identity
 from ..._physics.observation import Observation, allows_luma_chroma
 from ..._solver.set_up import BoundDataTerm
 from ..._tensors.complex import to_complex
+from ..._tensors.constants import move_setting
 from ..._tensors.modes import working_dtype
 from ..._terms.data_terms import DataTerm
 from ..._terms.weights import MIN_SIGMA
@@ -94,11 +95,11 @@ def _read_floor(floor: Any, image: Tensor) -> Tensor | None:
         return None
     if image.is_complex():
         raise ValueError("floor must be None for complex images, which have no order")
-    floor = torch.as_tensor(floor, dtype=image.dtype, device=image.device)
+    floor = floor if isinstance(floor, Tensor) else torch.as_tensor(floor, dtype=image.dtype, device="cpu")
     floor = floor[(None,) * (4 - floor.ndim)]
     check_broadcast("floor", floor, image.shape)
     check_finite("floor", floor)
-    return floor
+    return move_setting(floor, image)
 
 
 def _read_initial(initial: Any, z: Tensor) -> Tensor | None:

@@ -13,6 +13,7 @@ from ..._physics.noise import equivalent_white_power
 from ..._physics.observation import Observation
 from ..._physics.smoothing import weighted_local_mean
 from ..._physics.steps.first_guess import fill_gaps
+from ..._tensors.constants import move_setting
 from ..._tensors.linear_maps import random_signs
 from ..._terms.weights import MIN_SIGMA
 
@@ -81,15 +82,16 @@ def read_noise_model(
     if not (luma_chroma and model.is_channelwise):
         noise = to_channel_noise(noise)
 
-    typical = typical_variance(noise).to(z).clamp_min(MIN_SIGMA**4)
+    typical = move_setting(typical_variance(noise), z).clamp_min(MIN_SIGMA**4)
     relative = spectrum = None
     if noise.levels.shape[2] > 1:
         brightness = planes.mean(1, keepdim=True) if noise.luma_chroma else planes
         brightness = weighted_local_mean(brightness, data_weights, BRIGHTNESS_WIDTH) if z.ndim == 4 else brightness
         relative = (noise.variance(brightness) / typical).clamp_min(MIN_RELATIVE_VARIANCE).sqrt()
     if noise.spectrum is not None:
-        power = equivalent_white_power(noise.spectrum.to(z))
-        typical, spectrum = typical * power, noise.spectrum.to(z) / power
+        spectrum = move_setting(noise.spectrum, z)
+        power = equivalent_white_power(spectrum)
+        typical, spectrum = typical * power, spectrum / power
     sigma = typical.sqrt() if data_range is None else typical.sqrt() / data_range.reshape(*data_range.shape[:2], 1, 1)
     if model.is_channelwise:
         return Noise(sigma, relative, spectrum, luma_chroma)

@@ -68,7 +68,8 @@ class DecimatedStep(LeastSquaresStep):
 
     def interpolate(self) -> Tensor:
         """The measurements joined by straight lines: a first guess."""
-        line = 1 - torch.arange(1 - self.factor, self.factor).to(self.z).abs() / self.factor
+        offsets = torch.arange(1 - self.factor, self.factor, dtype=self.z.dtype, device=self.z.device)
+        line = 1 - offsets.abs() / self.factor
         tent = reduce(lambda product, _: product[..., None] * line, self.first, line.new_ones(1, 1))
         joined = Convolution(tent, self.grid).periodic(insert_zeros(self.padded, self.factor, self.first))
         total = self.convolution.kernel.sum(self.grid.axes, keepdim=True)
