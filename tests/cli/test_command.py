@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from tntf_torch import TNTF
+from tntf_torch._backends.numba import launch as numba_launch
 from tntf_torch._report.page import read_entries
 
 from helpers import photo, psnr, python, tntf, two_ranks
@@ -120,6 +121,27 @@ def test_demo(tmp_path):
         [np.abs(np.diff(sheet[top : top + 256, left : left + 256])) for left in (0, 262)] for top in (24, 286)
     )
     assert np.quantile(new_clock, 0.99) > 2 * np.quantile(clock, 0.99) and new_sky.mean() < sky.mean() / 2
+
+
+@pytest.mark.parametrize("fault", [None, "wrong", "raises"])
+def test_check_passes_good_kernels_and_names_bad_ones(fault, monkeypatch):
+    def spoilt(gradient, *arguments, **options):
+        assert fault == "wrong", "no compiler"
+        result = good(gradient, *arguments, **options)
+        gradient *= 1.2
+        return result
+
+    good = numba_launch.adaptive_backward
+    monkeypatch.setattr(numba_launch, "adaptive_backward", spoilt if fault else good)
+    monkeypatch.setattr("tntf_torch._cli.check._SIDE", 64)
+    monkeypatch.setattr("tntf_torch._cli.check._REPEATS", 1)
+    monkeypatch.setattr("tntf_torch._backends.failures.has_failed", False)
+    result = tntf("check", "--device", "cpu")
+    output = result.output
+    assert result.exit_code == (1 if fault else 0)
+    assert ("FAILED: TNTF, 10 steps." if fault else "All checks passed") in output
+    assert ("no compiler" in output) == (fault == "raises")
+    assert "Back end: numba" in output and "LearnedTNTF, with gradient" in output
 
 
 def test_two_ranks_finish_a_killed_run_as_one_process_would(tmp_path):

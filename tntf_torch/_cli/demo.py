@@ -22,25 +22,25 @@ _CLOCK_BOX = (84, 26, 84 + _SIDE, 26 + _SIDE)
 _BRIGHTENING = 0.55
 
 
-def _picture(name: str) -> Image.Image:
+def load_picture(name: str) -> Image.Image:
     with Image.open(Path(__file__).with_name("pictures") / name) as image:
         return image.copy()
 
 
 def _real_blur() -> Pair:
-    shaken = _picture("clock.png")
+    shaken = load_picture("clock.png")
     return [image.crop(_CLOCK_BOX) for image in (shaken, restore(shaken, "auto"))]
 
 
 def _real_noise() -> Pair:
-    noisy = _picture("deep-field.png")
+    noisy = load_picture("deep-field.png")
     brightened = [image.point(lambda value: 255 * (value / 255) ** _BRIGHTENING) for image in (noisy, restore(noisy))]
     return [image.resize((_SIDE, _SIDE), Image.Resampling.NEAREST) for image in brightened]
 
 
 def _papers_case() -> Pair:
     clean, kernel, sigma = (
-        torch.from_numpy(np.array(_picture("camera.png")))[None, None] / 255,
+        torch.from_numpy(np.array(load_picture("camera.png")))[None, None] / 255,
         load_kernel("box:5"),
         0.02,
     )

@@ -138,6 +138,14 @@ def demo(output: Annotated[Path, Option("--output", "-o", help="The folder to wr
 
 
 @app.command()
+def check(device: Device = None) -> None:
+    """Check that this machine gives the right results, and print its speeds for a bug report."""
+    from .check import run_check
+
+    run_check(device)
+
+
+@app.command()
 def train(
     context: typer.Context,
     inputs: Inputs,
