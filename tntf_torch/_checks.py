@@ -47,7 +47,7 @@ def check_sign(name: str, value: object, *, allow_zero: bool = True) -> None:
         raise ValueError(f"{name} must be finite and {'non-negative' if allow_zero else 'positive'}; got {lowest:g}")
 
 
-def check_images(name: str, images: object, *, allow_complex: bool = False) -> None:
+def check_type_and_shape(name: str, images: object, *, allow_complex: bool) -> None:
     if not isinstance(images, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor; got {type(images).__name__}. restore() takes other kinds")
     if images.ndim != 4 or 0 in images.shape[1:]:
@@ -56,6 +56,10 @@ def check_images(name: str, images: object, *, allow_complex: bool = False) -> N
         raise TypeError(
             f"{name} must be a floating-point tensor on the scale [0, 1]; got {images.dtype}. restore() takes integers"
         )
+
+
+def check_images(name: str, images: Any, *, allow_complex: bool = False) -> None:
+    check_type_and_shape(name, images, allow_complex=allow_complex)
     check_finite(name, images)
 
 

@@ -43,8 +43,6 @@ class OnDevice(torch.Tensor):
 class Traffic:
     waits: list = field(default_factory=list)
     """The names of the operations that waited."""
-    launches: list = field(default_factory=list)
-    """The names of those that were neither a view nor an allocation."""
     copies_from_host: int = 0
     bytes_to_host: int = 0
     types_from_host: set = field(default_factory=set)
@@ -75,8 +73,6 @@ class _Dispatch(TorchDispatchMode):
                 func(*args, **kwargs)  # The shape that it shows must follow that of its values.
         ends_there = kwargs["device"] == DEVICE if kwargs.get("device") else bool(there)
         self._count(name, tensors, there, ends_there)
-        if not (func.is_view or torch.Tag.inplace_view in func.tags or "empty" in name or name == "_unsafe_view"):
-            self.traffic.launches.append(name)
         if kwargs.get("device"):
             kwargs["device"] = torch.device("cpu")
         args, kwargs = tree_map(lambda each: each.hidden if isinstance(each, OnDevice) else each, (args, kwargs))

@@ -26,10 +26,11 @@ def choose_backend(backend: str, images: Tensor) -> str:
     if is_transformed() or is_exporting_to_onnx():  # Only plain torch composes with everything.
         return "conv"
     if backend == "auto":
-        if device.type == "cuda" and not HAS_TRITON and not is_tracing():
-            failures.disable_triton(failures.TritonError(device, "it is not installed"))
-        if device.type == "cuda" and HAS_TRITON and device not in failures.without_triton:
-            return "triton"
+        if device.type == "cuda" and device not in failures.without_triton:
+            if HAS_TRITON:
+                return "triton"
+            if not is_tracing():
+                failures.disable_triton(failures.TritonError(device, "it is not installed"))
         return "numba" if device.type == "cpu" and not failures.has_failed else "conv"
     if backend == "numba" and device.type not in ("cpu", "meta"):
         raise ValueError(f"backend='numba' needs CPU tensors; got {device}. Use backend='auto'")

@@ -3,7 +3,6 @@
 import platform
 import statistics
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
@@ -23,7 +22,7 @@ from .._layers.learned import LearnedTNTF
 from .._physics.models import blur
 from .._pipeline.execute.solving import learned_layer
 from .._restore import restore
-from .console import exit_on_bad_input, say
+from .console import exit_on_bad_input, say, say_warnings
 from .demo import load_picture
 
 _SIDE, _KERNEL, _SIGMA, _STEPS = 256, "motion:9,30", 0.02, 10
@@ -96,7 +95,10 @@ def _measure_milliseconds(run: Callable[[], object], device: torch.device) -> fl
     for _ in range(1 + _REPEATS):
         began = time.perf_counter()
         run()
-        torch.get_device_module(device).synchronize(*[device] * (device.type == "cuda"))
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        else:  # That of MPS takes no device.
+            torch.get_device_module(device).synchronize()
         times.append(1000 * (time.perf_counter() - began))
     return statistics.median(times[1:])
 
@@ -117,16 +119,12 @@ def _print_speeds(backends: list[str], z: Tensor) -> bool:
 
 
 def _passes(name: str, step: Callable[[], bool]) -> bool:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with say_warnings():
         try:
-            has_passed = step()
+            return step()
         except Exception as error:  # Drivers and compilers fail in many ways, and the other steps still tell something.
             say(f"{name}: {type(error).__name__}: {error}")
-            has_passed = False
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        say(f"  warning: {message}")
-    return has_passed
+            return False
 
 
 def run_check(device_name: str | None) -> None:
@@ -143,7 +141,8 @@ def run_check(device_name: str | None) -> None:
     failed = [name for name, step in steps.items() if not _passes(name, step)]
     backends = ["conv"] if failed or backend == "conv" else [backend, "conv"]
     batch = z.repeat(1 if device.type == "cpu" else _GPU_BATCH, 1, 1, 1)
-    failed += [] if _passes("speeds", partial(_print_speeds, backends, batch)) else ["speeds"]
+    if not _passes("speeds", partial(_print_speeds, backends, batch)):
+        failed.append("speeds")
     say("")
     say(f"FAILED: {'; '.join(failed)}. Please paste all this into a bug report." if failed else "All checks passed.")
     if failed:

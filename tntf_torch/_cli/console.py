@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -21,6 +22,16 @@ def visible(text: str) -> str:
 def say(text: str, *, error: bool = False) -> None:
     console = _ERR if error else _OUT
     console.print(visible(text).encode(console.encoding, "backslashreplace").decode(console.encoding))
+
+
+@contextmanager
+def say_warnings() -> Iterator[None]:
+    """Print each distinct warning once, below what the block printed."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        say(f"  warning: {message}")
 
 
 def progress_bar(shown: bool = True) -> Progress:

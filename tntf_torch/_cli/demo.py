@@ -1,6 +1,5 @@
 """`tntf demo`: real blur, real noise and the paper's case, each before and after."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._files.kernels import load_kernel
 from .._layers.classical import TNTF
 from .._physics.models import blur
 from .._restore import restore
-from .console import exit_on_bad_input, say
+from .console import exit_on_bad_input, say, say_warnings
 
 Pair = list[Image.Image]
 _SIDE, _GAP, _CAPTION = 256, 6, 24
@@ -67,12 +66,9 @@ def run_demo(output: Path) -> None:
         say(caption)
         left = column * (_SIDE + _GAP)
         ImageDraw.Draw(sheet).text((left + 2, 3), caption, "black", ImageFont.load_default(15))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with say_warnings():
             for row, image in enumerate(case()):
                 sheet.paste(image, (left, _CAPTION + row * (_SIDE + _GAP)))
-        for warning in caught:
-            say(f"  warning: {warning.message}")
     with exit_on_bad_input(), atomic_write(output / "before-after.png") as file:
         sheet.save(file, "PNG", optimize=True)
     say(f"Wrote {output / 'before-after.png'}, with the inputs above their results.")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch  # noqa: F401  For the examples.
 from torch import Tensor
 
-from .._checks import check_count, check_images, check_option
+from .._checks import check_count, check_option, check_type_and_shape
 from .._tensors.linear_maps import LinearMap
 from .kernels import box
 from .models import Downsampling, ForwardModel, GeneralOperator
@@ -56,7 +56,7 @@ class LinearOperator(_Maps):
     ) -> "LinearOperator":
         if like is not None:
             # Without its values, which may be the NaN of `torch.empty`.
-            check_images("like", like.to("meta") if isinstance(like, Tensor) else like, allow_complex=True)
+            check_type_and_shape("like", like, allow_complex=True)
         return super().__new__(cls, forward, _AutogradAdjoint(forward, like) if adjoint is None else adjoint)
 
     @staticmethod
