@@ -19,6 +19,7 @@ from ._estimation.kernel.repair import repair_kernel
 from ._estimation.noise.algebra import rescale_noise, select_noise
 from ._estimation.noise.model import NoiseModel
 from ._files.kernels import load_kernel
+from ._layers.half_precision import Precision
 from ._physics.grid import Boundary
 from ._physics.models import Blur, ForwardModel, Identity
 from ._physics.tone import Gamma
@@ -93,6 +94,7 @@ def restore(  # type: ignore[misc]
     clip: bool | None = None,
     weights: str | os.PathLike[str] | None = None,
     backend: Backend = "auto",
+    precision: Precision = "auto",
     return_info: bool = False,
 ) -> Any:
     """Deblur and denoise a picture, and return the same kind, dtype and scale. No gradients are kept.
@@ -120,6 +122,7 @@ def restore(  # type: ignore[misc]
         clip: keep the result within 0..data_range. None does so only if the input lies within it.
         weights: a file from `tntf train`, in place of the shipped network.
         backend: as for the layers.
+        precision: "auto" lets the network use 16 bits inside, where the device is faster so. "full" keeps to float32.
         return_info: give `(result, info)`. `info` has the picture's `noise`, `kernel`, `invalid` pixels, `method`,
             `warnings`, expected `error` and `notes`. For a batch or a stack it is a list, with one for each picture.
 
@@ -141,6 +144,7 @@ def restore(  # type: ignore[misc]
         clip=clip,
         weights=weights,
         backend=backend,
+        precision=precision,
         refine_kernel=refine_kernel,
         gamma=gamma,
         maps_error=return_info,

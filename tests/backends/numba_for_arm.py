@@ -7,17 +7,19 @@ import llvmlite.binding as llvm
 import torch
 from numba.core.dispatcher import Dispatcher
 
-from tntf_torch import TNTF, load_kernel, restore
+from tntf_torch import TNTF, LearnedTNTF, load_kernel, restore
 from tntf_torch._backends.numba import threads
 
-from operations import OPERATIONS, assert_matches_conv
+from operations import OPERATIONS, assert_matches_conv, assert_network_matches_torch
 
 TRIPLE = "aarch64-unknown-linux-gnu"
 
 torch.manual_seed(0)
 for name in OPERATIONS:
     assert_matches_conv(name, (1, 2, 9, 21), torch.float32, "numba")
+assert_network_matches_torch((1, 16, 6, 10))
 z = torch.rand(1, 1, 96, 96)
+LearnedTNTF.pretrained(backend="numba")(z[..., :9], 0.02)
 TNTF.paper(load_kernel("box:3"), iterations=40, backend="numba")(z, 0.02)
 restore(z, load_kernel("box:3"), sigma=0.02, method="tntf", backend="numba")
 # Large enough for the 8-bit kernels.

@@ -1,9 +1,13 @@
 """Compares one fused operation with its definition, values and gradients."""
 
 import torch
+from torch import nn
 
 from tntf_torch._backends.conv import Ascent, Conv
 from tntf_torch._backends.fused import Fused
+from tntf_torch._networks.blocks import Residual
+from tntf_torch._networks.fused.on_cpu import NumbaOperations
+from tntf_torch._networks.operations import Operations
 
 OPERATIONS = {
     "ascend": "image bands step",
@@ -68,3 +72,31 @@ def assert_matches_conv(name, shape, dtype, engine, device="cpu"):
     limit = 1e-5 if dtype == torch.float32 else 1e-12
     for found, plain in zip(*results, strict=True):
         torch.testing.assert_close(found, plain, rtol=0, atol=limit * max(1, float(plain.detach().abs().max())))
+
+
+def assert_network_matches_torch(shape):
+    """Each of the operations that Numba has a backward pass for, on features of this shape."""
+    (count, width, rows, columns), coarse = shape, shape[1] + 16
+    block, down, up = Residual(width, 32), nn.Conv2d(width, coarse, 2, 2), nn.ConvTranspose2d(coarse, width, 2, 2)
+    # Away from zero, where rounding would decide whether a unit is on.
+    block.first.bias.data = 9 * block.first.bias.data.sign()
+    x, memory, small = torch.randn(shape), torch.randn(shape), torch.randn(count, coarse, rows // 2, columns // 2)
+    views, sigma = torch.randn(count, 6, 2 * rows + 2, 2 * columns + 2), 0.01 + torch.rand(count, 1, rows, columns)
+    stem, code, retention = torch.randn(width, 6, 4, 4), torch.randn(count, width), torch.rand(width)
+    leaves = [each.requires_grad_() for each in (x, memory, small, views, sigma, stem, code, retention)]
+    leaves += [*block.parameters(), *down.parameters(), *up.parameters()]
+    for name, *inputs in (
+        ("apply_block", block, x),
+        ("go_down", down, x),
+        ("go_up", up, small, x),
+        ("convolve_views", views, stem),
+        ("convolve_views", views[:, :2], stem[:, :2]),
+        ("update_memory", x, sigma, memory, code, retention, 8.0),
+        ("update_memory", x, None, None, code, retention, torch.inf),
+    ):
+        fused, plain = (getattr(each, name)(*inputs) for each in (NumbaOperations(), Operations()))
+        assert type(fused.grad_fn) is not type(plain.grad_fn)
+        direction = torch.randn(plain.shape)
+        results = [[y, *torch.autograd.grad(y, leaves, direction, materialize_grads=True)] for y in (fused, plain)]
+        for found, expected in zip(*results, strict=True):
+            torch.testing.assert_close(found, expected, rtol=0, atol=1e-4 * float(expected.detach().abs().max()))

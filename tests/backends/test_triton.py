@@ -9,7 +9,9 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from tntf_torch import TNTF, LearnedTNTF, _backends
+from tntf_torch._backends.fused import Fused
 from tntf_torch._backends.numba import launch as numba_launch
+from tntf_torch._networks.fused.on_gpu import try_operations
 
 from helpers import BOX, python
 from operations import OPERATIONS, fused, make_inputs
@@ -38,13 +40,14 @@ def recorded_launches():
             result = fused(name, inputs, "triton")
             if name == "adaptive_step":
                 result[0].sum().backward()
+        try_operations(Fused(engine="triton"), torch.rand, 48, 32.0, 3, True, True)
     return launches
 
 
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_kernels_compile_without_spills_or_atomics(architecture, tmp_path):
     launches = recorded_launches()
-    assert len(launches) == 8
+    assert len(launches) == 11
     for name, (kernel, arguments, warps) in launches.items():
         constants = {key: value for key, value in arguments.items() if key.isupper()}
         kinds = {key: "*fp32" if torch.is_tensor(value) else "i32" for key, value in arguments.items()}

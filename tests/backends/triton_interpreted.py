@@ -1,13 +1,17 @@
 """Run by test_triton.py in a process of its own, because Triton reads TRITON_INTERPRET when it is imported."""
 
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
 from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
 
-from tntf_torch import TNTF, LearnedTNTF
+from tntf_torch import TNTF, LearnedTNTF, NoiseModel
+from tntf_torch._backends.guard import compare
 from tntf_torch._backends.triton import launch
+from tntf_torch._layers.half_precision import set_inner_dtype
+from tntf_torch._networks.fused.on_gpu import try_operations
 
 from operations import OPERATIONS, assert_matches_conv
 
@@ -59,3 +63,22 @@ def test_a_whole_solve_and_its_gradients(make):
             in_place = layer(*inputs[:2], kernel=inputs[2])
         results.append([image, in_place, *torch.autograd.grad(image.square().sum(), inputs)])
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("variant", [(48, 32.0, 3, True, True), (4, torch.inf, 1, False, False)])
+def test_the_networks_kernels_pass_their_guard(variant):
+    with mock.patch.object(launch, "predict", wraps=launch.predict) as predict:
+        compare(try_operations, torch.device("cpu"), torch.float32, False, *variant)
+    assert predict.called
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(None, 1e-5), (torch.float16, 1e-3)])
+def test_a_joint_network_without_gradients(dtype, tolerance):
+    z, noise, results = torch.rand(1, 3, 5, 7), NoiseModel([0, 1], [1e-3, 1e-2], luma_chroma=True), []
+    for backend in ("triton", "conv"):
+        torch.manual_seed(0)
+        layer = LearnedTNTF(stages=3, width=6, design="equivariant", boundary="circular", backend=backend)
+        set_inner_dtype(layer, dtype if backend == "triton" else None)
+        with torch.no_grad():
+            results.append(layer(z, noise=noise))
+    torch.testing.assert_close(*results, atol=tolerance, rtol=0)

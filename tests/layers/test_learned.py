@@ -79,6 +79,6 @@ def test_saved_weights_load_and_later_formats_are_refused(tmp_path):
     layer, z = LearnedTNTF(stages=2, width=4, shared=False).half().float(), torch.rand(1, 1, 9, 9)
     layer.save(path := tmp_path / "mine.npz")
     torch.testing.assert_close(LearnedTNTF.pretrained(weights=path)(z), layer(z))
-    np.savez(path, **dict(np.load(path)) | {"format": 4})
-    with pytest.raises(ValueError, match="format 4"):
+    np.savez(path, **dict(np.load(path)) | {"format": 5})
+    with pytest.raises(ValueError, match="format 5"):
         LearnedTNTF.pretrained(weights=path)

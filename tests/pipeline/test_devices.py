@@ -1,4 +1,5 @@
 import multiprocessing
+from copy import deepcopy
 from unittest import mock
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 import torch
 
 from tntf_torch import TNTF, LearnedTNTF, NoiseModel, estimate_kernel, load_kernel, restore
-from tntf_torch._layers.half_precision import allow_half_precision
+from tntf_torch._layers.half_precision import allow_half_precision, store_in_half
 from tntf_torch._networks.blocks import first_convolution
 from tntf_torch._pipeline.analyse.preparation import Request
 from tntf_torch._pipeline.execute import devices, solving
@@ -163,6 +164,30 @@ def test_half_precision_is_used_only_if_it_agrees():
     block.first.bias *= 1e6
     block.second.weight /= 1e6
     assert psnr(allow_half_precision(overflowing)(z, 0.05), exact(z, 0.05)) > 100
+
+
+def test_half_precision_is_refused_if_only_a_lamp_overflows():
+    layer = LearnedTNTF.pretrained()
+    block = layer.networks[0].blocks[0]
+    block.first.weight *= 200
+    block.first.bias *= 200
+    block.second.weight /= 200
+    z = degrade(photo(40, colour=True), None, 0.01)
+    assert store_in_half(deepcopy(layer), torch.float16)(z, 0.01).isfinite().all()
+    assert allow_half_precision(layer) is layer
+
+
+def test_bfloat16_is_used_where_the_cpu_has_it_unless_turned_off(monkeypatch, tmp_path):
+    z = degrade(photo(40, colour=True), None, 0.05)
+    LearnedTNTF.pretrained().save(weights := tmp_path / "weights.npz")  # Not the layer that `restore` keeps.
+    results = {}
+    for has_it, precision in ((False, "auto"), (True, "auto"), (True, "full")):
+        monkeypatch.setattr("tntf_torch._layers.half_precision.has_cpu_feature", lambda _, answer=has_it: answer)
+        results[has_it, precision] = restore(z, sigma=0.05, weights=weights, precision=precision, device="cpu")
+    assert torch.equal(results[True, "full"], results[False, "auto"])
+    assert 60 < psnr(results[True, "auto"], results[True, "full"]) < 100
+    with pytest.raises(ValueError, match="precision"):
+        restore(z, precision="half")
 
 
 def test_the_first_convolution_is_the_same_without_tf32():

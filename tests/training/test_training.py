@@ -10,8 +10,10 @@ import torch.nn.functional as F
 from PIL import Image
 
 from tntf_torch import LearnedTNTF, LinearOperator, restore
+from tntf_torch._training.examples import Batch
+from tntf_torch._training.growing import revive_dead_units
 from tntf_torch._training.recipes.restoration import log_loss
-from tntf_torch._training.simulate.batches import BATCH_KINDS, Batch, Samples
+from tntf_torch._training.simulate.batches import BatchKind, Samples
 from tntf_torch._training.simulate.blurs import _bicubic
 
 from helpers import degrade, photo, psnr, python, tntf, two_ranks
@@ -138,13 +140,35 @@ def test_a_stored_checkpoint_still_resumes(folder, tmp_path, version, options):
     assert "step 3 of 4" not in output
 
 
-@pytest.mark.parametrize("task", [task for task in BATCH_KINDS if task.noise in ("camera", "microscope")], ids=str)
-def test_a_sensors_noise_is_measured_about_right(task):
+@pytest.mark.parametrize(("source", "channels"), [("camera", 1), ("camera", 3), ("microscope", 1)])
+def test_a_sensors_noise_is_measured_about_right(source, channels, monkeypatch):
+    monkeypatch.setattr("tntf_torch._training.simulate.measured._SOURCES", {source: {channels: (1, 1)}})
     samples, ratios = Samples([photo(200, colour=True)[0]], seed=0, batch_size=2, patch=48, denoising_share=1), []
-    for batch in (samples.batch(step, task=task) for step in range(5)):
+    for batch in (samples.batch(step, task=BatchKind("measured", channels)) for step in range(5)):
         told = batch.noise.variance(batch.clean.mean(1, keepdim=True)).mean((1, 2, 3)).sqrt()
-        ratios += (told / batch.sigma)[batch.sigma > 0.01].tolist()
+        sigma = (batch.degraded - batch.clean).std((1, 2, 3))
+        ratios += (told / sigma)[sigma > 0.01].tolist()
     assert 0.6 < np.median(ratios) < 1.6
+
+
+def test_joint_weights_grow_into_the_equivariant_design_and_train_in_bfloat16(folder, tmp_path, monkeypatch):
+    options = "--from", STORED / "weights-3.npz", "--design", "equivariant", "--steps", 3, "--patch", 16
+    for precision in ("full", "auto"):
+        monkeypatch.setattr("tntf_torch._layers.half_precision.has_cpu_feature", lambda _: True)
+        assert tntf("train", folder, "-o", tmp_path / precision, *options, "--precision", precision).exit_code == 0
+    full, half = ([float(row["loss"]) for row in read_log(tmp_path / name)[1:]] for name in ("full", "auto"))
+    assert half != full and half == pytest.approx(full, abs=0.01)
+    assert np.load(tmp_path / "full" / "weights.npz")["shape/design"] == "equivariant"
+
+
+def test_only_dead_units_are_revived_and_the_result_stays():
+    layer, z = LearnedTNTF(stages=1, width=6, design="joint").requires_grad_(False), torch.rand(2, 1, 32, 32)
+    first = layer.networks[0].blocks[0].first
+    first.bias[:3], first.bias[3:] = -1e4, 100
+    before, weight = layer(z, 0.1), first.weight.clone()
+    revive_dead_units(layer, lambda: layer(z, 0.1))
+    assert (first.weight != weight).flatten(1).any(1).tolist() == [True] * 3 + [False] * 5
+    torch.testing.assert_close(layer(z, 0.1), before, atol=1e-3, rtol=0)
 
 
 def test_fine_tuning_starts_from_the_given_weights(folder, tmp_path):

@@ -1,6 +1,6 @@
 """Under "auto", each Triton operation is compared with its definition just before it is first used."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -20,6 +20,7 @@ _IMAGES, _BANDS, _STEPS, _RULE, _WEIGHTS = (
     (1, 2, 10, 3),
     (1, 2, 10, 19, 37),
 )
+_HALVED_WEIGHTS = 1, 2, 10, 10, 19
 _TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-6}
 
 Trial = Callable[..., Sequence[Tensor]]
@@ -35,8 +36,8 @@ def _ascend(operations: Conv, draw: Draw) -> Sequence[Tensor]:
     return [operations.ascend(draw(_IMAGES), draw(_BANDS), draw(_STEPS))]
 
 
-def _dual_descent(operations: Conv, draw: Draw) -> Sequence[Tensor]:
-    return operations.dual_descent(_ascent(draw), draw(_WEIGHTS), draw(_STEPS))
+def _dual_descent(operations: Conv, draw: Draw, is_halved: bool) -> Sequence[Tensor]:
+    return operations.dual_descent(_ascent(draw), draw(_HALVED_WEIGHTS if is_halved else _WEIGHTS), draw(_STEPS))
 
 
 def _adaptive_descent(operations: Conv, draw: Draw, hold: bool) -> Sequence[Tensor]:
@@ -49,7 +50,7 @@ def _fourier_step(operations: Conv, draw: Draw, is_shared: bool, reblur: bool) -
     return [torch.view_as_real(each) for each in operations.fourier_step(v, z, kernel, draw(_STEPS), reblur)]
 
 
-def _outcome(trial: Trial, operations: Conv, like: Tensor, backward: bool, flags: tuple[bool, ...]) -> list[Tensor]:
+def _outcome(trial: Trial, operations: Conv, like: Tensor, backward: bool, flags: tuple[Hashable, ...]) -> list[Tensor]:
     generator, inputs = torch.Generator().manual_seed(0), []
 
     def draw(shape: tuple[int, ...]) -> Tensor:
@@ -62,7 +63,7 @@ def _outcome(trial: Trial, operations: Conv, like: Tensor, backward: bool, flags
 
 
 @cache
-def compare(trial: Trial, device: torch.device, dtype: torch.dtype, backward: bool, *flags: bool) -> None:
+def compare(trial: Trial, device: torch.device, dtype: torch.dtype, backward: bool, *flags: Hashable) -> None:
     """Raises a `TritonError` unless the two agree. Only the kernels that this variant needs are compiled."""
     like, tolerance = torch.empty(0, dtype=dtype, device=device), _TOLERANCES[dtype]
     try:
@@ -78,7 +79,7 @@ def compare(trial: Trial, device: torch.device, dtype: torch.dtype, backward: bo
         raise TritonError(device, error) from error
 
 
-def _check(trial: Trial, tensors: Sequence[Tensor], *flags: bool) -> None:
+def compare_once(trial: Trial, tensors: Sequence[Tensor], *flags: Hashable) -> None:
     like = tensors[0]
     if not is_tracing() and not (like.is_cuda and torch.cuda.is_current_stream_capturing()):
         compare(trial, like.device, like.dtype.to_real(), needs_grad(*tensors), *flags)
@@ -87,21 +88,21 @@ def _check(trial: Trial, tensors: Sequence[Tensor], *flags: bool) -> None:
 @dataclass(frozen=True)
 class Guarded(Fused):
     def ascend(self, x: Tensor, s: Tensor, step: Tensor) -> Tensor:
-        _check(_ascend, (x, s, step))
+        compare_once(_ascend, (x, s, step))
         return super().ascend(x, s, step)
 
     def dual_descent(self, ascent: Ascent, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        _check(_dual_descent, (*ascent, weights, gamma))
+        compare_once(_dual_descent, (*ascent, weights, gamma), weights.shape[-2:] != ascent.u.shape[-2:])
         return super().dual_descent(ascent, weights, gamma)
 
     def adaptive_descent(
         self, ascent: Ascent, rule: Tensor, gamma: Tensor, hold: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        _check(_adaptive_descent, (*ascent, rule, gamma), hold)
+        compare_once(_adaptive_descent, (*ascent, rule, gamma), hold)
         return super().adaptive_descent(ascent, rule, gamma, hold)
 
     def fourier_step(self, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor, reblur: bool) -> list[Tensor]:
-        _check(_fourier_step, (v, z, kernel, step), kernel.shape[:2] == (1, 1), reblur)
+        compare_once(_fourier_step, (v, z, kernel, step), kernel.shape[:2] == (1, 1), reblur)
         return super().fourier_step(v, z, kernel, step, reblur)
 
 

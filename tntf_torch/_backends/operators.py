@@ -29,10 +29,21 @@ class Pullback(NamedTuple):
     gamma: Tensor
 
 
+class HeadFactors(NamedTuple):
+    """What a network's outputs are multiplied by: (B, C, 1, 1) units, and maps at the resolution of its features."""
+
+    correction_unit: Tensor
+    correction_map: Tensor | None
+    threshold_unit: Tensor
+    threshold_map: Tensor | None
+    largest: float
+    """No threshold exceeds this many units."""
+
+
 @cache
-def launcher(engine: str) -> ModuleType:
+def launcher(engine: str, module: str = "launch") -> ModuleType:
     with wrap_numba_errors() if engine == "numba" else nullcontext():
-        return import_module(f".{engine}.launch", __package__)
+        return import_module(f".{engine}.{module}", __package__)
 
 
 def empty_bands(like: Tensor, planes: int | None = None) -> Tensor:

@@ -53,8 +53,9 @@ def _describe_machine(device: torch.device, backend: str) -> None:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{torch.get_num_threads()} threads"
     say(f"Device: {device} ({name})")
     say(f"Back end: {backend}")
-    stages: Any = learned_layer("unknown", "conv", device).networks
-    say(f"Precision: float32{', and float16 inside the network' * (stages[0].inner_dtype is not None)}")
+    stages: Any = learned_layer("unknown", "auto", device, "auto").networks
+    inner = str(stages[0].inner_dtype).removeprefix("torch.")
+    say("Precision: float32" + f", and {inner} inside the network" * (stages[0].inner_dtype is not None))
 
 
 def _make_pictures() -> tuple[Tensor, Tensor]:

@@ -43,6 +43,7 @@ Output = Annotated[Path, Option("--output", "-o", help="A folder, or a file name
 _KERNELS = "box:5, gaussian:1.6, disk:3, motion:15,30, or a file. Default: no blur."
 _REPEAT = "Repeat it to give each channel its own."
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1 and so on. Default: the GPU if there is one.")]
+Precision = Annotated[Literal["auto", "full"], Option(help="auto uses 16 bits in the network where that is faster.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist, instead of skipping them.")]
 DataRange = Annotated[float | None, Option(help="The value of white. Default: from the type and the values.")]
 MostPixels = Annotated[int, Option(min=1, help="Refuse a file with more pixels than this, over all its pages.")]
@@ -83,6 +84,7 @@ def restore(
     clip: Annotated[bool | None, Option(help="Keep results within the range. Default: if the input is.")] = None,
     weights: Annotated[Path | None, Option(help="A weights.npz from `tntf train`.")] = None,
     backend: Annotated[Literal["auto", "conv", "numba", "triton"], Option(help="conv is plain torch.")] = "auto",
+    precision: Precision = "auto",
     max_pixels: MostPixels = MOST_PIXELS,
     verbose: Annotated[
         bool, Option("--verbose", "-v", help="Say for each file what noise and bad pixels were found.")
@@ -103,6 +105,7 @@ def restore(
         "clip": clip,
         "weights": weights,
         "backend": backend,
+        "precision": precision,
         "refine_kernel": refine_kernel,
         "gamma": None if gamma is None else _number_or_name(gamma),
     }
@@ -166,7 +169,10 @@ def train(
     origin: Annotated[
         str | None, Option("--from", metavar="shipped|FILE", help="Fine-tune these weights. Default: from scratch.")
     ] = None,
-    design: Annotated[Literal["compact", "joint"], Option(help="The shipped weights are joint.")] = "compact",
+    design: Annotated[
+        Literal["compact", "joint", "equivariant"],
+        Option(help="The shipped weights are joint. With --from, those can become equivariant."),
+    ] = "compact",
     denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = DENOISING_SHARE,
     super_resolution: Annotated[
         float, Option(min=0, max=1, help="The share of steps set aside for it, before the rest are shared as usual.")
@@ -180,6 +186,7 @@ def train(
     shared: Annotated[bool, Option(help="One network for all stages.")] = True,
     seed: Annotated[int, Option(min=0)] = 0,
     save_every: Annotated[int, Option(min=1, help="Steps between checkpoints and validations.")] = 500,
+    precision: Precision = "auto",
     device: Device = None,
 ) -> None:
     """Train LearnedTNTF on sharp, clean pictures, or on real pairs."""
@@ -195,4 +202,4 @@ def train(
     settings = RestorationSettings(seed, batch_size, patch, stages, width, depth, shared, design, only_enlarger)
     schedule = Schedule(steps, learning_rate, cooldown, save_every)
     data = TrainingData(inputs, degraded, kernel, validation, validation_degraded, denoising, super_resolution)
-    train_on_files(data, output, settings, schedule, origin=origin, given=given, device=device)
+    train_on_files(data, output, settings, schedule, origin=origin, given=given, device=device, precision=precision)

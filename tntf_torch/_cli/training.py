@@ -6,9 +6,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from .._checks import normalise_kernel
 from .._estimation.kernel.repair import repair_kernel
 from .._files.kernels import load_kernel
+from .._layers.half_precision import choose_half_dtype
 from .._networks.shipped import RESTORATION_WEIGHTS
 from .._networks.weights_file import read_weights
 from .._ranks import join_process_group
@@ -40,6 +43,8 @@ def _take_shape_from(weights: Path, settings: RestorationSettings, given: Collec
         raise ValueError(f"--from must be 'shipped' or a weights file; {weights} does not exist")
     shape: dict[str, Any] = {"design": "compact"} | read_weights(weights)[0]
     shape.pop("enlarger", None)
+    if (shape["design"], settings.design) == ("joint", "equivariant"):  # The one grows out of the other.
+        del shape["design"]
     clashes = [f"{name}={value}" for name, value in shape.items() if name in given and getattr(settings, name) != value]
     if clashes:
         raise ValueError(f"the weights of --from have {', '.join(clashes)}, which cannot be changed")
@@ -123,6 +128,7 @@ def train_on_files(
     origin: str | None,
     given: Collection[str],
     device: str | None,
+    precision: str,
 ) -> None:
     keep_freed()
     start = None if origin is None else RESTORATION_WEIGHTS if origin == "shipped" else Path(origin)
@@ -133,7 +139,7 @@ def train_on_files(
     ):
         _check_options(data, given)
         settings = settings if start is None else _take_shape_from(start, settings, given)
-        if settings.only_enlarger and (start is None or settings.design != "joint"):
+        if settings.only_enlarger and (start is None or settings.design == "compact"):
             raise ValueError("--only-enlarger needs --from, with weights of the joint design such as the shipped ones")
         samples = _load_samples(data, settings, lambda message: say(message, error=True) if ranks.rank == 0 else None)
         task, history, reports = bar.add_task("Training", total=schedule.steps), History(output), count()
@@ -144,7 +150,9 @@ def train_on_files(
                 when = f"step {step} of {schedule.steps}" if next(reports) else f"at the start, after {step} steps"
                 say(f"{when}: validation PSNR {score:.2f} dB")
 
-        recipe = RestorationRecipe(*samples, settings, start, ranks)
+        # Gradients would underflow in float16.
+        has_bfloat16 = precision == "auto" and choose_half_dtype(ranks.device, "auto") == torch.bfloat16
+        recipe = RestorationRecipe(*samples, settings, start, ranks, torch.bfloat16 if has_bfloat16 else None)
         with exit_on_interrupt(lambda: _say_where_it_stopped(history, int(bar.tasks[task].completed))):
             fit(recipe, schedule, output, ranks, report, history if ranks.rank == 0 else None)
     if ranks.rank == 0:

@@ -12,8 +12,9 @@ from .._physics.models import ForwardModel
 from .inputs import Arguments, check_measurements
 from .solution import Solution as Solution  # Solutions that were pickled with a release look for it here.
 
-# Format 2 added the joint design, and 3 the enlarger. A layer writes the lowest that holds it, for earlier releases.
-STATE_FORMAT = 3
+# Format 2 added the joint design, 3 the enlarger, and 4 the equivariant design. A layer writes the lowest that holds
+# it, for earlier releases.
+STATE_FORMAT = 4
 
 
 class Layer(nn.Module):

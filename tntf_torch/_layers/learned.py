@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal, cast, get_args
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +30,7 @@ from .unrolling import has_plain_kernel, opaque
 from .unrolling.learned import UnrolledNetwork
 from .unrolling.stages import find_extras
 
-Design = Literal["compact", "joint"]
+Design = Literal["compact", "joint", "equivariant"]
 
 
 class LearnedTNTF(Layer):
@@ -56,7 +56,11 @@ class LearnedTNTF(Layer):
         differentiation: "unrolled" or "checkpointed".
         design: "compact" is one small U-Net that takes each plane in turn, and learns quickly. "joint" is the
             shipped one: it takes all colours in one pass, and its stages never share their weights.
-        enlarger: give the joint design a second, longer last stage, which only `LinearOperator.downsampling` uses.
+            "equivariant" is a deeper joint design, whose result follows any scaling or offset of its input. It leaves
+            a flat picture flat, and plans for the number of `iterations`.
+        enlarger: give a joint design a second, longer last stage, which only `LinearOperator.downsampling` uses.
+        iterations: the steps to take, if not one for each stage. Fewer use the first stages. More repeat the last,
+            with ever shorter steps, so that the result converges.
 
     Examples:
         >>> layer = LearnedTNTF.pretrained(torch.ones(5, 5) / 25)
@@ -68,6 +72,9 @@ class LearnedTNTF(Layer):
     networks: nn.ModuleList
     # What a caller's own network takes beside its input.
     _network_extras: tuple[str, ...] = ()
+    iterations: int | None = None
+    # `restore` scales each picture itself, so that all its tiles share one range.
+    _has_unit_range = False
 
     def __init__(
         self,
@@ -84,17 +91,22 @@ class LearnedTNTF(Layer):
         differentiation: str = "unrolled",
         design: Design = "compact",
         enlarger: bool = False,
+        iterations: int | None = None,
     ) -> None:
         super().__init__(kernel, boundary, backend, colour)
         for name, value in (("stages", stages), ("width", width), ("depth", depth)):
             check_count(name, value)
+        if iterations is not None:
+            check_count("iterations", iterations)
         check_option("differentiation", differentiation, ("unrolled", "checkpointed"))
         if network is not None and not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module; got {type(network).__name__}")
-        check_option("design", design, ("compact", "joint"))
-        if network is not None and design == "joint":
-            raise ValueError("network takes the place of a built-in design, so design must not be 'joint'; got both")
-        if enlarger and design != "joint":
+        check_option("design", design, get_args(Design))
+        if network is not None and design != "compact":
+            raise ValueError(
+                f"network takes the place of a built-in design, so design must not be {design!r}; got both"
+            )
+        if enlarger and design == "compact":
             raise ValueError(f"enlarger needs design='joint'; got {design!r}")
         if network is not None:
             self._network_extras = find_extras(network)
@@ -103,7 +115,7 @@ class LearnedTNTF(Layer):
                     f"the network's {' and '.join(optional)} will keep the default; remove that to be given the value",
                     stacklevel=2,
                 )
-        self.differentiation = differentiation
+        self.differentiation, self.iterations = differentiation, iterations
         self._build(stages, width, depth, shared, design, enlarger, network)
 
     def _build(
@@ -117,16 +129,20 @@ class LearnedTNTF(Layer):
         network: nn.Module | None = None,
     ) -> None:
         shape: dict[str, Any] = {"stages": stages, "width": width, "depth": depth}
-        shape |= {"design": design} if design == "joint" else {"shared": shared}
+        shape |= {"shared": shared} if design == "compact" else {"design": design}
         self.stages, self._shape = stages, shape if network is None else None
         for name, module in build_networks(stages, width, depth, shared, design, network=network).items():
             self.add_module(name, module)
-        if design == "joint":
+        if design != "compact":
             self._set_enlarger(enlarger)
 
     @property
+    def _design(self) -> str:
+        return (self._shape or {}).get("design", "compact")
+
+    @property
     def _is_joint(self) -> bool:
-        return self._shape is not None and self._shape.get("design") == "joint"
+        return self._design != "compact"
 
     @property
     def _has_enlarger(self) -> bool:
@@ -149,7 +165,7 @@ class LearnedTNTF(Layer):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         shape = None if self._shape is None else stored_shape(state_dict, prefix)
-        if shape is not None and (shape["design"] == "joint") != self._is_joint:
+        if shape is not None and shape["design"] != self._design:
             self._warn_of_new_parameters(f"is of the {shape['design']} design")
             self._rebuild(shape)
         elif shape is not None and self._is_joint:
@@ -192,12 +208,13 @@ class LearnedTNTF(Layer):
         shared: bool | None = None,
         design: Design | None = None,
         network: None = None,
+        iterations: int | None = None,
     ) -> "LearnedTNTF":
         """The shipped network, or the one in a `weights` file from `save` or `tntf train`.
 
         Its parameters are frozen unless `trainable`; gradients reach its inputs either way. It takes every option of
-        the constructor. `enlarger` adds or removes that stage. The options after it must be None or agree with the
-        weights.
+        the constructor. `enlarger` adds or removes that stage. The options from `stages` to `network` must be None or
+        agree with the weights.
         """
         shape, parameters = read_weights(RESTORATION_WEIGHTS if weights is None else Path(weights))
         asked = {
@@ -213,11 +230,17 @@ class LearnedTNTF(Layer):
             f"{name}={stored[name]!r}" for name, value in asked.items() if value not in (None, stored[name])
         ]:
             raise ValueError(f"the weights have {', '.join(clashes)}, which cannot be changed")
-        if enlarger and stored["design"] != "joint":
+        if enlarger and stored["design"] == "compact":
             raise ValueError(f"enlarger needs design='joint'; the weights have {stored['design']!r}")
         with torch.random.fork_rng(devices=[]):  # Loading should not move the caller's random state.
             layer = cls(
-                kernel, boundary=boundary, backend=backend, colour=colour, differentiation=differentiation, **shape
+                kernel,
+                boundary=boundary,
+                backend=backend,
+                colour=colour,
+                differentiation=differentiation,
+                iterations=iterations,
+                **shape,
             )
         layer._networks_as_dict().requires_grad_(trainable).load_state_dict(parameters)
         if enlarger is not None and layer._is_joint:
@@ -233,7 +256,15 @@ class LearnedTNTF(Layer):
 
     def _unrolled_network(self) -> UnrolledNetwork:
         extras = self._network_extras if self._shape is None else None
-        return UnrolledNetwork(dict(self.named_children()), self.stages, self.backend, self.differentiation, extras)
+        return UnrolledNetwork(
+            dict(self.named_children()),
+            self.stages,
+            self.iterations or self.stages,
+            self.backend,
+            self.differentiation,
+            extras,
+            has_unit_range=self._has_unit_range,
+        )
 
     def forward(
         self,
@@ -287,7 +318,7 @@ class LearnedTNTF(Layer):
         """As `TNTF.solve`, over the stages that remain, or the next `iterations` of them."""
         given = Arguments(sigma, kernel, operator, noise, data_weights, floor, initial, data_range)
         given = self._complete_arguments(z, given)
-        remaining = self.stages - getattr(state, "iteration", 0)
+        remaining = (self.iterations or self.stages) - getattr(state, "iteration", 0)
         iterations = remaining if iterations is None else iterations
         if not 1 <= iterations <= remaining:
             raise ValueError(f"iterations must be from 1 to the {remaining} stages that remain; got {iterations}")

@@ -1,5 +1,6 @@
 """What the networks of `LearnedTNTF`'s stages are made of."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,9 @@ from .._tensors.padding import wrap
 
 GROUPS = 10
 # A threshold for a network's output of zero: about a noise level's worth in a subband.
-_UNIT_THRESHOLD = 0.15
+UNIT_THRESHOLD = 0.15
 # Keeps a threshold finite, whatever an untrained network gives.
-_MOST_LOG_THRESHOLD = 8
+MOST_LOG_THRESHOLD = 8
 
 
 class StageOutput(NamedTuple):
@@ -38,11 +39,16 @@ def add_into(scratch: Tensor, x: Tensor, factor: Tensor | None = None) -> Tensor
     return scratch.addcmul_(x, factor) if may_overwrite(scratch, x, factor) else torch.addcmul(scratch, x, factor)
 
 
-def compress(scratch: Tensor, code: Tensor, relative_sigma: Tensor | None) -> Tensor:
-    """Features in units of the local noise. Edges may be hundreds of times that; this grows like their square root."""
+def compress(scratch: Tensor, code: Tensor, relative_sigma: Tensor | None, limit: float = math.inf) -> Tensor:
+    """Features in units of the local noise.
+
+    Edges may be hundreds of times that. This grows like their square root, and levels off at `limit`.
+    """
     if relative_sigma is not None:
         scratch = scratch.div_(relative_sigma) if may_overwrite(scratch, relative_sigma) else scratch / relative_sigma
     squares = torch.addcmul(scratch.new_ones(()), scratch, scratch, value=0.25)
+    if limit < math.inf:
+        squares = torch.addcmul(squares, squares - 1, squares - 1, value=16 / limit**4)
     if may_overwrite(scratch, code):
         return torch.addcmul(code, scratch, squares.rsqrt_().sqrt_(), out=scratch)
     return torch.addcmul(code, scratch, squares.rsqrt().sqrt())
@@ -77,7 +83,7 @@ def to_half_resolution(planes: Tensor) -> Tensor:
 def to_thresholds(log_thresholds: Tensor, unit: Tensor) -> Tensor:
     """(B, C, 10, h, w) weights from a network's (B · C, 10, h, w) output."""
     # Built row by row, which is how the fused kernels store weights.
-    rows = log_thresholds.transpose(1, 2).contiguous().clamp_max(_MOST_LOG_THRESHOLD).exp_()
-    factor = _UNIT_THRESHOLD * unit.flatten(0, 1)[..., None]
+    rows = log_thresholds.transpose(1, 2).contiguous().clamp_max(MOST_LOG_THRESHOLD).exp_()
+    factor = UNIT_THRESHOLD * unit.flatten(0, 1)[..., None]
     rows = rows.mul_(factor) if may_overwrite(rows, factor) else rows * factor
     return rows.transpose(1, 2).unflatten(0, unit.shape[:2])

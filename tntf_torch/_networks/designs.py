@@ -5,7 +5,7 @@ from copy import deepcopy
 from torch import nn
 
 from .compact import CompactStage
-from .joint import PLANE_FEATURES, ContextEncoder, make_joint_stages, make_super_resolution_stage
+from .joint import BLOCK_LEVELS, PLANE_FEATURES, ContextEncoder, make_joint_stages, make_super_resolution_stage
 from .planner import Planner
 
 
@@ -19,8 +19,9 @@ def build_networks(
     network: nn.Module | None = None,
 ) -> dict[str, nn.Module]:
     """The arguments are those of `LearnedTNTF`."""
-    if design == "joint":
-        planner, joint = Planner(stages, width, PLANE_FEATURES), make_joint_stages(stages, width, depth)
+    if design in BLOCK_LEVELS:
+        planner = Planner(stages, width, PLANE_FEATURES, reads_iterations=design == "equivariant")
+        joint = make_joint_stages(design, stages, width, depth)
         modules = {"planner": planner, "networks": nn.ModuleList(joint), "briefing": ContextEncoder(width)}
         return modules | {"enlarger": make_super_resolution_stage(joint[-1])} if enlarger else modules
     planner = Planner(stages, width if network is None else 0)

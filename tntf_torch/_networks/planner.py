@@ -1,5 +1,6 @@
 """The network that plans a learned layer's step sizes, from σ and from how much the forward model lets through."""
 
+from copy import deepcopy
 from typing import NamedTuple
 
 import torch
@@ -50,7 +51,7 @@ def _above_levels(passed: Tensor) -> Tensor:
 class Planner(nn.Module):
     """Step sizes for every stage, from σ, the kernel's spectrum and the kind of plane."""
 
-    def __init__(self, stages: int, code_size: int, plane_features: int = 2) -> None:
+    def __init__(self, stages: int, code_size: int, plane_features: int = 2, reads_iterations: bool = False) -> None:
         super().__init__()
         self.stages = stages
         self.body = nn.Sequential(
@@ -59,14 +60,24 @@ class Planner(nn.Module):
         self.head = nn.Linear(32, (stages + 1) * (3 + code_size))
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
+        if reads_iterations:
+            # Changes to the plan for a run of 1, 2, ... steps, and last for one of more steps than stages.
+            self.changes = nn.ModuleList(deepcopy(self.head) for _ in range(stages))
 
-    def forward(self, sigma: Tensor, transfer: TransferSummary, plane_features: Tensor) -> Plan:
+    @property
+    def reads_iterations(self) -> bool:
+        return hasattr(self, "changes")
+
+    def forward(self, sigma: Tensor, transfer: TransferSummary, plane_features: Tensor, iterations: int) -> Plan:
         """`plane_features` is (B, C, n): whether each plane is luma, whether it is chroma, and more in some designs."""
         shares, log_norm = transfer.shares, (0.5 * transfer.mean_power.log()).clamp(_LEAST_LOG_NORM, 0)
         noise = (sigma[..., 0] / _TYPICAL_SIGMA).log().clamp(-_NOISE_RANGE, _NOISE_RANGE)
         # Each is shifted and scaled to lie about zero, with a spread of about one.
         summary = [noise / 1.5, log_norm + 1.5, 3 * shares - 1.5, plane_features]
-        planned = self.head(self.body(torch.cat([part.expand(*plane_features.shape[:2], -1) for part in summary], 2)))
+        hidden = self.body(torch.cat([part.expand(*plane_features.shape[:2], -1) for part in summary], 2))
+        planned = self.head(hidden)
+        if self.reads_iterations and iterations != self.stages:
+            planned = planned + self.changes[min(iterations, self.stages) - 1](hidden)
         planned = planned.unflatten(2, (self.stages + 1, -1))
         # The head corrects a rule of thumb, which stored weights rely on: γ is 1 with no blur, and grows with
         # the blur's width, more so in weak noise. γ δ starts at 0.88, and a longer step lets more noise in.

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .._atomic import atomic_write
 
-WEIGHTS_FORMAT = 3
+WEIGHTS_FORMAT = 4
 
 
 def format_for(shape: dict[str, Any]) -> int:
     """The lowest version of a weights file or a state dict that holds a network with these arguments."""
+    if shape.get("design") == "equivariant":
+        return 4
     return 3 if "enlarger" in shape else 2 if "design" in shape else 1
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from .._backends import BACKENDS, choose_backend
 from .._backends.shortcuts import allow_shortcuts
 from .._checks import check_count, check_option
+from .._layers.half_precision import Precision
 from .._physics.grid import BOUNDARIES
 from .._physics.tone import Gamma
 from .analyse.preparation import Request, prepare
@@ -51,6 +52,7 @@ class Restorer:
         clip: bool | None = None,
         weights: Any = None,
         backend: Any = "auto",
+        precision: str = "auto",
         refine_kernel: bool = False,
         gamma: Gamma | None = None,
         maps_error: bool = False,
@@ -61,16 +63,21 @@ class Restorer:
         )
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)
+        check_option("precision", precision, get_args(Precision))
         choose_backend(backend, torch.empty(0, device=device))  # One that cannot run there is refused at once.
         if tile is not None:
             check_count("tile", tile, minimum=16)
         if weights is not None and method not in ("auto", "learned"):
             raise ValueError(f"weights are for method 'learned'; got method {method!r}")
         boundary = "circular" if method == "paper" else boundary
-        own = {} if weights is None else {b: learned_layer(b, backend, device, weights) for b in {boundary, "unknown"}}
+        own = (
+            {}
+            if weights is None
+            else {b: learned_layer(b, backend, device, precision, weights) for b in {boundary, "unknown"}}
+        )
         self.device, self._batcher = (
             device,
-            Batcher(device, backend, boundary, devices.capacity(device), tile, own, maps_error),
+            Batcher(device, backend, boundary, devices.capacity(device), tile, own, maps_error, precision),
         )
 
     def _prepare(self, requests: Sequence[Request]) -> list[PreparedPicture]:

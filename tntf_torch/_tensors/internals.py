@@ -18,6 +18,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
+def is_batched(grad: Tensor) -> bool:
+    """Whether it stands for many gradients, as under `is_grads_batched`."""
+    return is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad)
+
+
 @contextmanager
 def force_autograd() -> Iterator[None]:
     """Switch autograd on, even under inference mode or in an operator's body, where the dispatcher skips it."""
@@ -48,6 +53,11 @@ def module_buffers(modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], s
 
 def has_inherited_cuda() -> bool:
     return bool(torch.cuda._is_in_bad_fork())
+
+
+def has_cpu_feature(name: str) -> bool:
+    """ "avx512_bf16" or "amx_tile". Torch 2.6 has no public way to ask."""
+    return bool(getattr(torch.cpu, f"_is_{name}_supported")())
 
 
 def torch_library_path() -> str:

@@ -11,8 +11,8 @@ from torch import nn
 from .._atomic import atomic_write
 from .._networks.weights_file import check_finite_weights
 
-# Format 2 added the design and the average, and 3 the enlarger.
-CHECKPOINT_FORMAT = 3
+# Format 2 added the design and the average, 3 the enlarger, and 4 the equivariant design.
+CHECKPOINT_FORMAT = 4
 
 
 class Learner(NamedTuple):

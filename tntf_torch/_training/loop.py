@@ -91,7 +91,8 @@ def _take_step(recipe: Recipe[Any], learner: Learner, ranks: Ranks, step: int, r
         optimiser.step()
     with torch.no_grad():
         for parameter in _trainable(model) if recipe.weight_decay else ():
-            parameter.mul_(1 - recipe.weight_decay * rate)
+            if parameter.grad is not None:  # Or a part that few batches use would fade away.
+                parameter.mul_(1 - recipe.weight_decay * rate)
         for mean, latest in zip(average.parameters(), model.parameters(), strict=True):
             mean.lerp_(latest, 1 / min(1 + step / 10, recipe.averaged_steps))
     return loss.item()

@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 from types import FunctionType
 from typing import Any
 
@@ -26,6 +26,8 @@ from .kernels.vectors import intrinsic
 
 # Below this many pixels a thread costs more to wake than it saves.
 _PIXELS_PER_THREAD = 4096
+# A learned solve takes turns among this many shapes of scratch space.
+_KEPT_SPACES = 4
 
 _local = threading.local()
 _forked = False
@@ -110,9 +112,11 @@ def _pool() -> ThreadPoolExecutor:
 
 def scratch(shape: tuple[int, ...], dtype: torch.dtype) -> Any:
     """This Python thread's scratch space. It starts as zeros, because spare lanes are computed on too."""
-    if getattr(_local, "key", None) != (shape, dtype):
-        _local.key, _local.scratch = (shape, dtype), torch.zeros(shape, dtype=dtype, device="cpu").numpy()
-    return _local.scratch
+    if not hasattr(_local, "allocate"):
+        _local.allocate = lru_cache(_KEPT_SPACES)(
+            lambda *size, dtype: torch.zeros(size, dtype=dtype, device="cpu").numpy()
+        )
+    return _local.allocate(*shape, dtype=dtype)
 
 
 def thread_count(pixels: int) -> int:

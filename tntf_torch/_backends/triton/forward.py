@@ -53,12 +53,18 @@ def dual_step(
     width: tl.tensor,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
+    HALVED: tl.constexpr,
 ) -> None:
-    """`out` may be `s`."""
+    """`out` may be `s`. `HALVED` weights each serve 2×2 pixels."""
     place, owned = tile(height, width, ROWS, COLUMNS, 0)
     patch = load_patch(u, w, previous, step, place, False)
+    first, pitch = place.groups, place.pitch
+    if HALVED:
+        pitch = (pitch + 1) // 2
+        row = place.plane * ((height + 1) // 2) + place.rows % height // 2
+        first = row * GROUPS * pitch + place.columns % width // 2
     for group in tl.static_range(GROUPS):
-        radius = tl.load(weights + place.groups + group * place.pitch)
+        radius = tl.load(weights + first + group * pitch)
         if group < PAIRS:
             a, b = ascend_patch(s, patch, place, 2 * group), ascend_patch(s, patch, place, 2 * group + 1)
             _store_pair(out, place, owned, group, a, b, radius)

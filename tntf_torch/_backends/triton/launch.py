@@ -1,5 +1,6 @@
 """Hands GPU tensors to the Triton kernels, with the calls of `numba/launch.py`."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..conv import Ascent, upsample_weights
-from ..operators import Pullback, empty_bands
-from . import backward, data_step, forward
+from ..operators import HeadFactors, Pullback, empty_bands
+from . import backward, data_step, forward, network
 
 
 class Tiling(NamedTuple):
@@ -24,6 +25,8 @@ class Tiling(NamedTuple):
 
 # One pixel for each thread keeps a 4×4 patch in registers.
 PLAIN, OVERLAPPING = Tiling(), Tiling(16, 32, 1, 16)
+# What a program of the networks' kernels takes: pixels with all their channels, or single values.
+_PIXELS, _VALUES = 32, 1024
 
 
 def _pack(tensor: Tensor) -> Tensor:
@@ -33,14 +36,26 @@ def _pack(tensor: Tensor) -> Tensor:
     return (tensor.transpose(2, 3) if tensor.ndim == 5 else tensor).contiguous()
 
 
+def _launch(kernel: Any, programs: int, first: Tensor, /, *arguments: Any, **constants: Any) -> None:
+    with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
+        kernel[(programs,)](first, *arguments, **constants)
+
+
 def _run(kernel: Any, *tensors: Tensor, tiling: Tiling = PLAIN, **constants: bool) -> None:
     first = tensors[0]
     height, width = first.shape[-2:]
-    grid = (first.shape[0] * first.shape[1] * tiling.tiles(height, width),)
-    with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        kernel[grid](
-            *map(_pack, tensors), height, width, tiling.rows, tiling.columns, **constants, num_warps=tiling.warps
-        )
+    grid = first.shape[0] * first.shape[1] * tiling.tiles(height, width)
+    _launch(
+        kernel,
+        grid,
+        *map(_pack, tensors),
+        height,
+        width,
+        tiling.rows,
+        tiling.columns,
+        **constants,
+        num_warps=tiling.warps,
+    )
 
 
 def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor) -> None:
@@ -52,7 +67,7 @@ def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor) -> None:
 
 
 def dual_descent(out: Tensor, v: Tensor, ascent: Ascent, weights: Tensor, gamma: Tensor) -> None:
-    _run(forward.dual_step, out, *ascent, upsample_weights(weights, v.shape[-2:]))
+    _run(forward.dual_step, out, *ascent, weights, HALVED=weights.shape[-2:] != v.shape[-2:])
     descend(v, ascent.w, out, gamma)
 
 
@@ -91,3 +106,50 @@ def adaptive_backward(
 def fourier_step(u: Tensor, blurred: Tensor | None, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor) -> None:
     spectra = u, u if blurred is None else blurred, v, z, kernel
     _run(data_step.fourier_step, *spectra, step, SHARED=kernel.shape[:2] == (1, 1), REBLUR=blurred is not None)
+
+
+def _channels_last(x: Tensor) -> Tensor:
+    return x.contiguous(memory_format=torch.channels_last)
+
+
+def _run_on_features(kernel: Any, features: Tensor, image: Tensor, *tensors: Tensor, **constants: Any) -> None:
+    groups, width, rows, columns = features.shape
+    sizes = {"PLANES": len(image) * image.shape[1] // groups, "WIDTH": width, "PIXELS": _PIXELS}
+    constants |= sizes | {"PADDED": max(1 << (width - 1).bit_length(), 16)}
+    programs = groups * rows * -(columns // -_PIXELS)
+    _launch(kernel, programs, *tensors, *image.shape[2:], rows, columns, **constants, num_warps=8)
+
+
+def read(
+    out: Tensor,
+    u: Tensor,
+    v: Tensor,
+    scale: Tensor,
+    code: Tensor,
+    *,
+    sigma: Tensor | None,
+    memory: Tensor | None,
+    weight: Tensor,
+    retention: Tensor,
+    bend: float,
+) -> None:
+    inputs = map(_pack, (u, v, scale, weight.permute(1, 2, 3, 0), code, u if sigma is None else sigma))
+    flags = {"HAS_SIGMA": sigma is not None, "HAS_MEMORY": memory is not None, "BEND": bend}
+    _run_on_features(
+        network.read, out, u, out, *inputs, _channels_last(out if memory is None else memory), retention, **flags
+    )
+
+
+def finish_convolution(x: Tensor, bias: Tensor, skipped: Tensor | None) -> None:
+    inputs = x, bias, _channels_last(x if skipped is None else skipped), x.numel()
+    constants = {"WIDTH": len(bias), "BLOCK": _VALUES, "HAS_SKIP": skipped is not None}
+    _launch(network.finish_convolution, -(x.numel() // -_VALUES), *inputs, **constants, num_warps=4)
+
+
+def predict(
+    outputs: Sequence[Tensor], x: Tensor, head: Sequence[Tensor], images: Sequence[Tensor], factors: HeadFactors
+) -> None:
+    inputs = map(_pack, (*head, *images, *(images[0] if each is None else each for each in factors[:4])))
+    flags = {"HAS_SCALE": factors.correction_map is not None, "HAS_SIGMA": factors.threshold_map is not None}
+    tensors = *map(_pack, outputs), _channels_last(x), *inputs
+    _run_on_features(network.predict, x, images[0], *tensors, LARGEST=factors.largest, **flags)

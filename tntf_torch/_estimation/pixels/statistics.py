@@ -42,8 +42,9 @@ def robust_range(*quantiles: Tensor) -> tuple[Tensor, Tensor]:
 
     def limit(thousandth: Tensor, hundredth: Tensor) -> Tensor:
         """The further a thousandth lies beyond the bound, the less say it has."""
-        limited = (bound * (bound / thousandth)).clamp(hundredth, thousandth)
-        return limited.where((thousandth > bound) & (bound > 0), thousandth)
+        is_far = (thousandth > bound) & (bound > 0)
+        limited = (bound * (bound / thousandth.where(is_far, 1))).clamp(hundredth, thousandth)
+        return limited.where(is_far, thousandth)
 
     rise = limit(highest - median, bright - median)
     rise = rise.where(tenth == dark, rise.minimum(_PAST_TENTH * (tenth - dark)))

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from ..._backends import make_backend, run_with_fallback
 from ..._backends.conv import Conv
 from ..._networks.blocks import to_half_resolution
-from ..._networks.joint import StageContext
+from ..._networks.fused import choose_operations
+from ..._networks.operations import StageContext
 from ..._networks.planner import MIN_TRAINED_SIGMA, Plan, TransferSummary
 from ..._physics.grid import STRIDE
 from ..._physics.measurements import Measurements
@@ -19,17 +20,20 @@ from ..._physics.noise import spectrum_summary
 from ..._physics.observation import Observation
 from ..._physics.smoothing import weighted_local_mean
 from ..._solver.differentiation import Checkpointed, Unrolled
-from ..._solver.pd3o import DualStep, State
+from ..._solver.pd3o import State
 from ..._solver.set_up import SetUp, set_up
 from ..._tensors.constants import constant
 from ..._tensors.modes import can_read
 from ..._terms.weights import MIN_SIGMA
 from ..inputs.noise import estimate_missing_sigma
 from . import Unrolling, has_plain_kernel, split_for_cache
-from .stages import CompactStages, CustomStages, JointStages, SkippingPD3O
+from .contrast import measure_activity, measure_range
+from .stages import CompactStages, CustomStages, JointStages, LearnedPD3O, Stages
 
 # Data weights that vary more slowly than over this width, and are above this share of the greatest, count as noise.
 _WEIGHT_WIDTH, _MIN_WEIGHT = 2.0, 1 / 64
+# Keeps the units finite for a flat picture with a σ of 0.
+_LEAST_RANGE = 1e-12
 
 
 def _to_local_units(observation: Observation) -> tuple[Observation, Tensor | None]:
@@ -76,12 +80,17 @@ def _describe_planes(like: Tensor, observation: Observation, transfer: TransferS
     return torch.cat([part.expand(*like.shape[:2], -1) for part in parts], 2)
 
 
-def _make_context(setting: SetUp, relative_sigma: Tensor | None, planes: int) -> StageContext:
+def _make_context(setting: SetUp, relative_sigma: Tensor | None, planes: int, activity: Tensor | None) -> StageContext:
+    """`activity` scales the correction, so that a flat picture stays flat."""
     top, left = (setting.problem.grid.margins(axis)[0] // STRIDE % 2 for axis in (-2, -1))
+    correction_scale = None if activity is None else activity[:, 0].unflatten(0, (-1, planes))
     if relative_sigma is None:
-        return StageContext(None, None, (top, left))
+        return StageContext(planes, None, None, correction_scale, (top, left))
     relative_sigma = to_half_resolution(relative_sigma)[:, 0].unflatten(0, (-1, planes))
-    return StageContext(relative_sigma, relative_sigma.log().mean(1, keepdim=True).exp(), (top, left))
+    correction_scale = relative_sigma if correction_scale is None else correction_scale * relative_sigma
+    return StageContext(
+        planes, relative_sigma, relative_sigma.log().mean(1, keepdim=True).exp(), correction_scale, (top, left)
+    )
 
 
 def _map_gaps(setting: SetUp, planes: int) -> Tensor | None:
@@ -101,23 +110,30 @@ class UnrolledNetwork:
     modules: Mapping[str, Any]
     """As `build_networks` gives them."""
     stages: int
+    iterations: int
     backend: str
     differentiation: str
     custom_extras: tuple[str, ...] | None = None
     """What a caller's own network takes beside its input. None is for a built-in design."""
     parameters: Mapping[str, Tensor] = field(default_factory=dict)
     """By their names in a state dict, in place of the modules' own."""
+    has_unit_range: bool = False
+    """Whether the equivariant design takes the range of values to be 1, and does not measure it."""
 
     @property
     def _is_joint(self) -> bool:
         return "briefing" in self.modules
+
+    @property
+    def _is_equivariant(self) -> bool:
+        return self.modules["planner"].reads_iterations
 
     def _bind(self, module: nn.Module, name: str, dtype: torch.dtype) -> Callable[..., Any]:
         """The module, computing in `dtype` whatever its parameters are stored in."""
         replaced = {
             key: self.parameters.get(f"{name}.{key}", value).to(dtype)
             for key, value in module.named_parameters()
-            if self.parameters or value.dtype != dtype
+            if self.parameters or value.dtype not in (dtype, getattr(module, "inner_dtype", None))
         }
         return (
             (lambda *inputs, **more: torch.func.functional_call(module, replaced, inputs, more)) if replaced else module
@@ -145,14 +161,21 @@ class UnrolledNetwork:
         # What a blur or an operator removes stays uncertain, however faint the noise is.
         is_lossy = not model.is_convolution or (self._is_joint and model.kernel is not None)
         assert observation.data.sigma is not None
-        sigma = (observation.data.sigma / gain).clamp_min(MIN_TRAINED_SIGMA if is_lossy else MIN_SIGMA)
-        plan: Plan = self._bind(self.modules["planner"], "planner", like.dtype)(sigma, transfer, features)
+        sigma, unit = observation.data.sigma / gain, like.new_ones(())
+        if self._is_equivariant and not self.has_unit_range:
+            unit = measure_range(problem.grid.crop(like), observation.luma_chroma).maximum(sigma) + _LEAST_RANGE
+        sigma = (sigma / unit).clamp_min(MIN_TRAINED_SIGMA if is_lossy else MIN_SIGMA)
+        plan: Plan = self._bind(self.modules["planner"], "planner", like.dtype)(
+            sigma, transfer, features, self.iterations
+        )
         gammas, deltas = (gamma / gain**2 for gamma in plan.gamma), (delta * gain**2 for delta in plan.delta)
-        return plan._replace(gamma=tuple(gammas), delta=tuple(deltas)), sigma
+        return plan._replace(
+            gamma=tuple(gammas), delta=tuple(deltas), scale=tuple(scale * unit for scale in plan.scale)
+        ), sigma * unit
 
     def _make_stages(
         self, backend: Conv, setting: SetUp, relative_sigma: Tensor | None
-    ) -> tuple[DualStep, Tensor | None]:
+    ) -> tuple[Stages, Tensor | None]:
         """Also gives the memory that the first of them starts with."""
         dtype, observation, (plan, sigma) = setting.problem.first_guess.dtype, setting.observation, self._plan(setting)
         networks = self._bind_stages(setting.problem.is_super_resolution, dtype)
@@ -162,19 +185,22 @@ class UnrolledNetwork:
             relative_sigma = None if relative_sigma is None else to_half_resolution(relative_sigma)
             return CompactStages(backend, networks, plan, observation.luma_chroma, relative_sigma), None
         planes = 3 if observation.luma_chroma else 1
-        context = _make_context(setting, relative_sigma, planes)
+        activity = measure_activity(setting.problem.first_guess, sigma) if self._is_equivariant else None
+        context = _make_context(setting, relative_sigma, planes, activity)
+        operations = choose_operations(backend, sigma, self.modules["networks"][0], context)
         encode_context = self._bind(self.modules["briefing"], "briefing", dtype)
         memory = encode_context(_map_gaps(setting, planes), context.relative_sigma)
-        return JointStages(backend, networks, plan, planes, context, in_pairs=observation.is_only_noise), memory
+        return JointStages(
+            backend, networks, plan, context, operations, observation.is_only_noise, self.iterations
+        ), memory
 
     def unroll(self, observation: Observation, resuming: bool = False) -> Unrolling:
         """`resuming` says that a caller's state will be stepped, whose buffers must not be overwritten."""
         boundary = "circular" if observation.boundary == "circular" else "unknown"
         observation, relative_sigma = _to_local_units(estimate_missing_sigma(observation._replace(boundary=boundary)))
         # Weights that need gradients may not be among the parameters, as in DataParallel's replicas.
-        backend = make_backend(
-            self.backend, observation.data.z, may_overwrite=not (resuming or torch.is_grad_enabled())
-        )
+        keeps_states = resuming or torch.is_grad_enabled() or self.iterations > self.stages
+        backend = make_backend(self.backend, observation.data.z, may_overwrite=not keeps_states)
         setting = set_up(observation, backend, few_steps=True)
         step, grid, start = setting.problem[:3]
         if relative_sigma is not None:
@@ -186,7 +212,7 @@ class UnrolledNetwork:
         differentiation = Unrolled()
         if self.differentiation == "checkpointed" and torch.is_grad_enabled():
             differentiation = Checkpointed([] if self.custom_extras is None else [self.modules["networks"]])
-        return Unrolling(setting, SkippingPD3O(step, stages), state, differentiation)
+        return Unrolling(setting, LearnedPD3O(step, stages), state, differentiation)
 
     def run(self, observation: Observation, may_split: bool) -> Tensor:
         """`may_split` says that no network depends on the batch, as batch norm does in training."""
@@ -194,5 +220,5 @@ class UnrolledNetwork:
         is_split = may_split and has_plain_kernel(observation) and can_read(z)
         batches = [observation.select(some) for some in split_for_cache(z)] if is_split else [observation]
         return run_with_fallback(
-            self.backend, lambda: torch.cat([self.unroll(each).run(self.stages) for each in batches])
+            self.backend, lambda: torch.cat([self.unroll(each).run(self.iterations) for each in batches])
         )

@@ -101,11 +101,14 @@ def _build_without_weights(thread: int, design: str, *sizes: Any) -> nn.ModuleDi
 
 
 def _solve_learned(tensors: list[Any], words: list[str], numbers: list[int]) -> Tensor:
-    (design, boundary, backend), (colour, *sizes) = words, numbers
+    (design, boundary, backend), (colour, *sizes) = words, numbers[:6]
+    iterations, has_unit_range = numbers[6:] or (sizes[0], False)
     modules = _build_without_weights(threading.get_ident(), design, *sizes)
     names = sorted(name for name, _ in modules.named_parameters())
     parameters = dict(zip(names, tensors[_PROBLEM_TENSORS:], strict=True))
-    network = UnrolledNetwork(dict(modules.items()), sizes[0], backend, "unrolled", parameters=parameters)
+    network = UnrolledNetwork(
+        dict(modules.items()), sizes[0], iterations, backend, "unrolled", None, parameters, bool(has_unit_range)
+    )
     return network.run(_unflatten(tensors, boundary, colour)[0], may_split=True)
 
 
@@ -129,4 +132,6 @@ def run_learned(network: UnrolledNetwork, shape: dict[str, Any], observation: Ob
     tensors = [*_flatten(observation, Overrides()), *(parameters[name] for name in sorted(parameters))]
     sizes = shape["stages"], shape["width"], shape["depth"], shape.get("shared", True), shape.get("enlarger", False)
     words = shape.get("design", "compact"), observation.boundary, network.backend
-    return _learned_operator(tensors, words, [observation.luma_chroma, *sizes])
+    return _learned_operator(
+        tensors, words, [observation.luma_chroma, *sizes, network.iterations, network.has_unit_range]
+    )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..._backends.conv import Ascent, Conv
 from ..._networks.blocks import GROUPS, StageOutput, to_thresholds
-from ..._networks.joint import StageContext
+from ..._networks.operations import Operations, Reading, StageContext, Writing
 from ..._networks.planner import Plan
 from ..._solver.pd3o import PD3O, State
 
@@ -28,13 +28,24 @@ def find_extras(network: nn.Module, *, required: bool = True) -> tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class _Stages:
+class Stages:
     backend: Conv
     networks: list[Callable[..., Any]]
     plan: Plan
 
+    def locate(self, iteration: int) -> tuple[int, int]:
+        """Its stage, and its row of the plan. Steps beyond the stages repeat the last, with the plan's final row."""
+        return min(iteration, len(self.networks) - 1), min(iteration, len(self.networks))
+
+    def skips(self, stage: int) -> bool:
+        return False
+
     def step_sizes(self, iteration: int) -> tuple[Tensor, Tensor]:
-        return self.plan.gamma[iteration], self.plan.delta[iteration]
+        row = self.locate(iteration)[1]
+        return self.plan.gamma[row], self.plan.delta[row]
+
+    def dual_descent(self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor) -> Step:
+        raise NotImplementedError
 
     def penalty(self, u: Tensor, weights: Tensor | None) -> float:
         """The thresholds change with every stage, so there is no fixed one."""
@@ -50,7 +61,7 @@ class _Stages:
 
 
 @dataclass(frozen=True)
-class CustomStages(_Stages):
+class CustomStages(Stages):
     """For a caller's network, which reads the subbands."""
 
     sigma: Tensor
@@ -60,11 +71,12 @@ class CustomStages(_Stages):
     extras: tuple[str, ...]
 
     def dual_descent(self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor) -> Step:
-        network, scale = self.networks[state.iteration], self.plan.scale[state.iteration]
+        stage, row = self.locate(state.iteration)
+        network, scale = self.networks[stage], self.plan.scale[row]
         relative = None if self.relative_sigma is None else self.relative_sigma.flatten(0, 1)[:, None]
         subbands = (self.backend.ascend(2 * u - state.w, state.s, delta) / (scale / gamma)[..., None]).flatten(0, 1)
         sigma = self.sigma.expand_as(gamma).flatten(0, 1)[:, None]
-        offered = {"sigma": sigma, "stage": state.iteration, "memory": state.weights}
+        offered = {"sigma": sigma, "stage": stage, "memory": state.weights}
         result = network(
             subbands if relative is None else subbands / relative, **{name: offered[name] for name in self.extras}
         )
@@ -79,49 +91,59 @@ class CustomStages(_Stages):
 
 
 @dataclass(frozen=True)
-class CompactStages(_Stages):
+class CompactStages(Stages):
     luma_chroma: bool
     relative_sigma: Tensor | None
     """From `to_half_resolution`."""
 
     def dual_descent(self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor) -> Step:
-        stage = state.iteration
-        scale = self.plan.scale[stage]
+        stage, row = self.locate(state.iteration)
+        scale = self.plan.scale[row]
         views = torch.stack([u / scale, (u - state.v) / scale, (state.w - state.v) / scale], -1).flatten(0, 1)
-        output = self.networks[stage](
-            views, self.plan.code[stage], state.weights, self.luma_chroma, self.relative_sigma
-        )
+        output = self.networks[stage](views, self.plan.code[row], state.weights, self.luma_chroma, self.relative_sigma)
         return self._apply(output, Ascent(u, w, state.w, state.s, delta), gamma, scale)
 
 
 @dataclass(frozen=True)
-class JointStages(_Stages):
-    planes: int
-    """In a group: 3 for luma and chroma, and otherwise 1."""
+class JointStages(Stages):
     context: StageContext
+    operations: Operations
     in_pairs: bool
     """With no blur the data step adds little, so every other step is skipped, and the next one runs both networks."""
+    iterations: int
 
     def skips(self, stage: int) -> bool:
-        return self.in_pairs and (len(self.networks) - stage) % 2 == 0
+        return self.in_pairs and (len(self.networks) - stage) % 2 == 0 and stage + 1 < self.iterations
 
     def dual_descent(self, u: Tensor, w: Tensor, state: State, gamma: Tensor, delta: Tensor) -> Step:
-        stage, memory = state.iteration, state.weights
+        (stage, row), memory = self.locate(state.iteration), state.weights
         first = stage - 1 if stage > 0 and self.skips(stage - 1) else stage
-        scale, code = self.plan.scale[stage], self.plan.code[first].unflatten(0, (-1, self.planes)).mean(1)
-        views: Tensor | None = (torch.stack([u, u - state.v], 2) / scale[..., None]).reshape(
-            len(code), -1, *u.shape[2:]
-        )
+        scale, code = self.plan.scale[row], self.plan.code[first if row == stage else row]
+        reading: Reading | None = Reading(u, state.v, scale, code.unflatten(0, (-1, self.context.planes)).mean(1))
         if first < stage:
-            views, memory = None, self.networks[first](views, code, memory, self.context, None)
-        output = self.networks[stage](views, code, memory, self.context, (self.planes, *u.shape[2:]))
-        return self._apply(output, Ascent(u, w, state.w, state.s, delta), gamma, scale)
+            reading, (memory, _) = None, self.networks[first](reading, memory, None, self.context, self.operations)
+        writing = Writing(u, w, scale, scale / gamma)
+        memory, (u, w, thresholds) = self.networks[stage](reading, memory, writing, self.context, self.operations)
+        s, v = self.backend.dual_descent(Ascent(u, w, state.w, state.s, delta), thresholds, gamma)
+        return v, w, s, memory
 
 
-class SkippingPD3O(PD3O):
-    """Only counts the steps that `JointStages` skips."""
+class LearnedPD3O(PD3O):
+    """Only counts the steps that the stages skip, and damps those that go beyond them."""
 
     def step(self, state: State) -> State:
-        if isinstance(self.dual, JointStages) and self.dual.skips(state.iteration):
+        assert isinstance(self.dual, Stages)
+        stage = self.dual.locate(state.iteration)[0]
+        if self.dual.skips(stage):
             return state._replace(iteration=state.iteration + 1)
-        return super().step(state)
+        new, beyond = super().step(state), state.iteration - stage
+        if beyond <= 1:
+            return new
+        # A network need not be a contraction. Steps whose sizes have a finite sum converge whatever it does.
+        return State._make(_blend(*pair, beyond**-2) for pair in zip(state, new, strict=True))
+
+
+def _blend(old: Any, new: Any, share: float) -> Any:
+    """The memory of a caller's network need not be a tensor of one shape."""
+    is_alike = isinstance(old, Tensor) and isinstance(new, Tensor) and old.shape == new.shape
+    return torch.lerp(old, new, share) if is_alike else new

@@ -45,6 +45,7 @@ class Batcher:
     own_layers: dict[str, nn.Module]
     """By boundary, in place of the shipped ones."""
     maps_error: bool = False
+    precision: str = "auto"
     advance: Callable[[int], object] = lambda values: None
     """Is told of every value that gets done."""
 
@@ -78,7 +79,7 @@ class Batcher:
         for alike in group_indices((piece.job.kind, piece.model.batch_key, piece.shape) for piece in pieces).values():
             job, count = pieces[alike[0]].job, max(self.capacity // math.prod(pieces[alike[0]].shape), 1)
             layer = self.own_layers.get(boundary) or shipped_layer(
-                job.method, job.iterations, boundary, self.backend, self.device
+                job.method, job.iterations, boundary, self.backend, self.device, self.precision
             )
             for start in range(0, len(alike), count):
                 places = alike[start : start + count]

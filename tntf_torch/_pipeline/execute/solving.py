@@ -12,7 +12,7 @@ from ..._estimation.noise.stabilising import Stabiliser
 from ..._estimation.pixels.point_sources import sky_floor
 from ..._estimation.pixels.statistics import FAR
 from ..._layers.classical import TNTF
-from ..._layers.half_precision import allow_half_precision
+from ..._layers.half_precision import allow_half_precision, choose_half_dtype
 from ..._layers.inputs.noise import BRIGHTNESS_WIDTH
 from ..._layers.learned import LearnedTNTF
 from ..._physics.models import blur
@@ -32,17 +32,22 @@ _FAR_REACH, _FAR_SIGMA = 4, 0.002
 _SPILL_ROUNDS = 40
 
 
-def learned_layer(boundary: Any, backend: Any, device: torch.device, weights: Any = None) -> nn.Module:
+def learned_layer(boundary: Any, backend: Any, device: torch.device, precision: str, weights: Any = None) -> nn.Module:
     with torch.inference_mode(False):
         layer = LearnedTNTF.pretrained(boundary=boundary, weights=weights, backend=backend).to(device)
-    return allow_half_precision(layer) if device.type == "cuda" else layer
+    layer._has_unit_range = True
+    dtype = choose_half_dtype(device, backend) if precision == "auto" else None
+    with torch.inference_mode(False):
+        return layer if dtype is None else allow_half_precision(layer, dtype)
 
 
 @cache
-def shipped_layer(method: str, iterations: int | None, boundary: Any, backend: Any, device: torch.device) -> nn.Module:
+def shipped_layer(
+    method: str, iterations: int | None, boundary: Any, backend: Any, device: torch.device, precision: str
+) -> nn.Module:
     """`device` has its index, since a plain "cuda" changes with the current device."""
     if method == "learned":
-        return learned_layer(boundary, backend, device)
+        return learned_layer(boundary, backend, device, precision)
     with torch.inference_mode(False):
         if method == "paper":
             return TNTF.paper(None, backend=backend)

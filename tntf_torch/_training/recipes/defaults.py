@@ -13,9 +13,10 @@ from ..._layers.classical import TNTF
 from ..._physics.linear_operator import LinearOperator
 from ..._physics.models import blur
 from ..._terms import weights
+from ..examples import Batch
 from ..loader import split_pictures
 from ..loop import Recipe, Report, Schedule, fit
-from ..simulate.batches import Batch, Samples
+from ..simulate.batches import Samples
 
 # Each table, and the side of the crops that it is fitted on.
 TABLES = {

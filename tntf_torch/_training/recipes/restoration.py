@@ -4,16 +4,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._layers.half_precision import set_inner_dtype
 from ..._layers.learned import Design, LearnedTNTF
 from ..._networks.stored_shapes import has_enlarger
+from ..._physics.smoothing import max_filter
 from ..._ranks import Ranks
+from ..examples import Batch
+from ..growing import grow_equivariant, revive_dead_units
 from ..history import WEIGHTS
 from ..loop import Recipe
 from ..real_pairs import RealSamples
-from ..simulate.batches import Batch, Samples
+from ..simulate.batches import Samples
 
 _VALIDATION_BATCHES = 24
 # A photograph's squared error after denoising is about this many times σ.
@@ -22,6 +27,15 @@ _USUAL_ERROR_PER_SIGMA, _NEGLIGIBLE_ERROR = 0.01, 2e-5
 _USUAL_ERROR_PER_ROOT_SIGMA, _USUAL_ERROR_OF_OPERATORS = 0.005, 6e-4
 # Shares of that error. A drawing is plain all over, so its plain crops do set its PSNR.
 _FLOOR, _FLOOR_OF_DRAWINGS = 0.3, 0.1
+# Near values above this, errors count in proportion to those values.
+_BRIGHT = 4.0
+# The equivariant design learns to stop early and to go on. These are the chances of 1, 2, ... steps, and that of up to
+# `_MOST_EXTRA_STEPS` more than there are stages.
+_SHORT_CHANCES, _LONG_CHANCE, _MOST_EXTRA_STEPS = (0.008, 0.08, 0.065, 0.015, 0.012), 0.02, 3
+# It is told a range that is wrong by this deviation of the logarithm, as a measured one may be.
+_RANGE_ERROR = 0.2
+# Without it the weights grow in a long run, and most units of the coarse blocks die.
+_WEIGHT_DECAY = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,14 +51,21 @@ class RestorationSettings:
     only_enlarger: bool = False
 
 
-def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device) -> Tensor:
-    layer.boundary = batch.boundary
+def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device, data_range: float = 1) -> Tensor:
+    layer.boundary, layer._has_unit_range = batch.boundary, True
     data_weights = None if batch.data_weights is None else batch.data_weights.to(device)
     given = {"kernel": batch.kernel, "noise": batch.noise, "floor": batch.floor, "operator": batch.operator}
-    restored = layer(
-        batch.degraded.to(device), None if batch.noise else batch.sigma, data_weights=data_weights, **given
-    )
-    return (restored - batch.clean.to(device)).square().mean((1, 2, 3))
+    sigma, clean = None if batch.noise else batch.sigma, batch.clean.to(device)
+    restored = layer(batch.degraded.to(device), sigma, data_weights=data_weights, data_range=data_range, **given)
+    is_scored, clean = clean.isfinite(), clean.nan_to_num()
+    weights = is_scored / (max_filter(clean, 2) / _BRIGHT).clamp_min(1) if clean.max() > _BRIGHT else is_scored
+    return ((restored - clean) * weights).square().mean((1, 2, 3))
+
+
+def _choose_iterations(random: np.random.Generator, stages: int) -> int:
+    shorter = _SHORT_CHANCES[: stages - 1]
+    counts = [*range(1, len(shorter) + 1), stages + int(random.integers(_MOST_EXTRA_STEPS)) + 1, stages]
+    return int(random.choice(counts, p=[*shorter, _LONG_CHANCE, 1 - sum(shorter) - _LONG_CHANCE]))
 
 
 def log_loss(errors: Tensor, batch: Batch) -> Tensor:
@@ -72,30 +93,38 @@ class RestorationRecipe(Recipe[LearnedTNTF]):
         settings: RestorationSettings,
         start: Path | None,
         ranks: Ranks,
+        inner_dtype: torch.dtype | None = None,
     ) -> None:
-        self.training, self.validation = training, validation
+        self.training, self.validation, self.inner_dtype = training, validation, inner_dtype
         self.settings, self.start, self.ranks = settings, start, ranks
+        self.weight_decay = _WEIGHT_DECAY if settings.design == "equivariant" else 0
 
     def build(self, checkpoint: dict[str, Any] | None) -> LearnedTNTF:
         settings = self.settings
         torch.manual_seed(settings.seed)
+        shape = {name: getattr(settings, name) for name in ("stages", "width", "depth", "shared", "design")}
         if self.start is None:
-            shape: dict[str, Any] = {
-                name: getattr(settings, name) for name in ("stages", "width", "depth", "shared", "design")
-            }
             layer = LearnedTNTF(**shape)
         else:
             layer = LearnedTNTF.pretrained(weights=self.start, trainable=True).train()
+        if layer._design != settings.design:
+            layer = grow_equivariant(layer)
+            batches = map(self.training.batch, range(_VALIDATION_BATCHES if checkpoint is None else 0))
+            revive_dead_units(layer, lambda: [squared_errors(layer, batch, torch.device("cpu")) for batch in batches])
         if settings.only_enlarger:
             layer.requires_grad_(False)._set_enlarger(True)
             layer.enlarger.requires_grad_()
-        elif checkpoint is not None and settings.design == "joint":
+        elif checkpoint is not None and settings.design != "compact":
             layer._set_enlarger(has_enlarger(checkpoint["layer"]))  # The shipped weights may have changed since.
+        set_inner_dtype(layer, self.inner_dtype)
         return layer
 
     def loss(self, model: LearnedTNTF, step: int) -> Tensor:
         batch = self.training.batch(step, self.ranks.rank)
-        return log_loss(squared_errors(model, batch, self.ranks.device), batch)
+        random, data_range = np.random.default_rng([step, self.settings.seed, 0, 1]), 1.0
+        if self.settings.design == "equivariant" and not self.settings.only_enlarger:
+            model.iterations, data_range = _choose_iterations(random, model.stages), random.lognormal(0, _RANGE_ERROR)
+        return log_loss(squared_errors(model, batch, self.ranks.device, data_range), batch)
 
     def validate(self, model: LearnedTNTF) -> float:
         """The mean PSNR of fixed crops, in decibels."""

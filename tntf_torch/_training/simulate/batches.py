@@ -1,5 +1,6 @@
 """Training batches: scenes that are degraded in seeded random ways."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,12 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..._estimation.noise.algebra import concatenate_noise_models
-from ..._estimation.noise.model import NoiseModel
 from ..._physics.kernels import stack_centred
-from ..._physics.linear_operator import LinearOperator
 from .. import DENOISING_SHARE
-from . import sensors
-from .blurs import perturb_kernel, random_downsampling, random_kernel, random_projection
-from .pairs import Pair, Sensor, high_iso_camera, random_mask, with_known_noise, with_measured_noise
+from ..examples import Batch, Example, crop_batch
+from .blurs import random_downsampling, random_kernel, random_projection
+from .measured import simulate_example
+from .pairs import add_lamps, random_mask, with_known_noise
 from .scenes import Scene, Scenes
 from .sensors import log_uniform
 
@@ -23,51 +22,32 @@ class BatchKind(NamedTuple):
     """What all the crops of a batch have in common."""
 
     noise: str
-    """With "known" or an operator it is white noise of a given σ. The others are sensors, whose noise is measured."""
+    """With "known" or an operator it is white noise of a given σ. Otherwise it is as `restore` measures it."""
     channels: int
 
 
 # Each task's share of the batches without a blur, and of those with one.
 BATCH_KINDS = {
-    BatchKind("known", 1): (0.27, 0.42),
-    BatchKind("known", 3): (0.27, 0.12),
-    BatchKind("camera", 3): (0.31, 0.06),
-    BatchKind("camera", 1): (0.04, 0.08),
-    BatchKind("microscope", 1): (0.11, 0.05),
-    BatchKind("downsampling", 1): (0, 0.19),
-    BatchKind("downsampling", 3): (0, 0.05),
+    BatchKind("known", 1): (0.25, 0.27),
+    BatchKind("known", 3): (0.32, 0.33),
+    BatchKind("measured", 1): (0.16, 0.13),
+    BatchKind("measured", 3): (0.27, 0.09),
+    BatchKind("downsampling", 1): (0, 0.11),
+    BatchKind("downsampling", 3): (0, 0.04),
     BatchKind("projection", 1): (0, 0.03),
 }
-_CAMERAS: dict[Sensor, float] = {
-    sensors.camera: 0.42,
-    high_iso_camera: 0.34,
-    sensors.white_noise: 0.08,
-    sensors.grain: 0.06,
-    sensors.monochrome: 0.03,
-    sensors.noiseless: 0.07,
-}
-_REACH, _WIDE_REACH, _WIDE_SHARE, _LARGE_SHARE = 14, 25, 0.1, 0.15
-_CROPPED_SHARE, _FLOORED_SHARE, _MISMEASURED_SHARE = 0.55, 0.3, 0.6
+_REACH, _WIDE_REACH, _WIDE_SHARE, _LARGE_SHARE = 14, 25, 0.1, 0.1
+_CROPPED_SHARE, _FLOORED_SHARE = 0.5, 0.3
 _NOISY_OPERATOR_SHARE = 0.08
 # Of the batches without a blur, and of those with one.
-_GAPS_SHARES = (0.16, 0.06)
-# The noise is measured on this much more than the crop, since a small picture shows it poorly.
-_MEASURED_MARGIN = 16
-
-
-class Batch(NamedTuple):
-    clean: Tensor
-    degraded: Tensor
-    kernel: Tensor | None
-    sigma: Tensor
-    """The true noise of each crop, which the layer may not be told."""
-    boundary: str
-    is_drawn: Tensor
-    noise: NoiseModel | None = None
-    """What it is told, if not `sigma`."""
-    data_weights: Tensor | None = None
-    floor: float | None = None
-    operator: LinearOperator | None = None
+_GAPS_SHARES = (0.14, 0.05)
+# This share of the known σ are told wrongly, with this deviation of their logarithm.
+_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 0.25, 0.3
+# This share of the scenes have lamps, up to these many times white without a blur and with one.
+_LAMPS_SHARE, _BRIGHTEST_LAMPS = 0.04, (1e4, 8)
+# Simulating and measuring a picture costs more than training on a crop. So a kind of batch draws its crops from this
+# many pictures, which are replaced at a rate that lets each give this many.
+_POOL_SIZE, _CROPS_PER_PICTURE = 48, 6
 
 
 class Samples:
@@ -90,6 +70,7 @@ class Samples:
     ) -> None:
         self.scenes, self.seed, self.batch_size, self.patch = Scenes(pictures), seed, batch_size, patch
         self.denoising_share, self.super_resolution_share, self.plain = denoising_share, super_resolution_share, plain
+        self._example = lru_cache(8 * _POOL_SIZE)(self._simulate_example)
 
     def _task(self, random: Generator, has_blur: bool) -> BatchKind:
         chances = np.array([shares[has_blur] for shares in BATCH_KINDS.values()])
@@ -100,30 +81,24 @@ class Samples:
             return BatchKind("known", 1)
         return task if self.scenes.pools[3] else task._replace(channels=1)
 
-    def _scene(self, random: Generator, task: BatchKind, size: int) -> Scene:
+    def _scene(self, random: Generator, channels: int, size: int, has_blur: bool) -> Scene:
         if self.plain:
             return Scene(self.scenes.photograph(random, size, 1))
-        if task.noise == "microscope":
-            return Scene(self.scenes.micrograph(random, size))
-        if task.noise == "known" or random.random() < 0.3:
-            return self.scenes.any_kind(random, size, task.channels)
-        # A large sensor's picture is soft at full size.
-        return Scene(self.scenes.photograph(random, size, task.channels, log_uniform(random, 1, 2.6)))
+        scene = self.scenes.any_kind(random, size, channels)
+        if random.random() < _LAMPS_SHARE:
+            return scene._replace(planes=add_lamps(random, scene.planes, _BRIGHTEST_LAMPS[has_blur]))
+        return scene
 
-    def _pair(
-        self, random: Generator, task: BatchKind, scene: Tensor, kernel: Tensor | None
-    ) -> tuple[Pair, Tensor | None]:
-        """Also gives the kernel that the layer is told."""
-        if task.noise == "known":
-            return with_known_noise(random, scene, kernel), kernel
-        told = perturb_kernel(random, kernel) if kernel is not None and random.random() < _MISMEASURED_SHARE else kernel
-        sensor: Sensor = sensors.microscope
-        if task.noise == "camera":
-            sensor = list(_CAMERAS)[random.choice(len(_CAMERAS), p=list(_CAMERAS.values()))]
-            if kernel is not None and random.random() < 0.5:
-                sensor = sensors.well_lit
-            scene = scene.expand(3, -1, -1) if sensor in (sensors.camera, high_iso_camera) else scene
-        return with_measured_noise(random, scene, sensor, kernel, told, task.channels), told
+    def _simulate_example(self, rank: int, channels: int, has_blur: bool, index: int) -> Example:
+        random = np.random.default_rng([self.seed, rank, channels, has_blur, index])
+        # Larger than a crop, since a small picture shows its noise poorly.
+        return simulate_example(random, self.scenes, (self.patch // 8 + 1) * 16, channels, has_blur)
+
+    def _with_measured_noise(self, random: Generator, task: BatchKind, has_blur: bool, step: int, rank: int) -> Batch:
+        share = BATCH_KINDS[task][has_blur] * abs(has_blur - self.denoising_share)
+        oldest = int(step * share * self.batch_size / _CROPS_PER_PICTURE)
+        indices = oldest + random.integers(_POOL_SIZE, size=self.batch_size)
+        return crop_batch(random, [self._example(rank, task.channels, has_blur, int(n)) for n in indices], self.patch)
 
     def _through_operator(self, random: Generator, task: BatchKind) -> Batch:
         factor = int(random.choice([2, 3, 4], p=[0.76, 0.12, 0.12]))
@@ -148,8 +123,10 @@ class Samples:
         task = task or self._task(kind, has_blur)
         if task.noise in ("downsampling", "projection"):
             return self._through_operator(random, task)
+        if task.noise == "measured":
+            return self._with_measured_noise(random, task, has_blur, step, rank)
         is_wide = has_blur and kind.random() < _WIDE_SHARE
-        is_cropped = kind.random() < _CROPPED_SHARE or (has_blur and task.noise != "known")
+        is_cropped = kind.random() < _CROPPED_SHARE
         # Some crops are larger, so that the network also learns what to do far from any edge.
         patch = self.patch * 3 // 16 * 8 if is_wide or kind.random() < _LARGE_SHARE else self.patch
         count = max(round(self.batch_size * (self.patch / patch) ** 2), 1)
@@ -158,12 +135,11 @@ class Samples:
         for _ in range(count):
             kernel = random_kernel(random, _WIDE_REACH if is_wide else _REACH) if has_blur else None
             margin = max(kernel.shape) // 2 if kernel is not None and is_cropped else 0
-            margin = margin if task.noise == "known" else max(margin, _MEASURED_MARGIN)
-            scene = self._scene(random, task, patch + 2 * margin)
-            pair, told = self._pair(random, task, scene.planes, kernel)
+            scene = self._scene(random, task.channels, patch + 2 * margin, has_blur)
+            pair = with_known_noise(random, scene.planes, kernel)
             inner = np.s_[:, margin : margin + patch, margin : margin + patch]
             pairs.append(pair._replace(clean=pair.clean[inner], degraded=pair.degraded[inner]))
-            kernels += [] if told is None else [told]
+            kernels += [] if kernel is None else [kernel]
             are_drawn.append(scene.is_drawn)
 
         clean, degraded = torch.stack([pair.clean for pair in pairs]), torch.stack([pair.degraded for pair in pairs])
@@ -171,13 +147,16 @@ class Samples:
         if random.random() < _GAPS_SHARES[has_blur] and not self.plain:
             data_weights = torch.stack([random_mask(random, patch) for _ in pairs])
         has_floor = has_blur and task.channels == 1 and random.random() < _FLOORED_SHARE and bool(clean.min() >= 0)
+        sigma = torch.tensor([pair.sigma for pair in pairs])
+        if not self.plain:
+            errors = random.normal(0, _SIGMA_ERROR, count) * (random.random(count) < _WRONG_SIGMA_SHARE)
+            sigma *= torch.from_numpy(errors).exp()
         return Batch(
             clean,
             degraded if data_weights is None else degraded * data_weights,
             kernel=stack_centred(kernels) if kernels else None,
-            sigma=torch.tensor([pair.sigma for pair in pairs]),
+            sigma=sigma,
             boundary="unknown" if is_cropped else "circular",
-            noise=concatenate_noise_models([pair.noise for pair in pairs]),
             data_weights=data_weights,
             floor=0.0 if has_floor else None,
             is_drawn=torch.tensor(are_drawn),

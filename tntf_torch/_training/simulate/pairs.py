@@ -1,9 +1,6 @@
-"""One training pair: a scene, and what a sensor makes of it."""
+"""Training pairs with white noise of a known level, and what may be added to any pair: lamps and gaps."""
 
 import math
-from collections.abc import Callable
-from copy import deepcopy
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,28 +9,25 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from ..._estimation.noise.algebra import rescale_noise, white_noise_model
-from ..._estimation.noise.model import NoiseModel
-from ..._physics.models import Blur, Identity, blur
-from ..._pipeline.analyse.noise import PictureContext
-from ..._pipeline.analyse.planning import plan_jobs
-from ..._pipeline.analyse.screening import Screening
-from ..._pipeline.jobs import Findings
-from ..._pipeline.settings import Settings
-from . import sensors
-from .sensors import Capture, log_uniform
-
-Sensor = Callable[[Generator, np.ndarray], Capture]
-high_iso_camera = partial(sensors.camera, high_iso=True)
+from ..._physics.models import blur
+from .sensors import log_uniform
 
 
 class Pair(NamedTuple):
     clean: Tensor
     degraded: Tensor
-    noise: NoiseModel
-    """What the layer is told."""
     sigma: float
-    """The root mean square of the true noise."""
+
+
+def add_lamps(random: Generator, scene: Tensor, brightest: float) -> Tensor:
+    """A few points and small discs, up to `brightest` times white."""
+    rows, columns, scene = *np.indices(scene.shape[1:]), scene.clone()
+    for _ in range(random.integers(1, 2 + scene[0].numel() // 3000)):
+        distance = np.hypot(rows - random.integers(len(rows)), columns - random.integers(len(rows)))
+        lamp = np.exp(-((distance / log_uniform(random, 0.6, 3)) ** random.choice([2, 2, 8])))
+        colour = log_uniform(random, 1.5, brightest) * random.uniform(0.5, 1, (len(scene), 1, 1))
+        scene += torch.from_numpy(colour * lamp).float()
+    return scene
 
 
 def blur_scene(scene: Tensor, kernel: Tensor | None) -> Tensor:
@@ -50,29 +44,9 @@ def with_known_noise(random: Generator, scene: Tensor, kernel: Tensor | None) ->
     """White Gaussian noise whose σ is given, sometimes clipped and rounded to 8 bits."""
     sigma, sharp = _noise_level(random, kernel is not None), blur_scene(scene, kernel)
     image = sharp + sigma * torch.from_numpy(random.standard_normal(scene.shape, dtype=np.float32))
-    if random.random() < 0.08:
+    if random.random() < 0.08 and scene.max() <= 1:
         image, sigma = (image.clamp(0, 1) * 255).round() / 255, math.hypot(sigma, 1 / 255 / 12**0.5)
-    return Pair(scene, image, white_noise_model(sigma, luma_chroma=len(scene) == 3), sigma)
-
-
-def with_measured_noise(
-    random: Generator, scene: Tensor, sensor: Sensor, kernel: Tensor | None, told: Tensor | None, channels: int
-) -> Pair:
-    """The noise is what `restore` would find, errors and all, when it is given the kernel `told`."""
-    twin = deepcopy(random)  # So that the sharp scene meets the same sensor.
-    capture = sensor(random, blur_scene(scene, kernel).clamp(0, 1).numpy())
-    noiseless = capture.truth()
-    truth = noiseless if kernel is None else sensor(twin, scene.numpy()).truth()
-    picture, noiseless, truth = (
-        np.asarray(each if len(each) == channels else each.mean(0, keepdims=True), np.float32)
-        for each in (capture.picture, noiseless, truth)
-    )
-    model = Identity() if told is None else Blur(told[None, None].double())
-    (job,) = plan_jobs(
-        Screening.all_valid(torch.from_numpy(picture)[None]), [PictureContext(Findings(), 1, model)], Settings()
-    )
-    noise = rescale_noise(job.noise, job.scale.zero, 1 / job.scale.unit)
-    return Pair(torch.from_numpy(truth), torch.from_numpy(picture), noise, float(np.std(picture - noiseless)))
+    return Pair(scene, image, sigma)
 
 
 def random_mask(random: Generator, size: int) -> Tensor:

@@ -250,6 +250,12 @@ def grain(random: Generator, scene: np.ndarray) -> Capture:
     return capture(expose, lambda: scene)
 
 
+def compressed(random: Generator, scene: np.ndarray) -> Capture:
+    """A JPEG with no other noise."""
+    picture = jpeg(scene, round(log_uniform(random, 8, 70)), int(random.choice([0, 2, 2, 2])))
+    return Capture(picture, lambda: scene, lambda: picture)
+
+
 def noiseless(random: Generator, scene: np.ndarray) -> Capture:
     draw, quality = random.random(), int(random.integers(40, 98))
     picture = scene if draw < 0.15 else round_to_eight_bits(scene) if draw < 0.8 else jpeg(scene, quality, 2)

@@ -212,6 +212,26 @@ def peek(_: Any, row: Any, index: Any) -> Any:
 
 
 @intrinsic
+def splat(_: Any, row: Any, value: Any) -> Any:
+    """A vector full of the value, in the row's precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _splat(builder, context.cast(builder, values[1], value, row.dtype))
+
+    return Vector(row.dtype)(row, value), generate
+
+
+@intrinsic
+def broadcast(_: Any, row: Any, index: Any) -> Any:
+    """A vector full of row[index]. Plain indexing would check the index's sign each time."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _splat(builder, builder.load(builder.gep(array_start(context, builder, row, values[0]), [values[1]])))
+
+    return (Vector(row.dtype)(row, types.intp), generate) if _is_row(row) else None
+
+
+@intrinsic
 def poke(_: Any, row: Any, index: Any, value: Any) -> Any:
     """Store a whole vector in a scratch row."""
 

@@ -1,0 +1,81 @@
+"""Simulated pictures whose noise `restore` has measured, errors and all."""
+
+from copy import deepcopy
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from ..examples import Example, prepare_examples
+from . import sensors
+from .blurs import perturb_kernel, random_kernel
+from .degradations import degrade_at_random
+from .pairs import add_lamps, blur_scene
+from .scenes import Scenes
+from .sensors import log_uniform
+
+_CAMERAS = sensors.camera, partial(sensors.camera, high_iso=True)
+# Each source's share of the pictures without a blur, and of those with one, for 1 and for 3 channels.
+_SOURCES: dict[str, dict[int, tuple[float, float]]] = {
+    "any": {1: (0.48, 0.3), 3: (0.44, 0.3)},
+    "camera": {1: (0.04, 0.05), 3: (0.32, 0.2)},
+    "microscope": {1: (0.22, 0.15), 3: (0, 0)},
+    "compressed": {1: (0.26, 0.02), 3: (0.24, 0.05)},
+    "well lit": {1: (0, 0.36), 3: (0, 0.25)},
+    "lamps": {1: (0, 0.12), 3: (0, 0.2)},
+}
+_REACH, _MISMEASURED_SHARE = 14, 0.6
+
+
+class _Picture(NamedTuple):
+    clean: np.ndarray
+    degraded: np.ndarray
+
+
+def _photograph(
+    random: Generator, scenes: Scenes, source: str, size: int, channels: int, kernel: Tensor | None
+) -> _Picture:
+    sensor, margin = sensors.well_lit, 0 if kernel is None else max(kernel.shape) // 2
+    if source == "microscope":
+        sensor, scene = sensors.microscope, scenes.micrograph(random, size + 2 * margin)
+    elif source == "camera":
+        # A large sensor's picture is soft at full size.
+        zoom = log_uniform(random, 1, 2.6) if random.random() < 0.7 else None
+        sensor, scene = (
+            _CAMERAS[random.integers(2)],
+            scenes.photograph(random, size + 2 * margin, channels, zoom).expand(3, -1, -1),
+        )
+    else:
+        scene = scenes.any_kind(random, size + 2 * margin, channels).planes
+        sensor = sensors.compressed if source == "compressed" else sensor
+    scene = add_lamps(random, scene * random.uniform(0.2, 1), brightest=200) if source == "lamps" else scene
+    inner = np.s_[:, margin : margin + size, margin : margin + size]
+    twin = deepcopy(random)  # So that the sharp scene meets the same sensor.
+    capture = sensor(random, blur_scene(scene, kernel)[inner].clamp(0, 1).numpy())
+    sharp = scene[inner].numpy()
+    truth = capture.truth() if kernel is None else sensor(twin, sharp.clip(0, 1)).truth()
+    # No one can tell how bright a light was that the sensor clipped.
+    pair = np.where(sharp > 1, np.nan, truth), capture.picture.clip(None, 1 if source == "lamps" else np.inf)
+    return _Picture._make(each if len(each) == channels else each.mean(0, keepdims=True) for each in pair)
+
+
+def simulate_example(random: Generator, scenes: Scenes, size: int, channels: int, has_blur: bool) -> Example:
+    """With a blur, the layer is often told a kernel that is slightly wrong."""
+    while True:
+        source = random.choice(list(_SOURCES), p=[shares[channels][has_blur] for shares in _SOURCES.values()])
+        kernel = told = random_kernel(random, _REACH) if has_blur else None
+        if kernel is not None and random.random() < _MISMEASURED_SHARE:
+            told = perturb_kernel(random, kernel)
+        if source == "any" and scenes.pools[3]:
+            taps = None if kernel is None else kernel.numpy()
+            degraded, clean, *_ = degrade_at_random(random, scenes, size, channels, kernel=taps)
+        else:
+            clean, degraded = _photograph(random, scenes, source, size, channels, kernel)
+        original, picture = (torch.from_numpy(np.asarray(each, np.float32)) for each in (clean, degraded))
+        for example in prepare_examples(original, picture, None if told is None else told[None, None].double()):
+            # `restore` takes some pictures apart, and deblurs far values by themselves.
+            if example.clean.shape == (channels, size, size) and not (has_blur and example.job.has_far_values):
+                return example
