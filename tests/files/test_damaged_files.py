@@ -144,3 +144,17 @@ def test_a_negative_size_in_fits_fails_by_name_and_the_rest_are_done(tmp_path):
     result = tntf("degrade", folder, "-o", tmp_path / "out")
     assert result.exit_code == 1 and "bad.fits.gz: its FITS header is damaged" in result.output
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["good.fits"]
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_what_cannot_fit_in_memory_is_refused_with_its_need(name, tmp_path, monkeypatch):
+    WRITERS[name](path := tmp_path / name)
+    monkeypatch.setattr("tntf_torch._files.memory.measure_memory", lambda: 1000)
+    with pytest.raises(UnreadableError, match=r"would need about .* GB of memory"):
+        read_picture(path, 10**9)
+
+
+def test_a_header_that_claims_terabytes_is_refused_at_any_limit(tmp_path):
+    (tmp_path / "vast.ppm").write_bytes(b"P6 1000000 1000000 65535 ")
+    result = tntf("restore", tmp_path / "vast.ppm", "-o", tmp_path / "out", "--max-pixels", 10**13)
+    assert result.exit_code == 1 and "would need about 30000.0 GB" in result.output

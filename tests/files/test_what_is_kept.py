@@ -74,3 +74,15 @@ def test_a_maps_old_statistics_go_and_its_other_metadata_stay(tmp_path):
     tifffile.imwrite(source := tmp_path / "a.tif", PIXELS[..., 0], extratags=[(42112, "s", 0, items, True)])
     with tifffile.TiffFile(copy(source, "b.tif")[0]) as file:
         assert file.pages.first.tags[42112].value == '<GDALMetadata><Item name="UNIT">m</Item></GDALMetadata>'
+
+
+def test_a_deep_jpeg_xl_keeps_its_tone_curve(tmp_path):
+    deep = PIXELS.astype(np.uint16) * 257
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(deep))
+    (tmp_path / "linear.jxl").write_bytes(imagecodecs.jpegxl_encode(deep, lossless=True))
+    copy(tmp_path / "a.png", "srgb.jxl")
+    # The codes of ITU-T H.273.
+    for name, code in (("linear.jxl", 8), ("srgb.jxl", 13)):
+        target, _ = copy(tmp_path / name, f"copy of {name}")
+        assert read_picture(target, MOST_PIXELS).layout["curve"] == code
+        np.testing.assert_array_equal(imagecodecs.jpegxl_decode(target.read_bytes()), deep)

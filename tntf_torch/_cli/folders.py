@@ -46,6 +46,7 @@ class Run(NamedTuple):
     """Other files that the command reads, which must not be overwritten."""
     saved_kernels: Path | None = None
     report: Path | None = None
+    as_floats: bool = False
 
     def loaded_kernel(self) -> Tensor | None:
         kernels = [normalise_kernel(load_kernel(each)) for each in self.kernels]
@@ -88,7 +89,7 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
     began = time.perf_counter()
     kernel_files = [Path(kernel) for kernel in run.kernels if os.path.isfile(kernel)]
     protected = [*kernel_files, *run.helpers]
-    listing = list_tasks(run.inputs, run.output, protected)
+    listing = list_tasks(run.inputs, run.output, protected, as_floats=run.as_floats)
     if run.saved_kernels is not None:
         check_destination(run.saved_kernels, listing.tasks, protected)
     if run.report is not None:
@@ -119,7 +120,9 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
     ):
         bar_task = bar.add_task(f"{len(waiting)} to do", total=len(mine))
         work = make_work(lambda files: bar.advance(bar_task, files), len(listing.tasks))
-        process(mine, work, outcomes.append, limit=run.max_pixels, capacity=capacity(ranks.device))
+        process(
+            mine, work, outcomes.append, limit=run.max_pixels, capacity=capacity(ranks.device), as_floats=run.as_floats
+        )
     everyone = [outcome for part in ranks.gather(outcomes) for outcome in part]
     # torchrun stops every rank once one fails, so the summary must be out first.
     if not ranks.gather(ranks.rank == 0 and summarise(everyone))[0]:

@@ -82,6 +82,9 @@ def restore(
     data_range: DataRange = None,
     tile: Annotated[int | None, Option(help="The side of a tile. Default: what fits the device.")] = None,
     clip: Annotated[bool | None, Option(help="Keep results within the range. Default: if the input is.")] = None,
+    as_floats: Annotated[
+        bool, Option("--float", help="Write floats in the same units: as TIFF, unless FITS or NPY.")
+    ] = False,
     weights: Annotated[Path | None, Option(help="A weights.npz from `tntf train`.")] = None,
     backend: Annotated[Literal["auto", "conv", "numba", "triton"], Option(help="conv is plain torch.")] = "auto",
     precision: Precision = "auto",
@@ -110,7 +113,7 @@ def restore(
         "gamma": None if gamma is None else _number_or_name(gamma),
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
-    run = Run(inputs, output, kernel or [], overwrite, max_pixels, data_range, helpers, save_kernel, report)
+    run = Run(inputs, output, kernel or [], overwrite, max_pixels, data_range, helpers, save_kernel, report, as_floats)
     restore_files(run, InputOptions(sigma, noise, mask, channel_axis), device, options, verbose)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from .._containers import continuous_tone
+from .memory import check_memory
 from .picture import ORIENTATION_TAG, Page, Picture, UnreadableError, check_size, squeeze_channel
 
 LOSSY_QUALITY = 95
@@ -29,10 +30,11 @@ def _page(image: Image.Image) -> Page:
     return Page(pixels, int(plain.mode in ("LA", "RGBA")), layout=layout)
 
 
-def picture_of(image: Image.Image, kind: str, limit: int, *, frames: int | None = None) -> Picture:
+def picture_of(image: Image.Image, kind: str, limit: int, *, frames: int | None = None, bits: int = 8) -> Picture:
     """With all its frames, unless `frames` gives their number."""
     frames = frames or getattr(image, "n_frames", 1)
     check_size(image.width * image.height * frames, limit, frames)
+    check_memory((image.width * image.height * frames * len(image.getbands()), bits))
     pages, info = [], image.info.copy()
     for frame in range(frames):
         image.seek(frame)

@@ -8,6 +8,7 @@ from contextlib import closing
 from typing import Any, NamedTuple
 
 from ..conversion import convert_picture
+from ..floats import convert_to_floats
 from ..picture import Picture
 from ..registry import read_picture, suffix_of, write_picture
 from .read_ahead import read_ahead
@@ -59,9 +60,11 @@ def pool_size() -> int:
     return min(max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 2), _MOST_THREADS)
 
 
-def _load(task: Task, limit: int, report: Report) -> Loaded | None:
+def _load(task: Task, limit: int, as_floats: bool, report: Report) -> Loaded | None:
     try:
         picture, suffix = read_picture(task.source, limit), suffix_of(task.target)
+        if as_floats:
+            return Loaded(task, convert_to_floats(picture, suffix))
         return Loaded(task, picture if suffix == suffix_of(task.source) else convert_picture(picture, suffix))
     except Exception as error:  # Each library has its own errors for a damaged file.
         report(FileOutcome(task, describe_error(error)))
@@ -108,7 +111,9 @@ def _write(loaded: Loaded, finish: Finish) -> FileOutcome:
     return FileOutcome(task, None, list(dict.fromkeys(picture.lost)), details)
 
 
-def process(tasks: Sequence[Task], work: Work, report: Report, *, limit: int, capacity: int) -> None:
+def process(
+    tasks: Sequence[Task], work: Work, report: Report, *, limit: int, capacity: int, as_floats: bool = False
+) -> None:
     """Memory is bounded by two queues of a fixed number of bytes, and a picture for each thread.
 
     What was solved is still written if the run is interrupted.
@@ -116,7 +121,11 @@ def process(tasks: Sequence[Task], work: Work, report: Report, *, limit: int, ca
     threads, budget = pool_size(), _QUEUED_BYTES_PER_VALUE * capacity
     writing: deque[tuple[Future[None], int]] = deque()
     pictures = read_ahead(
-        tasks, lambda task: _load(task, limit, report), lambda loaded: loaded.bytes if loaded else 0, threads, budget
+        tasks,
+        lambda task: _load(task, limit, as_floats, report),
+        lambda loaded: loaded.bytes if loaded else 0,
+        threads,
+        budget,
     )
     with ThreadPoolExecutor(threads) as writers, closing(pictures):
         for group in _groups(pictures, capacity):

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ..floats import holds_floats
 from ..registry import SUFFIXES, suffix_of
 from ..unsupported import UnsupportedFormat, unsupported_by_name
 
@@ -119,7 +120,9 @@ def _list_folders(inputs: Sequence[Path], output: Path) -> Listing:
     return Listing(tasks, others, dict(unsupported), earlier)
 
 
-def list_tasks(inputs: Sequence[Path], output: Path, protected: Sequence[Path] = ()) -> Listing:
+def list_tasks(
+    inputs: Sequence[Path], output: Path, protected: Sequence[Path] = (), *, as_floats: bool = False
+) -> Listing:
     """A folder's files keep their paths below it. `protected` are further files that must not be written to."""
     for path in inputs:
         if not os.path.lexists(path):
@@ -131,12 +134,19 @@ def list_tasks(inputs: Sequence[Path], output: Path, protected: Sequence[Path] =
             raise ValueError(f"the output must be a folder for several pictures; got the file name {output}")
         if not is_picture(output):
             raise ValueError(f"the output file must end in {', '.join(SUFFIXES)}; got {output}")
+        if as_floats and not holds_floats(output):
+            raise ValueError(f"floats need an output that ends in .tif, .fits or .npy; got {output}")
         listing = Listing([Task(inputs[0], output, inputs[0].name)], 0, {}, [])
     else:
         listing = _list_folders(inputs, output)
     if not listing.tasks:
         seen = "".join(f"; {names[0]}: {kind.refusal}" for kind, names in listing.unsupported.items())
         raise ValueError(f"no picture to work on was found in {', '.join(map(str, inputs))}{seen}")
+    if as_floats:
+        listing.tasks[:] = (
+            task if holds_floats(task.target) else task._replace(target=task.target.with_suffix(".tif"))
+            for task in listing.tasks
+        )
     check_targets(listing.tasks, protected)
     return listing
 

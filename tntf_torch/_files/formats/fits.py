@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..memory import check_memory
 from ..picture import Page, Picture, UnreadableError, check_size, optional_library
 
 # Extensions that describe the measurement, by their customary names. The first kind is not zero at bad pixels.
@@ -100,6 +101,7 @@ def read(path: Path, limit: int) -> Picture:
     with library.open(path, memmap=False, do_not_scale_image_data=True, ignore_blank=True) as units:
         images = [unit for unit in units if unit.is_image and len(unit.shape) > 1 and 0 not in unit.shape]
         check_size(sum(math.prod(unit.shape) for unit in images), limit, sum(math.prod(u.shape[:-2]) for u in images))
+        check_memory(*((math.prod(unit.shape), abs(unit.header["BITPIX"])) for unit in images))
         [unit.data for unit in units]  # Read it all while the file is open.
     flags = [unit for unit in images if _FLAGS.fullmatch(unit.name)]
     main_pages = [unit for unit in images if unit not in flags and not _OTHER_MAPS.fullmatch(unit.name)]
@@ -116,9 +118,14 @@ def read(path: Path, limit: int) -> Picture:
 def _update_units(picture: Picture) -> Any:
     for unit, pages in picture.layout["subjects"]:
         values = np.stack([page.pixels for page in pages]).reshape(unit.shape)
-        if values.dtype.kind != unit.data.dtype.kind:
-            values = (values ^ values.dtype.type(2 ** (8 * values.itemsize - 1))).view(f"i{values.itemsize}")
-        unit.data[...] = values
+        if values.dtype.kind == unit.data.dtype.kind:
+            unit.data[...] = values
+        elif values.dtype.kind == "f":
+            for card in ("BSCALE", "BZERO", "BLANK"):
+                unit.header.remove(card, ignore_missing=True)
+            unit.data = values
+        else:
+            unit.data[...] = (values ^ values.dtype.type(2 ** (8 * values.itemsize - 1))).view(f"i{values.itemsize}")
         unit.header.add_history(_HISTORY)
     for unit in picture.layout["units"]:
         is_compressed = isinstance(unit, _library().CompImageHDU) and unit.data is not None

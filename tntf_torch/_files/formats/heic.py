@@ -5,6 +5,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..memory import check_memory
 from ..picture import Page, Picture, bits_of, check_size, optional_library, white_of
 
 # Above this, a file only grows.
@@ -26,6 +27,7 @@ def _page(image: Any) -> Page:
 def read(path: Path, limit: int) -> Picture:
     stored = _library().open_heif(path, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     check_size(sum(image.size[0] * image.size[1] for image in stored), limit)
+    check_memory(*((3 * image.size[0] * image.size[1], image.info["bit_depth"]) for image in stored))
     pages = [_page(image) for image in stored]
     info = pages[stored.primary_index].layout["info"]
     picture = Picture("HEIC", pages, info.get("icc_profile"), exif=info.get("exif"), xmp=info.get("xmp"))

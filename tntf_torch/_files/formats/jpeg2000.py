@@ -7,6 +7,7 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
+from ..memory import check_memory
 from ..picture import Page, Picture, UnreadableError, bits_of, check_size, count_pixels, squeeze_channel, white_of
 from .boxes import boxes_in, join_boxes
 
@@ -30,6 +31,7 @@ def read(path: Path, limit: int) -> Picture:
     right, bottom, left, top = struct.unpack_from(">4I", stream, _SIZES_AT)
     channels, depth = struct.unpack_from(">HB", stream, _COMPONENTS_AT)
     check_size(count_pixels(bottom - top, right - left, channels), limit)
+    check_memory(((bottom - top) * (right - left) * channels, depth % 128 + 1))
 
     colour = header.get(b"colr", bytes(7))
     space = int.from_bytes(colour[3:7]) if colour[0] == _ENUMERATED else None

@@ -6,6 +6,7 @@ from typing import BinaryIO, NamedTuple
 import imagecodecs
 import numpy as np
 
+from ..memory import check_memory
 from ..picture import (
     EXIF_HEADER,
     Page,
@@ -127,6 +128,7 @@ def read(path: Path, limit: int) -> Picture:
     boxes = [(b"jxlc", stored)] if stored.startswith(CODESTREAM) else list(boxes_in(stored))
     header = _header(_stream_in(boxes))
     check_size(count_pixels(*header.size, 1), limit)
+    check_memory((header.size[0] * header.size[1] * (1 + header.extra_channels), header.bits))
     pixels = np.atleast_3d(imagecodecs.jpegxl_decode(stored))
     page = Page(pixels, header.extra_channels, nominal=white_of(header.bits, pixels.dtype))
     # A compressed box names its true type first.

@@ -7,6 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .. import pillow
+from ..memory import check_memory
 from ..picture import Page, Picture, UnreadableError, check_size
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
@@ -23,6 +24,7 @@ def _read_page(file: BinaryIO, limit: int, so_far: int) -> Page:
     kind, width, height, white = map(int, header.groups())
     check_size(so_far + width * height, limit)
     count, dtype = width * height * (3 if kind in (3, 6) else 1), np.dtype(">u2" if white > 255 else "u1")
+    check_memory((count, 8 * dtype.itemsize))
     file.seek(start + header.end())
     if kind in (2, 3):
         values = np.array(_COMMENT.sub(b"", file.read()).split()[:count]).astype(np.int64)

@@ -6,6 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..._axes import guess_channel_axis
+from ..memory import check_memory
 from ..picture import Page, Picture, UnreadableError, check_size, count_pixels
 
 
@@ -18,6 +19,7 @@ def read(path: Path, limit: int) -> Picture:
     axis, is_sure = (2, True) if mapped.ndim == 2 else guess_channel_axis(mapped.shape, usual=2)
     pixels = np.moveaxis(np.atleast_3d(mapped), axis, 2)
     check_size(count_pixels(*pixels.shape), limit)
+    check_memory((pixels.size, 8 * pixels.itemsize))
     return Picture("NPY", [Page(np.array(pixels))], layout={"axis": axis, "rank": mapped.ndim, "is_sure": is_sure})
 
 

@@ -56,7 +56,7 @@ def read(path: Path, limit: int) -> Picture:
         if stored[_COLOUR_TYPE_AT] == 0 and depth < 8 and image.info.get("transparency", 255) < 2**depth:
             # Pillow widens the values to 8 bits, but not the one that is transparent.
             image.info["transparency"] *= 255 // (2**depth - 1)
-        picture = pillow.picture_of(image, "PNG", limit)
+        picture = pillow.picture_of(image, "PNG", limit, bits=depth)
     if depth != 16 and not picture.pages[0].pixels[-1].any():
         imagecodecs.png_decode(stored)  # It fails if the data end early, where Pillow leaves the last rows black.
     if depth == 16:

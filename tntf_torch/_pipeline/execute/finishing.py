@@ -23,6 +23,7 @@ _LEAST_STEPS = (0.5, 8)
 _FEW_VALUES = 32
 # Warn when the result does not explain the input at more than this share of the pixels.
 _MUCH_UNEXPLAINED = 0.05
+_ADVICE = "give it as floats, or use --float"
 
 
 class FinishedJob(NamedTuple):
@@ -85,13 +86,13 @@ def warnings_about_result(job: Job, summary: Tensor) -> list[RestorationWarning]
         messages["poor-fit"] = "the kernel and the noise do not explain all of it, so it was sharpened less"
     if job.has_points and greatest >= 0.999 * job.ceiling:
         messages["peaks-clipped"] = (
-            f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider; give it as floats"
+            f"its sharpened peaks do not fit below {job.limits[1]:g}, so they are left wider; {_ADVICE}"
         )
     lowest, highest, dark, bright = (values if job.curve is None else job.curve.stored(values)).tolist()
     is_coarse = _LEAST_STEPS[0] < highest - lowest < _LEAST_STEPS[1] and bright - dark < _FEW_VALUES
     if is_integer(job.pixels.dtype) and is_coarse:
         messages["few-values"] = (
-            "its values are so few that rounding them to integers loses much of the result; give it as floats"
+            f"its values are so few that rounding them to integers loses much of the result; {_ADVICE}"
         )
     return [RestorationWarning(message, code) for code, message in messages.items()]
 

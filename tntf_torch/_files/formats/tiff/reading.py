@@ -11,6 +11,7 @@ import tifffile
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from ...memory import check_memory
 from ...picture import ORIENTATION_TAG, Page, Picture, UnreadableError, check_size, count_pixels, white_of
 from ...unsupported import CAMERA_RAW
 from . import tags
@@ -194,6 +195,7 @@ def _pages(file: tifffile.TiffFile, limit: int) -> list[Page]:
         count_pixels(page.imagelength, page.imagewidth, page.samplesperpixel) for each in families for page in each
     )
     check_size(repeats * sum(sizes), limit, repeats * len(families))
+    check_memory(*((repeats * page.size, page.bitspersample) for family in families for page in family))
     if repeats > 1:
         return [_page(first, values, first) for values in file.series[0].asarray().reshape(repeats, -1)]
     if len(families) == 1 and (file.imagej_metadata or {}).get("images", 1) > first.samplesperpixel:
