@@ -14,6 +14,7 @@ BAND_SHARES = (1 / 16, 2 / 16, 2 / 16, 3 / 16, 4 / 16, 4 / 16)
 _REFERENCE_FREQUENCY = 1
 # The power at other frequencies is kept within these factors of that. All three are from the validation pictures.
 _WEAKEST, _STRONGEST = 0.1, 6.0
+_FEW_VALUES = 2**12
 
 
 def mean_power(spectrum: Tensor) -> Tensor:
@@ -46,11 +47,12 @@ def spectrum_summary(spectrum: Tensor) -> Tensor:
 
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """The straight lines through `values` at rising `knots`, level beyond them. Knots lie along the last axis."""
+    widths, rises = knots.diff().clamp_min(torch.finfo(x.dtype).tiny ** 0.5), values.diff()
+    if x.numel() <= _FEW_VALUES:  # All the pieces at once take more memory, but fewer operations.
+        return values[..., 0] + (((x[..., None] - knots[..., :-1]) / widths).clamp(0, 1) * rises).sum(-1)
     result = values[..., 0] + torch.zeros_like(x)
     for index in range(knots.shape[-1] - 1):
-        width = (knots[..., index + 1] - knots[..., index]).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
-        ramp = ((x - knots[..., index]) / width).clamp(0, 1)
-        result = torch.addcmul(result, ramp, values[..., index + 1] - values[..., index])
+        result = torch.addcmul(result, ((x - knots[..., index]) / widths[..., index]).clamp(0, 1), rises[..., index])
     return result
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._physics.grid import Grid
 from ..._physics.smoothing import gaussian_smooth
 from ..._tensors.complex import power
+from ..._tensors.host import find_nonzero
 from .fourier import angular_frequencies, central_taps, gradient, gradient_power
 from .least_squares import non_negative_fit
 from .pyramid import Level, edge_taper, gradient_weights
@@ -67,7 +68,8 @@ class Likelihood:
         down, across = angular_frequencies(self.grid, like)
         down, across = torch.meshgrid(down, across, indexing="ij")
         radius = torch.hypot(down, across)
-        self._counted = (radius > _LOWEST) & (radius < _HIGHEST)
+        # As indices, since a mask would make the host wait each time that it is used.
+        self._counted = tuple(find_nonzero((radius > _LOWEST) & (radius < _HIGHEST)))
         self._observed, self._radius = observed[self._counted] + 1e-12, radius[self._counted]
         self._terms = _scene_terms(down[self._counted], across[self._counted])
         self._noise = level.sigma**2 * gradient_power(self.grid, like)[self._counted] + 1e-12
@@ -101,17 +103,23 @@ class Likelihood:
             slopes = torch.cat([self._terms * (1 - share), noise_terms * share], 1)
             weighted, excess = slopes.T * self._weights, (self._observed / expected).clamp_max(_SPIKE) - 1
             pull = weighted @ excess - self._precision * (values - self._usual)
-            values = values + torch.linalg.solve(weighted @ slopes + self._precision.diag(), pull).clamp(-2, 2)
+            values = values + torch.linalg.solve_ex(weighted @ slopes + self._precision.diag(), pull).result.clamp(
+                -2, 2
+            )
         return *powers(values), self._precision @ (values - self._usual) ** 2 / 2
 
-    def cost(self, kernel: Tensor, smoothing: float = _USUAL_SMOOTHING) -> float:
-        """In hundredths of a nat for each frequency. Only differences mean anything, and less is better."""
+    def measure_cost(self, kernel: Tensor, smoothing: float = _USUAL_SMOOTHING) -> Tensor:
+        """In nats for each frequency, and on the device."""
         passed = self._transfer_power(kernel, smoothing)
         scene, noise, complexity_penalty = self._fit_powers(passed)
         expected = passed * scene + noise
         ratio = self._observed / expected
         misfit = torch.where(ratio > _SPIKE, _SPIKE * (1 + (ratio / _SPIKE).log()), ratio)
-        return 100 * float(self._weights @ (expected.log() + misfit) + complexity_penalty)
+        return self._weights @ (expected.log() + misfit) + complexity_penalty
+
+    def cost(self, kernel: Tensor, smoothing: float = _USUAL_SMOOTHING) -> float:
+        """In hundredths of a nat for each frequency. Only differences mean anything, and less is better."""
+        return 100 * float(self.measure_cost(kernel, smoothing))
 
     def notch_misfit(self, kernel: Tensor) -> float:
         """How much better the spectrum is explained with the notches partly filled. A true kernel has less than 0."""
@@ -124,7 +132,7 @@ class Likelihood:
     def deepest_echo(self, largest: int) -> tuple[int, int]:
         """The lag at which the cepstrum is lowest. That of a straight streak is the streak itself."""
         scene, noise, _ = self._fit_powers(passed := self._transfer_power(self._observed.new_ones(1, 1), 0))
-        surprise = torch.zeros_like(self._counted, dtype=scene.dtype)
+        surprise = torch.zeros_like(self.grid.fft(self._overlap).real)
         surprise[self._counted] = (self._observed / (passed * scene + noise)).log()
         window = (min(2 * largest, *self.grid.shape) - 1) | 1
         cepstrum, middle = central_taps(surprise + 0j, self.grid, window), window // 2

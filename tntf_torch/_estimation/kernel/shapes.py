@@ -1,8 +1,8 @@
 """The disk, the Gaussian, the glow and the straight streak that explain a picture best."""
 
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -21,13 +21,18 @@ _ELONGATED, _SHORTEST_STREAK = 5, 4
 _OWN_SOFTNESS = 0.3
 
 
+def _choose(cost: Callable[[float], Tensor], options: Sequence[float]) -> float:
+    """The first of those that cost least. The host waits once for them all."""
+    return options[int(torch.stack([cost(option) for option in options]).argmin())]
+
+
 def _best_size(
     likelihood: Likelihood, build: Callable[[float], Tensor], least: float, most: float, ratio: float
 ) -> Tensor:
-    cost = cache(lambda size: likelihood.cost(build(size)))
-    size = min((least * ratio**step for step in range(max(int(math.log(most / least, ratio)), 0) + 1)), key=cost)
+    cost = cache(lambda size: likelihood.measure_cost(build(size)))
+    size = _choose(cost, [least * ratio**step for step in range(max(int(math.log(most / least, ratio)), 0) + 1)])
     for finer in (ratio ** (1 / 2), ratio ** (1 / 4), ratio ** (1 / 8)):
-        size = min(size, min(size * finer, max(most, least)), max(size / finer, least), key=cost)
+        size = _choose(cost, [size, min(size * finer, max(most, least)), max(size / finer, least)])
     return build(size)
 
 
@@ -75,10 +80,14 @@ def _best_streak(likelihood: Likelihood, length: float, angle: float, largest: i
     def build(length: float, angle: float) -> Tensor:
         return pad_to_square(kernels.motion(min(length, largest - 2), angle).to(like))
 
-    cost = cache(lambda *shape: likelihood.cost(build(*shape)))
-    length = min((length * 1.05**step for step in range(-2, 3)), key=lambda each: cost(each, angle))
+    cost = cache(lambda *shape: likelihood.measure_cost(build(*shape)))
+
+    def choose_length(options: Sequence[float]) -> float:
+        return _choose(lambda each: cost(each, angle), options)
+
+    length = choose_length([length * 1.05**step for step in range(-2, 3)])
     for pixels in (1, 0.5, 0.25):
         turn = math.degrees(pixels / length)
-        angle = min(angle, angle - turn, angle + turn, key=lambda each: cost(length, each))
-        length = min(length, length - pixels / 2, length + pixels / 2, key=lambda each: cost(each, angle))
+        angle = _choose(partial(cost, length), [angle, angle - turn, angle + turn])
+        length = choose_length([length, length - pixels / 2, length + pixels / 2])
     return build(length, angle)
