@@ -135,3 +135,11 @@ def test_exported_programs_give_their_values_and_gradients(name, version):
     image = torch.export.load(STORED / f"exported-{name}-{version}.pt2").module()(z)
     found = image, torch.autograd.grad(image.square().sum(), z)[0]
     torch.testing.assert_close(found, stored["results"][name], atol=1e-3, rtol=1e-3)
+
+
+def test_the_equivariant_designs_state_dict_and_weights_file():
+    z, *expected = torch.load(STORED / "results-4.pt", weights_only=True)
+    loaded = LearnedTNTF(stages=2, width=4, design="equivariant", iterations=3)
+    loaded.load_state_dict(torch.load(STORED / "learned-state-4.pt", weights_only=True))
+    for layer in (loaded, LearnedTNTF.pretrained(weights=STORED / "weights-4.npz", iterations=3)):
+        torch.testing.assert_close([layer(z, 0.05), layer(z, 0.05, kernel=BOX)], expected, **NEAR)

@@ -131,6 +131,7 @@ def test_training_on_two_ranks(folder, tmp_path):
         (2, ("--design", "joint")),
         (2, ("--from", STORED / "weights-3.npz")),
         (3, ("--from", STORED / "weights-2.npz", "--only-enlarger")),
+        (4, ("--design", "equivariant")),
     ],
 )
 def test_a_stored_checkpoint_still_resumes(folder, tmp_path, version, options):
