@@ -25,6 +25,7 @@ nav:
   - Tasks:
       - photographs.md
       - science.md
+      - volumes.md
       - command-line.md
       - layers.md
       - research.md

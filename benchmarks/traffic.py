@@ -68,7 +68,7 @@ class Tally(TorchDispatchMode):
 def recording(tally: Tally) -> Iterator[None]:
     # The tally is no tracer, so the solver is told to run as it does on real tensors.
     with (
-        mock.patch.object(triton_launch, "_launch", tally.launch),
+        mock.patch.object(triton_launch, "launch_kernel", tally.launch),
         mock.patch.object(torch._C, "_len_torch_dispatch_stack", lambda: 0),
     ):
         yield

@@ -26,6 +26,11 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}")
 
 
+def check_dims(dims: object) -> None:
+    if dims not in (2, 3):
+        raise ValueError(f"dims must be 2 for pictures or 3 for volumes; got {dims!r}")
+
+
 def check_finite(name: str, tensor: Tensor) -> None:
     # A finite sum settles it in one pass; only an overflowing sum needs the second look.
     if can_read(tensor) and not tensor.detach().sum().isfinite() and not tensor.isfinite().all():
@@ -47,24 +52,25 @@ def check_sign(name: str, value: object, *, allow_zero: bool = True) -> None:
         raise ValueError(f"{name} must be finite and {'non-negative' if allow_zero else 'positive'}; got {lowest:g}")
 
 
-def check_type_and_shape(name: str, images: object, *, allow_complex: bool) -> None:
+def check_type_and_shape(name: str, images: object, *, allow_complex: bool, dims: int = 2) -> None:
     if not isinstance(images, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor; got {type(images).__name__}. restore() takes other kinds")
-    if images.ndim != 4 or 0 in images.shape[1:]:
-        raise ValueError(f"{name} must have shape (B, C, H, W) with C, H, W >= 1; got {tuple(images.shape)}")
+    if images.ndim != 2 + dims or 0 in images.shape[1:]:
+        sizes = "C, H, W" if dims == 2 else "C, D, H, W"
+        raise ValueError(f"{name} must have shape (B, {sizes}) with {sizes} >= 1; got {tuple(images.shape)}")
     if not (images.is_floating_point() or (allow_complex and images.is_complex())):
         raise TypeError(
             f"{name} must be a floating-point tensor on the scale [0, 1]; got {images.dtype}. restore() takes integers"
         )
 
 
-def check_images(name: str, images: Any, *, allow_complex: bool = False) -> None:
-    check_type_and_shape(name, images, allow_complex=allow_complex)
+def check_images(name: str, images: Any, *, allow_complex: bool = False, dims: int = 2) -> None:
+    check_type_and_shape(name, images, allow_complex=allow_complex, dims=dims)
     check_finite(name, images)
 
 
-def as_kernel(kernel: Any) -> Tensor:
-    """A checked floating-point tensor of shape (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w)."""
+def as_kernel(kernel: Any, dims: int = 2) -> Tensor:
+    """A checked floating-point tensor with `dims` spatial axes, and up to two before them for B and C."""
     if not isinstance(kernel, Tensor):
         array = np.asarray(kernel)
         if array.dtype.kind not in "biuf":
@@ -74,14 +80,15 @@ def as_kernel(kernel: Any) -> Tensor:
         raise TypeError(f"kernel must be real; got {kernel.dtype}")
     if not kernel.is_floating_point():
         kernel = kernel.to(torch.get_default_dtype())
-    if kernel.ndim not in (2, 3, 4):
+    if not dims <= kernel.ndim <= dims + 2:
+        sizes, given = "h, w" if dims == 2 else "d, h, w", tuple(kernel.shape)
         raise ValueError(
-            f"kernel must have shape (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w); got {tuple(kernel.shape)}"
+            f"kernel must have shape ({sizes}), (C or 1, {sizes}) or (B or 1, C or 1, {sizes}); got {given}"
         )
-    if 0 in kernel.shape[-2:]:
+    if 0 in kernel.shape[-dims:]:
         raise ValueError(f"kernel must not be empty; got shape {tuple(kernel.shape)}")
     check_finite("kernel", kernel)
-    if can_read(kernel) and not kernel.flatten(-2).any(-1).all():
+    if can_read(kernel) and not kernel.flatten(-dims).any(-1).all():
         raise ValueError("kernel must have a non-zero entry for every image and channel; got one that is all zero")
     return kernel
 
@@ -98,8 +105,8 @@ def normalise_kernel(kernel: Any) -> Tensor:
 
 def kernel_like(kernel: Any, images: Tensor) -> Tensor:
     """The kernel as (B or 1, C or 1, h, w), with the precision and device of `images`."""
-    checked = as_kernel(kernel)
-    checked = checked[(None,) * (4 - checked.ndim)]
+    checked = as_kernel(kernel, images.ndim - 2)
+    checked = checked[(None,) * (images.ndim - checked.ndim)]
     check_broadcast("kernel", checked, images.shape[:2])
     return move_setting(checked, images)
 
@@ -157,19 +164,19 @@ def broadcast_setting(name: str, value: Any, like: Tensor, varying_axes: int, *,
     return value
 
 
-def per_image(name: str, value: Any, like: Tensor, *, allow_zero: bool = True) -> Tensor:
+def per_image(name: str, value: Any, like: Tensor, *, allow_zero: bool = True, dims: int = 2) -> Tensor:
     """One non-negative number, or one for each image, as (B or 1, 1, 1, 1)."""
-    return broadcast_setting(name, value, like, 1, allow_zero=allow_zero).flatten()[:, None, None, None]
+    return broadcast_setting(name, value, like, 1, allow_zero=allow_zero).reshape(-1, 1, *[1] * dims)
 
 
 def weight_map(name: str, weights: object, like: Tensor, groups: int | None = None) -> Tensor:
-    """Non-negative weights that broadcast to `like`; with `groups`, five-dimensional with that many on axis 2."""
+    """Non-negative weights that broadcast to `like`; with `groups`, with that many on one more axis, the third."""
     if not isinstance(weights, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor; got {type(weights).__name__}")
     given, shape = tuple(weights.shape), tuple(like.shape)
     weights = move_setting(weights, like)[(None,) * (like.ndim - weights.ndim)]
     if groups is not None:
-        weights, shape = weights[:, :, None] if weights.ndim == 4 else weights, (*shape[:2], groups, *shape[2:])
+        weights, shape = weights[:, :, None] if weights.ndim == like.ndim else weights, (*shape[:2], groups, *shape[2:])
     if weights.ndim != len(shape) or any(n not in (1, m) for n, m in zip(weights.shape, shape, strict=True)):
         raise ValueError(f"{name} must broadcast to shape {shape}; got {given}")
     check_sign(name, weights)

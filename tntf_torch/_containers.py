@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -104,15 +104,16 @@ def _from_pixels(pixels: np.ndarray, axes: Axes, masks: list[Any], wrap: Callabl
     return Unpacked(axes.to_batch(as_tensor(pixels)), _masks(masks, axes, torch.device("cpu")), pack)
 
 
-def _from_array(image: np.ndarray, mask: Any, channel_axis: Any) -> Unpacked:
-    def wrap(restored: np.ndarray) -> np.ndarray:
-        if type(image) in (np.ndarray, np.memmap):
-            return restored
-        like = image.copy()  # With its mask, its unit and whatever else its class holds.
-        np.asarray(like)[...] = restored
-        return like
+def wrap_like(image: np.ndarray, restored: np.ndarray) -> np.ndarray:
+    if type(image) in (np.ndarray, np.memmap):
+        return restored
+    like = image.copy()  # With its mask, its unit and whatever else its class holds.
+    np.asarray(like)[...] = restored
+    return like
 
-    own = np.ma.getmask(image)
+
+def _from_array(image: np.ndarray, mask: Any, channel_axis: Any) -> Unpacked:
+    own, wrap = np.ma.getmask(image), partial(wrap_like, image)
     return _from_pixels(np.asarray(image), _axes_of(image, channel_axis), [mask, own if own.any() else None], wrap)
 
 

@@ -1,7 +1,10 @@
 """`restore`: for people with pictures."""
 
+import math
 import os
 import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
@@ -13,7 +16,7 @@ from torch import Tensor
 
 from ._axes import ChannelAxis
 from ._backends import Backend
-from ._checks import as_device, check_broadcast, normalise_kernel, per_image
+from ._checks import as_device, check_broadcast, check_dims, normalise_kernel, per_image
 from ._containers import unpack
 from ._estimation.kernel.repair import repair_kernel
 from ._estimation.noise.algebra import rescale_noise, select_noise
@@ -28,6 +31,8 @@ from ._pipeline.analyse.screening import Screening
 from ._pipeline.info import describe_result
 from ._pipeline.restorer import Restorer
 from ._pipeline.settings import Method, Noise, check_noise, check_refinement, is_auto
+from ._pipeline.volumes.restorer import VolumeRestorer
+from ._restore_volumes import refuse_for_volumes, restore_volumes
 from ._warnings import RestorationWarning
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
@@ -68,6 +73,14 @@ def _read_models(kernel: Any, pictures: Tensor, faults: list[RestorationWarning]
     return [model if len(model.kernel) == 1 else model.select(slice(n, n + 1), slice(None)) for n in range(count)]
 
 
+@contextmanager
+def _show_progress(is_shown: bool, total: int) -> Iterator[Callable[[int], None]]:
+    with Progress(console=Console(stderr=True), disable=not is_shown) as bar:
+        task = bar.add_task("Restoring", total=total)
+        yield lambda values: bar.advance(task, values)
+        bar.update(task, completed=total)
+
+
 @overload
 def restore(image: Picture, kernel: Any = None, *, return_info: Literal[False] = False, **options: Any) -> Picture: ...
 @overload
@@ -95,6 +108,8 @@ def restore(  # type: ignore[misc]
     weights: str | os.PathLike[str] | None = None,
     backend: Backend = "auto",
     precision: Precision = "auto",
+    dims: int = 2,
+    spacing: Sequence[float] | None = None,
     return_info: bool = False,
 ) -> Any:
     """Deblur and denoise a picture, and return the same kind, dtype and scale. No gradients are kept.
@@ -123,6 +138,10 @@ def restore(  # type: ignore[misc]
         weights: a file from `tntf train`, in place of the shipped network.
         backend: as for the layers.
         precision: "auto" lets the network use 16 bits inside, where the device is faster so. "full" keeps to float32.
+        dims: with 3, the last three axes are z, y and x, and each volume before them is restored by itself. `kernel`
+            is then (..., d, h, w), a stack of beads, a file of either, or optics such as
+            "widefield:na=1.4,wavelength=520,index=1.515".
+        spacing: a voxel's size along z, y and x, in micrometres. Optics need it, and a file is resampled to it.
         return_info: give `(result, info)`. `info` has the picture's `noise`, `kernel`, `invalid` pixels, `method`,
             `warnings`, expected `error` and `notes`. For a batch or a stack it is a list, with one for each picture.
 
@@ -133,9 +152,26 @@ def restore(  # type: ignore[misc]
         ((64, 64, 3), 'uint8', True)
     """
     check_noise(noise, sigma)
+    check_dims(dims)
+    device = as_device(image.device if device is None and isinstance(image, Tensor) else device)
+    if dims == 3:
+        refuse_for_volumes(
+            channel_axis=channel_axis not in ("auto", None),
+            refine_kernel=refine_kernel,
+            gamma=gamma,
+            clip=clip,
+            weights=weights,
+        )
+        known = {"sigma": sigma, "noise": noise, "mask": mask, "spacing": spacing}
+        with _show_progress(progress, math.prod(getattr(image, "shape", ()))) as advance:
+            volumes = VolumeRestorer(device, method, boundary, strength, tile, backend)
+            restored, infos = restore_volumes(volumes, image, kernel, advance, data_range=data_range, **known)
+        return (restored, infos if image.ndim > 3 else infos[0]) if return_info else restored  # type: ignore[attr-defined]
+    if spacing is not None:
+        raise ValueError("spacing is for volumes, so it needs dims=3")
     pictures, masks, pack = unpack(image, mask, channel_axis)
     restorer = Restorer(
-        as_device(image.device if device is None and isinstance(image, Tensor) else device),
+        device,
         method=method,
         boundary=boundary,
         strength=strength,
@@ -166,10 +202,8 @@ def restore(  # type: ignore[misc]
         Request(pixels, None if masks is None else masks[n], models[n], sigmas[n], noises[n])
         for n, pixels in enumerate(pictures)
     ]
-    with Progress(console=Console(stderr=True), disable=not progress) as bar:
-        task = bar.add_task("Restoring", total=pictures.numel())
-        results = restorer.run(requests, lambda values: bar.advance(task, values))()
-        bar.update(task, completed=pictures.numel())
+    with _show_progress(progress, pictures.numel()) as advance:
+        results = restorer.run(requests, advance)()
     for index, result in enumerate(results):
         for warning in result.findings.warnings:
             warnings.warn(warning.about("the picture" if count == 1 else f"picture {index}"), stacklevel=2)

@@ -9,8 +9,9 @@ from numba.core.dispatcher import Dispatcher
 
 from tntf_torch import TNTF, LearnedTNTF, load_kernel, restore
 from tntf_torch._backends.numba import threads
+from tntf_torch._backends.numba.kernels import forward
 
-from operations import OPERATIONS, assert_matches_conv, assert_network_matches_torch
+from operations import OPERATIONS, assert_matches_conv, assert_network_matches_torch, assert_volume_step_matches_conv
 
 TRIPLE = "aarch64-unknown-linux-gnu"
 
@@ -18,6 +19,7 @@ torch.manual_seed(0)
 for name in OPERATIONS:
     assert_matches_conv(name, (1, 2, 9, 21), torch.float32, "numba")
 assert_network_matches_torch((1, 16, 6, 10))
+assert_volume_step_matches_conv((1, 1, 3, 4, 21), torch.float32, "numba")
 z = torch.rand(1, 1, 96, 96)
 LearnedTNTF.pretrained(backend="numba")(z[..., :9], 0.02)
 TNTF.paper(load_kernel("box:3"), iterations=40, backend="numba")(z, 0.02)
@@ -32,7 +34,7 @@ modules = [module for name, module in sys.modules.items() if name.startswith("tn
 found = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
 kernels = {each for each in found if not each.targetoptions.get("forceinline")}
 if threads._team_starter():
-    kernels.add(threads._compile_for_team(next(each for each in kernels if each.__name__ == "ascend")))
+    kernels.add(threads._compile_for_team(forward.ascend))
 
 llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()

@@ -5,6 +5,8 @@ from torch import nn
 
 from tntf_torch._backends.conv import Ascent, Conv
 from tntf_torch._backends.fused import Fused
+from tntf_torch._backends.volumes import FusedVolumes
+from tntf_torch._filters.groups import VOLUME_BANK
 from tntf_torch._networks.blocks import Residual
 from tntf_torch._networks.fused.on_cpu import NumbaOperations
 from tntf_torch._networks.operations import Operations
@@ -100,3 +102,18 @@ def assert_network_matches_torch(shape):
         results = [[y, *torch.autograd.grad(y, leaves, direction, materialize_grads=True)] for y in (fused, plain)]
         for found, expected in zip(*results, strict=True):
             torch.testing.assert_close(found, expected, rtol=0, atol=1e-4 * float(expected.detach().abs().max()))
+
+
+def assert_volume_step_matches_conv(shape, dtype, engine):
+    bands, steps = (*shape[:2], len(VOLUME_BANK.taps), *shape[2:]), (*shape[:2], 1, 1, 1)
+    inputs = [0.05 + torch.rand(size, dtype=dtype) for size in (shape, shape, shape, bands, steps, bands, steps)]
+    inputs, results = [each.requires_grad_() for each in inputs], []
+    for backend in (FusedVolumes(engine=engine), Conv(VOLUME_BANK)):
+        outputs = backend.dual_descent(Ascent(*inputs[:5]), *inputs[5:])
+        with torch.no_grad():
+            without_gradients = backend.dual_descent(Ascent(*inputs[:5]), *inputs[5:])
+        results.append(
+            [*outputs, *without_gradients, *torch.autograd.grad(sum(x.sin().sum() for x in outputs), inputs)]
+        )
+    limit = 1e-4 if dtype == torch.float32 else 1e-10
+    torch.testing.assert_close(*results, rtol=limit, atol=limit)

@@ -12,7 +12,7 @@ from tntf_torch._backends import operators, spectra
 from tntf_torch._backends.numba import launch, threads
 
 from helpers import BOX, LOPSIDED, degrade, photo, python
-from operations import OPERATIONS, assert_matches_conv, make_inputs
+from operations import OPERATIONS, assert_matches_conv, assert_volume_step_matches_conv, make_inputs
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -125,3 +125,9 @@ def test_a_second_process_compiles_nothing(two_threads):
     log = python("-c", program, NUMBA_DEBUG_CACHE="1").stdout
     assert "data loaded" in log
     assert "data saved" not in log
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1, 1), (2, 2, 3, 5, 21), (1, 1, 9, 31, 40)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_the_step_on_volumes(shape, dtype):
+    assert_volume_step_matches_conv(shape, dtype, "numba")

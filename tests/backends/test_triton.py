@@ -27,6 +27,7 @@ def test_kernels_equal_conv_in_the_interpreter():
     assert result.returncode == 0, result.stdout
 
 
+@mock.patch.object(_backends, "choose_backend", lambda *_: "triton")
 def recorded_launches():
     """Every kernel with the arguments that its launcher really gives it."""
     launches = {}
@@ -41,13 +42,15 @@ def recorded_launches():
             if name == "adaptive_step":
                 result[0].sum().backward()
         try_operations(Fused(engine="triton"), torch.rand, 48, 32.0, 3, True, True)
+        with torch.no_grad():
+            TNTF(dims=3, iterations=2, backend="triton")(torch.rand(1, 1, 2, 2, 2), 0.1)
     return launches
 
 
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_kernels_compile_without_spills_or_atomics(architecture, tmp_path):
     launches = recorded_launches()
-    assert len(launches) == 11
+    assert len(launches) == 13
     for name, (kernel, arguments, warps) in launches.items():
         constants = {key: value for key, value in arguments.items() if key.isupper()}
         kinds = {key: "*fp32" if torch.is_tensor(value) else "i32" for key, value in arguments.items()}

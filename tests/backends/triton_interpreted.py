@@ -13,7 +13,7 @@ from tntf_torch._backends.triton import launch
 from tntf_torch._layers.half_precision import set_inner_dtype
 from tntf_torch._networks.fused.on_gpu import try_operations
 
-from operations import OPERATIONS, assert_matches_conv
+from operations import OPERATIONS, assert_matches_conv, assert_volume_step_matches_conv
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +37,10 @@ def test_smaller_than_a_block(name):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_several_blocks_of_odd_size(name):
     assert_matches_conv(name, (1, 1, 5, 67), torch.float32, "triton")
+
+
+def test_the_step_on_volumes():
+    assert_volume_step_matches_conv((1, 2, 3, 4, 23), torch.float32, "triton")
 
 
 def test_windows_cross_blocks_both_ways():

@@ -44,7 +44,9 @@ def test_solving_goes_on_beside_the_writers_but_not_far_ahead(tmp_path, monkeypa
     def finish():
         assert third_has_started.wait(60)
 
-    processing.process(tasks_in(tmp_path, [100] * 40), work, outcomes.append, limit=1000, capacity=10)
+    processing.process(
+        tasks_in(tmp_path, [100] * 40), work, outcomes.append, loading=processing.LoadOptions(1000), capacity=10
+    )
     assert [outcome.failure for outcome in outcomes] == [None] * 40 and max(leads) == 2
 
 
@@ -55,13 +57,25 @@ def test_a_group_of_files_fits_one_batch(tmp_path):
         sizes.append([loaded.bytes for loaded in group])
         return [lambda: None] * len(group)
 
-    processing.process(tasks_in(tmp_path, [4, 4, 4, 30, 9, 1, 2]), work, lambda _: None, limit=1000, capacity=10)
+    processing.process(
+        tasks_in(tmp_path, [4, 4, 4, 30, 9, 1, 2]),
+        work,
+        lambda _: None,
+        loading=processing.LoadOptions(1000),
+        capacity=10,
+    )
     assert sizes == [[4, 4], [4], [30], [9, 1], [2]]
 
 
 def test_a_result_that_cannot_be_finished_fails_alone(tmp_path):
     tasks, outcomes = tasks_in(tmp_path, [1, 1]), []
-    processing.process(tasks, lambda _: [lambda: 1 / 0, lambda: None], outcomes.append, limit=1000, capacity=10)
+    processing.process(
+        tasks,
+        lambda _: [lambda: 1 / 0, lambda: None],
+        outcomes.append,
+        loading=processing.LoadOptions(1000),
+        capacity=10,
+    )
     assert sorted(outcome.failure or "" for outcome in outcomes) == ["", "division by zero"]
     assert [task.target.exists() for task in tasks] == [False, True]
 

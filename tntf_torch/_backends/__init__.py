@@ -13,6 +13,7 @@ from . import failures
 from .conv import Conv
 from .fused import Fused, InPlace, InPlaceOnCpu
 from .guard import Guarded, GuardedInPlace
+from .volumes import FusedVolumes
 
 Backend = Literal["auto", "conv", "numba", "triton"]
 BACKENDS = ("auto", "conv", "numba", "triton")
@@ -42,12 +43,16 @@ def choose_backend(backend: str, images: Tensor) -> str:
     return backend
 
 
-def make_backend(backend: str, images: Tensor, *, may_overwrite: bool = False) -> Conv:
+def make_backend(backend: str, images: Tensor, *, may_overwrite: bool = False, dims: int = 2) -> Conv:
     """The steps for one solve. `may_overwrite` says that no gradient is needed, and no caller holds the state."""
     engine = choose_backend(backend, images)
     if engine == "conv":
         return Conv()
-    if backend == "auto" and engine == "triton" and not is_tracing():
+    is_guarded = backend == "auto" and engine == "triton" and not is_tracing()
+    if dims == 3:
+        is_real = not (is_tracing() or images.is_meta)
+        return FusedVolumes(engine=engine, may_overwrite=may_overwrite, is_guarded=is_guarded) if is_real else Conv()
+    if is_guarded:
         return GuardedInPlace(engine=engine) if may_overwrite else Guarded(engine=engine)
     if not may_overwrite or is_tracing() or images.is_meta:
         return Fused(engine=engine)

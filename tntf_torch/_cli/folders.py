@@ -17,7 +17,7 @@ from torch import Tensor
 from .._atomic import remove_abandoned
 from .._checks import check_sign, normalise_kernel
 from .._estimation.pixels.scale import nominal_range
-from .._files.batch.processing import FileOutcome, Loaded, Work, process
+from .._files.batch.processing import FileOutcome, Loaded, LoadOptions, Work, process
 from .._files.batch.tasks import check_writable, list_tasks, split_tasks
 from .._files.kernels import load_kernel
 from .._files.picture import Page, Picture
@@ -47,6 +47,7 @@ class Run(NamedTuple):
     saved_kernels: Path | None = None
     report: Path | None = None
     as_floats: bool = False
+    are_volumes: bool = False
 
     def loaded_kernel(self) -> Tensor | None:
         kernels = [normalise_kernel(load_kernel(each)) for each in self.kernels]
@@ -120,9 +121,8 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
     ):
         bar_task = bar.add_task(f"{len(waiting)} to do", total=len(mine))
         work = make_work(lambda files: bar.advance(bar_task, files), len(listing.tasks))
-        process(
-            mine, work, outcomes.append, limit=run.max_pixels, capacity=capacity(ranks.device), as_floats=run.as_floats
-        )
+        loading = LoadOptions(run.max_pixels, run.as_floats, run.are_volumes)
+        process(mine, work, outcomes.append, loading=loading, capacity=capacity(ranks.device))
     everyone = [outcome for part in ranks.gather(outcomes) for outcome in part]
     # torchrun stops every rank once one fails, so the summary must be out first.
     if not ranks.gather(ranks.rank == 0 and summarise(everyone))[0]:

@@ -54,6 +54,13 @@ def restore(
     inputs: Inputs,
     output: Output,
     kernel: Annotated[list[str] | None, Option(help=f"auto finds each picture's own. Or {_KERNELS} {_REPEAT}")] = None,
+    dims: Annotated[
+        int,
+        Option(min=2, max=3, help="3 restores z-stacks. --kernel is then a stack, or widefield:... or confocal:..."),
+    ] = 2,
+    spacing: Annotated[
+        str | None, Option(metavar="Z,Y,X", help="A voxel's size in micrometres. Default: from the file.")
+    ] = None,
     refine_kernel: Annotated[bool, Option("--refine-kernel", help="Take --kernel as a rough guess.")] = False,
     save_kernel: Annotated[
         Path | None, Option(help="A folder for the kernels found, or a .png, .npy, .txt or .csv file for one.")
@@ -114,7 +121,15 @@ def restore(
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]
     run = Run(inputs, output, kernel or [], overwrite, max_pixels, data_range, helpers, save_kernel, report, as_floats)
-    restore_files(run, InputOptions(sigma, noise, mask, channel_axis), device, options, verbose)
+    given = InputOptions(sigma, noise, mask, channel_axis)
+    if dims == 3:
+        from .volumes import restore_volume_files
+
+        restore_volume_files(run, given, device, options, verbose, spacing)
+    elif spacing is not None:
+        raise typer.BadParameter("--spacing is for volumes, so it needs --dims 3")
+    else:
+        restore_files(run, given, device, options, verbose)
 
 
 @app.command()

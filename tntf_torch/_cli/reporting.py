@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
 from .._files.batch.processing import FileOutcome, describe_error
 from .._files.batch.tasks import Listing, Task, check_targets, check_writable
 from .._files.picture import Page
+from .._files.volumes.stacks import Stack
+from .._pipeline.jobs import Findings
 from .._pipeline.restorer import RestoredPicture
 from .._report.page import Entry, is_report, read_entries, write_page
-from .._report.previews import Sizes, comparisons, error_picture, kernel_picture
+from .._report.previews import Sizes, comparisons, error_picture, kernel_picture, projections
 from .console import say, visible
 
 # However many files there are, this many with warnings on each rank get pictures of the full size.
@@ -31,6 +34,11 @@ def check_report(path: Path, tasks: Sequence[Task], protected: Sequence[Path], o
     check_writable([own])
 
 
+def _limit_warnings(warnings: list[str]) -> list[str]:
+    more = len(warnings) - _MOST_WARNINGS
+    return warnings[:_MOST_WARNINGS] + [f"and {more} more"] * (more > 0)
+
+
 class Describer:
     """Makes the entry of each file that is restored, from any thread."""
 
@@ -46,10 +54,9 @@ class Describer:
             for number, result in enumerate(results, 1)
             for warning in result.findings.warnings
         ]
-        more = len(warnings) - _MOST_WARNINGS
         form = f"{pixels.shape[2]}×{pixels.shape[1]} pixels, {len(pixels)} × {page.pixels.dtype.name}"
         entry: Entry = {
-            "warnings": warnings[:_MOST_WARNINGS] + [f"and {more} more"] * (more > 0),
+            "warnings": _limit_warnings(warnings),
             "notes": [f"page {shown + 1} of {len(pages)}: " * (len(pages) > 1) + form, *findings.notes],
         }
         sizes = Sizes.for_files(1) if warnings and next(self._warned) < _FULL_SIZE_WARNINGS else self._sizes
@@ -63,6 +70,26 @@ class Describer:
         except (MemoryError, OSError, ValueError) as error:  # The result is worth more than its preview.
             entry["notes"].append(f"no preview: {visible(describe_error(error))}")
         return entry
+
+
+def describe_volume(stacks: Sequence[Stack], results: Sequence[np.ndarray], findings: Sequence[Findings]) -> Entry:
+    """The stacks still hold the input. The first with a warning is shown, or else the first."""
+    shown = next((index for index, own in enumerate(findings) if own.warnings), 0)
+    stack, result = stacks[shown], results[shown]
+    warnings = [
+        visible(str(each.about(one.label))) for one, own in zip(stacks, findings, strict=True) for each in own.warnings
+    ]
+    form = (
+        f"{stack.label}: " * bool(stack.label)
+        + "×".join(map(str, result.shape[::-1]))
+        + f" voxels, {result.dtype.name}"
+    )
+    stretch = 1 if stack.spacing is None else stack.spacing[0] / stack.spacing[2]
+    return {
+        "warnings": _limit_warnings(warnings),
+        "notes": [form, *findings[shown].notes],
+        "comparisons": projections(stack.planes(), result, stretch, Sizes.for_files(1)),
+    }
 
 
 def _entry_of(outcome: FileOutcome) -> Entry:

@@ -87,7 +87,7 @@ def _noise(input_options: InputOptions, limit: int) -> Noise:
     return noise
 
 
-def _print_findings(name: str, findings: Findings, verbose: bool) -> None:
+def print_findings(name: str, findings: Findings, verbose: bool) -> None:
     with _PRINTING:
         for note in findings.notes if verbose else ():
             say(f"{name}: {note}")
@@ -98,7 +98,7 @@ def _print_findings(name: str, findings: Findings, verbose: bool) -> None:
 def _finish_page(run: Run, task: Task, page: int | None, findings: Findings, verbose: bool) -> None:
     if run.saved_kernels is not None:
         save_kernel(kernel_path(run.saved_kernels, task.name, page), findings, run.overwrite)
-    _print_findings(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
+    print_findings(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
 
 
 def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[RestorationWarning]]:
@@ -148,7 +148,7 @@ def restore_files(
     with exit_on_bad_input(), join_process_group(device) as ranks:
         restorer = Restorer(ranks.device, data_range=run.data_range, maps_error=run.report is not None, **options)
         (kernel, faults), named = _kernel(run, restorer.settings), " and ".join(run.kernels)
-        _print_findings(f"kernel {named}", Findings(warnings=faults if ranks.rank == 0 else []), verbose=False)
+        print_findings(f"kernel {named}", Findings(warnings=faults if ranks.rank == 0 else []), verbose=False)
         noise, mask = _noise(input_options, run.max_pixels), None
         if input_options.mask is not None:
             mask = np.logical_or.reduce(_first_page("--mask", input_options.mask, run.max_pixels).planes())[None]

@@ -46,6 +46,7 @@ def convert_to_floats(picture: Picture, suffix: str) -> Picture:
     pages = [page for page in picture.pages if page.role != "attachment" and page.pixels.dtype.kind != "f"]
     for page in pages:
         _widen(page)
+        page.pixels = page.pixels if picture.spool is None else picture.spool.keep(page.pixels)
         if is_kept and picture.format == "TIFF":
             picture.lost += ["the colour table"] * (page.layout["writer"]["colormap"] is not None)
             _retag_tiff_page(page)

@@ -12,6 +12,10 @@ _COPIES, _FLOAT_BYTES = 3, 4
 _CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class TooLargeError(UnreadableError):
+    pass
+
+
 def measure_memory() -> float:
     """In bytes: the machine's, or its container's if that is less. Infinite where neither can be read."""
     limits = [math.inf]
@@ -27,6 +31,4 @@ def check_memory(*pages: tuple[int, int]) -> None:
     """Each page is given as its number of values, and the bits of one."""
     needed = sum(values * (_COPIES * math.ceil(bits / 8) + _FLOAT_BYTES) for values, bits in pages)
     if needed > (memory := measure_memory()):
-        raise UnreadableError(
-            f"it would need about {needed / 1e9:.1f} GB of memory, and there are {memory / 1e9:.1f} GB"
-        )
+        raise TooLargeError(f"it would need about {needed / 1e9:.1f} GB of memory, and there are {memory / 1e9:.1f} GB")

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._axes import copy_planes
+from .spool import Spool
 
 ORIENTATION_TAG = 274
 EXIF_HEADER = b"Exif\0\0"
@@ -99,6 +100,8 @@ class Picture:
     """The names of what only its own format keeps."""
     lost: list[str] = field(default_factory=list)
     """The names of what will not be written."""
+    spool: Spool | None = None
+    """Where its pixels lie, if they do not fit in memory."""
 
     def __post_init__(self) -> None:
         self.exif = EXIF_HEADER + self.exif.removeprefix(EXIF_HEADER) if self.exif else None

@@ -9,7 +9,9 @@ from .._atomic import atomic_write
 from .formats import avif, common_formats, fits, heic, jpeg, jpeg2000, jpegxl, netpbm, npy, png
 from .formats.tiff import reading as tiff_reading
 from .formats.tiff import writing as tiff_writing
+from .memory import TooLargeError
 from .picture import Picture, UnreadableError
+from .spool import Spool
 from .unsupported import CAMERA_RAW, HEAD, unsupported_by_content, unsupported_by_name
 
 _GREY, _COLOUR = ((1, 0), (1, 1)), ((3, 0), (3, 1))
@@ -100,8 +102,20 @@ def suffix_of(path: Path) -> str:
     return ".fits.gz" if path.name.lower().endswith(".fits.gz") else path.suffix.lower()
 
 
-def read_picture(path: Path, limit: int) -> Picture:
-    """A file with more than `limit` pixels, over all its pages, is refused from its header."""
+def _read_or_spool(known: Format, path: Path, limit: int, spool: Spool | None) -> Picture:
+    try:
+        return known.read(path, limit)
+    except TooLargeError:
+        if spool is None or known is not FORMATS["TIFF"]:
+            raise
+    return tiff_reading.read(path, limit, spool)
+
+
+def read_picture(path: Path, limit: int, spool: Spool | None = None) -> Picture:
+    """A file with more than `limit` pixels, over all its pages, is refused from its header.
+
+    So is one that does not fit in memory, unless it is a TIFF and there is a `spool`.
+    """
     if path.exists() and not path.is_file():
         raise UnreadableError("it is not an ordinary file")
     with path.open("rb") as file:
@@ -117,7 +131,7 @@ def read_picture(path: Path, limit: int) -> Picture:
         if known is None:
             raise UnreadableError("it is not a PNG, JPEG, TIFF or other known picture, or its header is damaged")
     try:
-        return known.read(path, limit)
+        return _read_or_spool(known, path, limit, spool)
     except UnreadableError:
         raise
     except MemoryError as error:

@@ -1,4 +1,4 @@
-"""A filter bank and its adjoint, as periodic depthwise `conv2d` and `conv_transpose2d`."""
+"""A filter bank and its adjoint, as periodic depthwise `conv2d` and `conv_transpose2d`, or their 3-D forms."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._tensors.padding import unwrap, wrap
 from .taps import Taps
 
 Filters = Taps | Tensor
-"""(filters, h, w): fixed taps, or a tensor that may be learned."""
+"""(filters, h, w) or (filters, d, h, w): fixed taps, or a tensor that may be learned."""
 
 
 class _ExactConvolution(torch.autograd.Function):
@@ -55,7 +55,8 @@ def exact_convolution(x: Tensor, weight: Tensor, dilation: int, groups: int, tra
 def _convolve(x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool) -> Tensor:
     if x.is_cuda and not weight.requires_grad:
         return exact_convolution(x, weight, dilation, groups, transposed)
-    return (F.conv_transpose2d if transposed else F.conv2d)(x, weight, dilation=dilation, groups=groups)
+    functions = (F.conv2d, F.conv_transpose2d) if x.ndim == 4 else (F.conv3d, F.conv_transpose3d)
+    return functions[transposed](x, weight, dilation=dilation, groups=groups)
 
 
 def _as_weight(taps: Filters, like: Tensor) -> Tensor:
@@ -69,17 +70,19 @@ def _reach(size: int, dilation: int) -> tuple[int, int]:
 def analyse(x: Tensor, taps: Filters, dilation: int = 1) -> Tensor:
     """Correlate every plane with every filter, periodically: (B, C, H, W) to (B, C, filters, H, W)."""
     # Channels-last subbands make both directions several times faster on the CPU.
-    weight = _as_weight(taps, x)[..., None].permute(0, 3, 1, 2)
-    planes = x.flatten(0, 1)[:, None]
-    for dim in (-2, -1):
+    weight = _as_weight(taps, x)[..., None].movedim(-1, 1)
+    planes = x.reshape(x.shape[0] * x.shape[1], 1, *x.shape[2:])
+    for dim in range(2 - weight.ndim, 0):
         planes = wrap(planes, dim, *_reach(weight.shape[dim], dilation))
-    return _convolve(planes, weight, dilation, 1, False).unflatten(0, x.shape[:2])
+    return _convolve(planes, weight, dilation, 1, False).view(*x.shape[:2], len(weight), *x.shape[2:])
 
 
 def synthesise(bands: Tensor, taps: Filters, dilation: int = 1) -> Tensor:
     """The adjoint of `analyse`."""
     weight = _as_weight(taps, bands)[:, None]
-    planes = _convolve(bands.flatten(0, 1), weight, dilation, len(taps), True).sum(1)
-    for dim in (-2, -1):
+    planes = _convolve(
+        bands.reshape(bands.shape[0] * bands.shape[1], *bands.shape[2:]), weight, dilation, len(taps), True
+    ).sum(1)
+    for dim in range(2 - weight.ndim, 0):
         planes = unwrap(planes, dim, *_reach(weight.shape[dim], dilation))
-    return planes.unflatten(0, bands.shape[:2])
+    return planes.view(*bands.shape[:2], *bands.shape[3:])

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._tensors.modes import needs_grad
 from .._tensors.padding import wrap
 from .convolution import analyse, synthesise
-from .taps import MERGED, Taps, as_taps
+from .taps import MERGED, VOLUME, Taps, as_taps
 
 # Keeps square roots, and their derivatives, finite in float32.
 TINY = 1e-24
@@ -39,12 +39,20 @@ def _split(t: Tensor, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def group_norms(t: Tensor, pairs: int) -> Tensor:
+    if not pairs:
+        return t.abs()
     first, second, singles = _split(t, pairs)
     return torch.cat([(first * first + second * second).clamp_min(TINY).sqrt(), singles.abs()], 2)
 
 
+def _clip(t: Tensor, bound: Tensor) -> Tensor:
+    return torch.where(t.abs() >= bound, t.sign() * bound, t) if needs_grad(t, bound) else t.clamp(-bound, bound)
+
+
 def project_groups(t: Tensor, weights: Tensor, pairs: int) -> Tensor:
     """Each group, projected on the ball whose radius is its weight."""
+    if not pairs:
+        return _clip(t, weights)
     first, second, singles = _split(t, pairs)
     radius, bound = weights[:, :, :pairs], weights[:, :, pairs:]
     squared = torch.addcmul(first * first, second, second)
@@ -57,7 +65,7 @@ def project_groups(t: Tensor, weights: Tensor, pairs: int) -> Tensor:
         return s
     # With a zero weight the ball is a point, and clamp would still let gradients through it.
     shrink = torch.where(squared >= radius * radius, shrink, 1)
-    clipped = torch.where(singles.abs() >= bound, singles.sign() * bound, singles)
+    clipped = _clip(singles, bound)
     planes = [
         member[:, :, pair, None] * shrink[:, :, pair, None] for pair in range(pairs) for member in (first, second)
     ]
@@ -65,12 +73,13 @@ def project_groups(t: Tensor, weights: Tensor, pairs: int) -> Tensor:
 
 
 def estimate_weights(norms: Tensor, rule: Tensor) -> Tensor:
-    """gain / √max(m² + offset, floor), for the periodic 3×3 mean m of the norms and a (B, C, groups, 3) rule."""
-    for dim in (-2, -1):
+    """gain / √max(m² + offset, floor), for the periodic 3×3 (×3) mean m of the norms and a (B, C, groups, 3) rule."""
+    dims = norms.ndim - 3
+    for dim in range(-dims, 0):
         size, padded = norms.shape[dim], wrap(norms, dim, 1, 1)
         norms = padded.narrow(dim, 0, size) + padded.narrow(dim, 1, size) + padded.narrow(dim, 2, size)
-    gain, offset, floor = rule[..., None, None].unbind(3)
-    return gain * torch.maximum((norms / 9).square() + offset, floor).rsqrt()
+    gain, offset, floor = rule[(..., *[None] * dims)].unbind(3)
+    return gain * torch.maximum((norms / 3**dims).square() + offset, floor).rsqrt()
 
 
 def channels_last_zeros(image: Tensor, planes: int) -> Tensor:
@@ -109,4 +118,5 @@ class FilterBank:
 
 
 PAPER_BANK = FilterBank(as_taps(MERGED), pairs=2)
-"""The two DHF pairs and the eight DCT bands. The fused back ends have kernels for this bank alone."""
+"""The two DHF pairs and the eight DCT bands. The fused back ends have kernels for this bank and the next."""
+VOLUME_BANK = FilterBank(as_taps(VOLUME), pairs=0)

@@ -1,6 +1,7 @@
 """`FrameletTransform`: the undecimated framelet transform, over fixed or learned filter banks."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._checks import check_finite, check_images, check_option
+from .._checks import check_dims, check_finite, check_images, check_option
 from .convolution import Filters, analyse, synthesise
 from .taps import NAMED_BANKS, Taps, as_taps
 
@@ -24,15 +25,18 @@ class FrameletCoefficients(NamedTuple):
     high: tuple[Tensor, ...]
 
 
-def _read_bank(bank: Any, must_be_tight: bool) -> Taps:
+def _read_bank(bank: Any, must_be_tight: bool, dims: int) -> Taps:
     if isinstance(bank, str):
-        check_option("banks", bank, NAMED_BANKS)
-        return as_taps(NAMED_BANKS[bank])
+        check_option("banks", bank, NAMED_BANKS[dims])
+        return as_taps(NAMED_BANKS[dims][bank])
     filters = torch.as_tensor(bank, dtype=torch.float64).detach().cpu()
-    if filters.ndim != 3 or len(filters) < 2 or filters.numel() == 0:
-        raise ValueError(f"banks must each have shape (filters >= 2, h, w), low-pass first; got {tuple(filters.shape)}")
+    if filters.ndim != 1 + dims or len(filters) < 2 or filters.numel() == 0:
+        sizes = "h, w" if dims == 2 else "d, h, w"
+        raise ValueError(
+            f"banks must each have shape (filters >= 2, {sizes}), low-pass first; got {tuple(filters.shape)}"
+        )
     check_finite("banks", filters)
-    spectra = np.fft.fft2(filters.numpy(), s=(2 * filters.shape[1], 2 * filters.shape[2]))
+    spectra = np.fft.fftn(filters.numpy(), [2 * size for size in filters.shape[1:]], range(1, 1 + dims))
     error = np.abs((np.abs(spectra) ** 2).sum(0) - 1).max()
     if must_be_tight and error >= _TOLERANCE:
         raise ValueError(
@@ -41,15 +45,18 @@ def _read_bank(bank: Any, must_be_tight: bool) -> Taps:
     return as_taps(filters.numpy())
 
 
+def _sum_taps(taps: Any) -> float:
+    return sum(map(_sum_taps, taps)) if isinstance(taps, tuple) else taps
+
+
 def _tightness_error(filters: Tensor) -> Tensor:
     """At least the greatest distance from 1 of the summed squared spectra, less a few times `_TOLERANCE`."""
-    height, width = filters.shape[1:]
-    padded = F.pad(filters, (width - 1, width - 1, height - 1, height - 1))
+    sizes = filters.shape[1:]
+    padded = F.pad(filters, [size - 1 for size in sizes[::-1] for _ in range(2)])
     # The autocorrelations sum to a unit impulse if the bank is tight. Not by conv2d, which a GPU may round to TF32.
     lags = [
-        (padded[:, down : down + height, across : across + width] * filters).sum()
-        for down in range(2 * height - 1)
-        for across in range(2 * width - 1)
+        (padded[:, *(slice(start, start + size) for start, size in zip(lag, sizes, strict=True))] * filters).sum()
+        for lag in product(*(range(2 * size - 1) for size in sizes))
     ]
     lags[len(lags) // 2] = lags[len(lags) // 2] - 1
     # A smooth absolute value, since learning starts from a tight bank, where all of them are zero.
@@ -69,6 +76,7 @@ class FrameletTransform(nn.Module):
         dilated: dilate level j by 2**j, as in the paper's general transform.
         trainable: make every bank a parameter: `bank0`, `bank1` and so on. High-pass filters that start with a mean
             of zero keep it. Learned banks need not stay tight, since `TNTF` shortens its step by `tightness_error`.
+        dims: 3 takes (B, C, D, H, W) volumes, by `conv3d`. The named banks then have 29, 27, 8 and 27 filters.
 
     Examples:
         >>> transform = FrameletTransform(("dhf", "dct"))
@@ -79,22 +87,26 @@ class FrameletTransform(nn.Module):
         True
     """
 
+    dims = 2
+
     def __init__(
         self,
         banks: Sequence[BankName | Tensor | np.ndarray] = ("dhf", "dct"),
         *,
         dilated: bool = False,
         trainable: bool = False,
+        dims: int = 2,
     ) -> None:
         super().__init__()
         if isinstance(banks, str) or len(banks) == 0:
             raise ValueError(f"banks must be a non-empty sequence such as ('dhf', 'dct'); got {banks!r}")
         self._levels: list[tuple[Taps, int]] = []  # The first taps of each level, and its dilation.
-        self._trainable = trainable
+        check_dims(dims)
+        self._trainable, self.dims = trainable, dims
         for level, bank in enumerate(banks):
             is_parameter = isinstance(bank, nn.Parameter)
             is_computed = isinstance(bank, Tensor) and bank.requires_grad and not is_parameter
-            taps = _read_bank(bank, must_be_tight=not (trainable or is_parameter or is_computed))
+            taps = _read_bank(bank, must_be_tight=not (trainable or is_parameter or is_computed), dims=dims)
             self._levels.append((taps, 2**level if dilated else 1))
             if isinstance(bank, Tensor) and is_computed:
                 self.register_buffer(f"bank{level}", bank, persistent=False)
@@ -113,8 +125,8 @@ class FrameletTransform(nn.Module):
         for level, (taps, _) in enumerate(self._levels):
             bank = getattr(self, f"bank{level}", None)
             # A high-pass filter with a mean would measure the brightness, which dwarfs the detail.
-            if bank is not None and all(abs(sum(map(sum, high))) < _TOLERANCE for high in taps[1:]):
-                bank = torch.cat([bank[:1], bank[1:] - bank[1:].mean((1, 2), keepdim=True)])
+            if bank is not None and all(abs(_sum_taps(high)) < _TOLERANCE for high in taps[1:]):
+                bank = torch.cat([bank[:1], bank[1:] - bank[1:].mean(tuple(range(1, bank.ndim)), keepdim=True)])
             banks.append(taps if bank is None else bank)
         return banks
 
@@ -132,7 +144,7 @@ class FrameletTransform(nn.Module):
 
     def analysis(self, x: Tensor) -> FrameletCoefficients:
         """Decompose (B, C, H, W) images."""
-        check_images("x", x)
+        check_images("x", x, dims=self.dims)
         return self._decompose(x)
 
     def _decompose(self, x: Tensor) -> FrameletCoefficients:

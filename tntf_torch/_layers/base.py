@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._backends import BACKENDS
-from .._checks import as_kernel, check_option
+from .._checks import as_kernel, check_dims, check_option
 from .._physics.grid import BOUNDARIES
 from .._physics.models import ForwardModel
 from .inputs import Arguments, check_measurements
@@ -20,15 +20,17 @@ STATE_FORMAT = 4
 class Layer(nn.Module):
     kernel: Tensor | None
     format_version: Tensor
+    dims = 2
 
-    def __init__(self, kernel: Any, boundary: str, backend: str, colour: bool) -> None:
+    def __init__(self, kernel: Any, boundary: str, backend: str, colour: bool, dims: int = 2) -> None:
         super().__init__()
+        check_dims(dims)
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)
-        self.boundary, self.backend, self.colour = boundary, backend, colour
+        self.boundary, self.backend, self.colour, self.dims = boundary, backend, colour, dims
         # A float, so that code which averages state dicts can average it too.
         self.register_buffer("format_version", torch.tensor(1.0))
-        self._store("kernel", kernel if kernel is None or isinstance(kernel, ForwardModel) else as_kernel(kernel))
+        self._store("kernel", kernel if kernel is None or isinstance(kernel, ForwardModel) else as_kernel(kernel, dims))
 
     def _store(self, name: str, value: Any) -> None:
         if isinstance(value, nn.Parameter) or not (value is None or isinstance(value, Tensor)):
@@ -38,7 +40,7 @@ class Layer(nn.Module):
 
     def _complete_arguments(self, z: Tensor, given: Arguments) -> Arguments:
         """Check z, and fill in what the layer holds."""
-        check_measurements(z, given)
+        check_measurements(z, given, self.dims)
         return given._replace(kernel=self.kernel) if given.kernel is None else given
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:

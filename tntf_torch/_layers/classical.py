@@ -84,6 +84,8 @@ class TNTF(Layer):
         hold_weights: treat the image's part in the adaptive weights as constant in the backward pass.
             The gradient is then not the true one.
         data_term: `Poisson`, `L1` or your own `DataTerm`, in place of the squared error.
+        dims: 3 takes real (B, C, D, H, W) volumes and (d, h, w) kernels, with the regularisers "tntf", "dct" and
+            "tv-anisotropic", a transform with `dims=3`, or your own. It takes no operator, noise model or colour.
 
     Examples:
         >>> layer = TNTF(torch.ones(5, 5) / 25)
@@ -116,10 +118,13 @@ class TNTF(Layer):
         differentiation: Differentiation = "unrolled",
         hold_weights: bool = False,
         data_term: DataTerm | None = None,
+        dims: int = 2,
     ) -> None:
-        super().__init__(kernel, boundary, backend, colour)
+        super().__init__(kernel, boundary, backend, colour, dims)
+        if colour and dims == 3:
+            raise ValueError("colour must be False for volumes, whose channels are solved apart")
         check_option("differentiation", differentiation, DIFFERENTIATIONS)
-        if simplify_regularizer(regularizer) != "tntf" and backend not in ("auto", "conv"):
+        if simplify_regularizer(regularizer, dims) != "tntf" and backend not in ("auto", "conv"):
             raise ValueError(f"backend must be 'auto' or 'conv' for regularizer {regularizer!r}; got {backend!r}")
         if iterations is not None:
             check_count("iterations", iterations)
@@ -200,7 +205,7 @@ class TNTF(Layer):
         if given.sigma is None and given.noise is None:
             given = given._replace(sigma=self.sigma)
         # A layer that was pickled with a release has no such attribute.
-        data_term, regularizer = getattr(self, "data_term", None), simplify_regularizer(self.regularizer)
+        data_term, regularizer = getattr(self, "data_term", None), simplify_regularizer(self.regularizer, self.dims)
         lam = self.lam if lam is None else lam
         by_channel = _varies_by_channel(weights) or (_varies_by_channel(lam) and lam.ndim == 4)
         inputs = read_inputs(
@@ -210,8 +215,10 @@ class TNTF(Layer):
             self._check_paper(inputs, given)
         observation, image = inputs.observation._replace(few_gaps=self._few_gaps), inputs.image
         if weights is not None:
-            groups = weights.shape[2] if getattr(weights, "ndim", 0) == 5 else 1
-            weights = weight_map("weights", weights, image, getattr(find_regularizer(regularizer), "groups", groups))
+            groups = weights.shape[2] if getattr(weights, "ndim", 0) == image.ndim + 1 else 1
+            weights = weight_map(
+                "weights", weights, image, getattr(find_regularizer(regularizer, self.dims), "groups", groups)
+            )
         overrides = Overrides(
             None if lam is None else broadcast_setting("lam", lam, image, 2),
             _read_steps("gamma", self.gamma, image),
@@ -225,7 +232,8 @@ class TNTF(Layer):
             backend=self.backend,
             differentiation=self.differentiation,
             hold_weights=self.hold_weights,
-            iterations=self.iterations or default_iterations(self._is_paper, find_regularizer(regularizer), is_slow),
+            iterations=self.iterations
+            or default_iterations(self._is_paper, find_regularizer(regularizer, self.dims), is_slow),
             data_term=inputs.data_term,
             table=self._table,
         )

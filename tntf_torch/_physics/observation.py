@@ -24,6 +24,11 @@ class Observation(NamedTuple):
     """As in `StepOptions`."""
 
     @property
+    def dims(self) -> int:
+        """Of the image. The measurements of an operator may have any shape."""
+        return self.data.z.ndim - 2 if self.model.is_convolution else 2
+
+    @property
     def has_gaps(self) -> bool:
         """Whether so much may be missing that the classical layer needs its slower schedule."""
         return not self.model.is_convolution or (self.data.data_weights is not None and not self.few_gaps)

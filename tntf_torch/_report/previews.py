@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,6 +91,30 @@ def comparisons(page: Page, result: np.ndarray, sizes: Sizes) -> list[dict[str, 
         {"title": ", ".join(["Whole", *remarks]), "pictures": views},
         {"title": f"Full size, from x {box[0]}, y {box[1]}", "pictures": crops},
     ]
+
+
+def projections(
+    before: Iterable[np.ndarray], after: Iterable[np.ndarray], stretch: float, sizes: Sizes
+) -> list[dict[str, Any]]:
+    """The brightest voxel of each line through a volume, from the top and from the side, before and after.
+
+    Each has a tone scale of its own, since deconvolution raises the peaks many times. `stretch` is a voxel's depth over
+    its width.
+    """
+    pairs: dict[str, list[str]] = {"top": [], "side": []}
+    for planes in (before, after):
+        top, rows = None, []
+        for plane in planes:
+            top = plane if top is None else np.fmax(top, plane)
+            rows.append(np.fmax.reduce(plane))
+        for view, values in (("top", top), ("side", np.stack(rows))):
+            shown = np.asarray(values, np.float32)[None]
+            image = _image(shown, *_shown_range(shown, None))
+            height = image.height * (stretch if view == "side" else 1)
+            zoom = sizes.view / max(image.width, height)
+            image = image.resize((max(round(zoom * image.width), 1), max(round(zoom * height), 1)))
+            pairs[view].append(_address(image, "jpeg", quality=_CROP_QUALITY))
+    return [{"title": f"From the {view}, each on its own scale", "pictures": pair} for view, pair in pairs.items()]
 
 
 def error_picture(error: np.ndarray, sizes: Sizes) -> dict[str, Any]:

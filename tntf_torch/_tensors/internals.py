@@ -40,9 +40,8 @@ def convolve_without_tf32(
     x: Tensor, weight: Tensor, dilation: int, groups: int, transposed: bool, stride: int = 1
 ) -> Tensor:
     flags = {"benchmark": False, "deterministic": True, "cudnn_enabled": True, "allow_tf32": False}
-    return torch._convolution(
-        x, weight, None, (stride,) * 2, (0, 0), (dilation,) * 2, transposed, (0, 0), groups, **flags
-    )
+    strides, zeros, dilations = ((value,) * (x.ndim - 2) for value in (stride, 0, dilation))
+    return torch._convolution(x, weight, None, strides, zeros, dilations, transposed, zeros, groups, **flags)
 
 
 def module_buffers(modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:

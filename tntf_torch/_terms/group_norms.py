@@ -8,8 +8,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._checks import check_option
-from .._filters.groups import PAPER_BANK, TINY, FilterBank, Subbands, channels_last_zeros, group_norms, project_groups
-from .._filters.taps import DCT, DHF, DIFFERENCES, DIRECT_DCT, PENALISED_DHF, as_taps
+from .._filters.groups import (
+    PAPER_BANK,
+    TINY,
+    VOLUME_BANK,
+    FilterBank,
+    Subbands,
+    channels_last_zeros,
+    group_norms,
+    project_groups,
+)
+from .._filters.taps import DCT, DHF, DIFFERENCES, DIRECT_DCT, NAMED_BANKS, PENALISED_DHF, VOLUME_DIFFERENCES, as_taps
 from .._filters.transform import FrameletCoefficients, FrameletTransform
 from .._tensors.constants import constant
 from .regularizer import PAIR_ENERGY, PAIRS, Regularizer, WeightRule
@@ -102,6 +111,23 @@ class FilterBankNorm(GroupNorm):
         return torch.cat([paired] * self.pairs + [single] * (self.groups - self.pairs), 2)
 
 
+class VolumeNorm(FilterBankNorm):
+    """For volumes. The first `finest` bands share the gain of the paper's DHF, and the rest that of its DCT."""
+
+    def __init__(self, bank: FilterBank, finest: int) -> None:
+        super().__init__(bank)
+        self.finest = finest
+
+    def _spread_rules(self, finest: WeightRule, coarser: WeightRule, like: Tensor) -> Tensor:
+        energies = constant(self.bank.taps, like).square().flatten(1).sum(1)
+        first, rest = energies[: self.finest], energies[self.finest :]
+        rules = (
+            finest.for_groups(PAIRS * first / first.sum(), first / PAIR_ENERGY),
+            coarser.for_groups(_DCT_BANDS * rest / rest.sum(), rest / _DCT_ENERGY),
+        )
+        return torch.cat(rules, 2)
+
+
 class FrameletNorm(GroupNorm):
     """For any `FrameletTransform`. A DHF level has the paper's two pairs, and any other a group for each band."""
 
@@ -124,7 +150,7 @@ class FrameletNorm(GroupNorm):
         parts = coefficients.split([count for _, count in self.layout], 2)
         by_level = {level: part for (level, _), part in zip(self.layout, parts, strict=True)}
         high = [
-            F.pad(by_level[level], (0, 0, 0, 0, 0, len(taps) - 1 - by_level[level].shape[2]))
+            F.pad(by_level[level], (*(0, 0) * self.transform.dims, 0, len(taps) - 1 - by_level[level].shape[2]))
             for level, (taps, _) in enumerate(self.transform._levels)
         ]
         return self.transform.synthesis(FrameletCoefficients(torch.zeros_like(coefficients[:, :, 0]), tuple(high)))
@@ -138,7 +164,7 @@ class FrameletNorm(GroupNorm):
         rules, low_energy = {}, like.new_ones(())
         for level, bank in enumerate(self.transform._banks()):
             filters = bank.to(like) if isinstance(bank, Tensor) else constant(bank, like)
-            energies = low_energy * filters.square().sum((1, 2)) + TINY
+            energies = low_energy * filters.square().flatten(1).sum(1) + TINY
             low_energy, high = energies[0], energies[1:]
             high = high[: 2 * PAIRS].view(PAIRS, 2).sum(1) if level in self.paired else high
             if level == 0:
@@ -206,11 +232,19 @@ NAMED_REGULARIZERS: dict[str, GroupNorm] = {
     "tv-anisotropic": FilterBankNorm(_bank(DIFFERENCES, 0), 8.0, fixed_weights=(1.0, 1.0)),
     "tgv": SecondOrderTV(),
 }
+_NAMED_FOR_VOLUMES: dict[str, GroupNorm] = {
+    "tntf": VolumeNorm(VOLUME_BANK, len(VOLUME_DIFFERENCES)),
+    "dct": VolumeNorm(_bank(NAMED_BANKS[3]["dct"][1:], 0), 0),
+    "tv-anisotropic": FilterBankNorm(_bank(VOLUME_DIFFERENCES, 0), 12.0, fixed_weights=(1.0,) * 3),
+}
+_NAMED_BY_DIMS = {2: NAMED_REGULARIZERS, 3: _NAMED_FOR_VOLUMES}
 
 
-def simplify_regularizer(given: object) -> str | Regularizer:
+def simplify_regularizer(given: object, dims: int = 2) -> str | Regularizer:
     """Check a `regularizer` argument. The paper's own transform comes back by its name, which has fused kernels."""
     if isinstance(given, FrameletTransform):
+        if given.dims != dims:
+            raise ValueError(f"regularizer must be a transform with dims={dims}; got one with dims={given.dims}")
         is_papers = given._levels == _PAPER_LEVELS and not any(isinstance(bank, Tensor) for bank in given._banks())
         return "tntf" if is_papers else FrameletNorm(given)
     if isinstance(given, Regularizer):
@@ -218,9 +252,9 @@ def simplify_regularizer(given: object) -> str | Regularizer:
         return given
     if not isinstance(given, str):
         raise TypeError(f"regularizer must be a name, a FrameletTransform or a Regularizer; got {given!r:.60}")
-    check_option("regularizer", given, NAMED_REGULARIZERS)
+    check_option("regularizer", given, _NAMED_BY_DIMS[dims])
     return given
 
 
-def find_regularizer(given: str | Regularizer) -> Regularizer:
-    return NAMED_REGULARIZERS[given] if isinstance(given, str) else given
+def find_regularizer(given: str | Regularizer, dims: int = 2) -> Regularizer:
+    return _NAMED_BY_DIMS[dims][given] if isinstance(given, str) else given

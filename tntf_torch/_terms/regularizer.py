@@ -98,7 +98,7 @@ class Regularizer(nn.Module):
 
     def _spread_rules(self, finest: WeightRule, coarser: WeightRule, like: Tensor) -> Tensor:
         """(B, C, groups, 3), from the rules of the paper's two levels. The groups share the gain of its first."""
-        energies = self.penalty(self.analyse(random_signs(like))).square().mean((1, 3, 4))[:, None]
+        energies = self.penalty(self.analyse(random_signs(like))).square().flatten(3).mean((1, 3))[:, None]
         return finest.for_groups(PAIRS * energies / energies.sum(2, keepdim=True), energies / PAIR_ENERGY)
 
 

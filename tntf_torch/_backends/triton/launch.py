@@ -36,7 +36,7 @@ def _pack(tensor: Tensor) -> Tensor:
     return (tensor.transpose(2, 3) if tensor.ndim == 5 else tensor).contiguous()
 
 
-def _launch(kernel: Any, programs: int, first: Tensor, /, *arguments: Any, **constants: Any) -> None:
+def launch_kernel(kernel: Any, programs: int, first: Tensor, /, *arguments: Any, **constants: Any) -> None:
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         kernel[(programs,)](first, *arguments, **constants)
 
@@ -45,7 +45,7 @@ def _run(kernel: Any, *tensors: Tensor, tiling: Tiling = PLAIN, **constants: boo
     first = tensors[0]
     height, width = first.shape[-2:]
     grid = first.shape[0] * first.shape[1] * tiling.tiles(height, width)
-    _launch(
+    launch_kernel(
         kernel,
         grid,
         *map(_pack, tensors),
@@ -117,7 +117,7 @@ def _run_on_features(kernel: Any, features: Tensor, image: Tensor, *tensors: Ten
     sizes = {"PLANES": len(image) * image.shape[1] // groups, "WIDTH": width, "PIXELS": _PIXELS}
     constants |= sizes | {"PADDED": max(1 << (width - 1).bit_length(), 16)}
     programs = groups * rows * -(columns // -_PIXELS)
-    _launch(kernel, programs, *tensors, *image.shape[2:], rows, columns, **constants, num_warps=8)
+    launch_kernel(kernel, programs, *tensors, *image.shape[2:], rows, columns, **constants, num_warps=8)
 
 
 def read(
@@ -143,7 +143,7 @@ def read(
 def finish_convolution(x: Tensor, bias: Tensor, skipped: Tensor | None) -> None:
     inputs = x, bias, _channels_last(x if skipped is None else skipped), x.numel()
     constants = {"WIDTH": len(bias), "BLOCK": _VALUES, "HAS_SKIP": skipped is not None}
-    _launch(network.finish_convolution, -(x.numel() // -_VALUES), *inputs, **constants, num_warps=4)
+    launch_kernel(network.finish_convolution, -(x.numel() // -_VALUES), *inputs, **constants, num_warps=4)
 
 
 def predict(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._networks.noise import KNOTS
+from ..._networks.estimation.noise import KNOTS
 from ..._tensors.constants import constant
 from ..._tensors.dtypes import as_bits, precise_dtype
 from ..._tensors.host import median_along

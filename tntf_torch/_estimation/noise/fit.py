@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._networks.noise import BANDS
+from ..._networks.estimation.noise import BANDS
 from ..._networks.shipped import load_noise_network
 from ..._physics import colour
 from ..._physics.noise import interpolate, mean_power

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._networks.noise import BANDS
-from ..._networks.noise_check import NoiseEvidence
+from ..._networks.estimation.noise import BANDS
+from ..._networks.estimation.noise_check import NoiseEvidence
 from ..._physics import colour
 from ..._physics.noise import interpolate, variance_at
 from ..._tensors.constants import constant

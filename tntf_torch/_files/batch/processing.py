@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 from ..conversion import convert_picture
 from ..floats import convert_to_floats
+from ..formats.npy import split_into_planes
 from ..picture import Picture
 from ..registry import read_picture, suffix_of, write_picture
+from ..spool import Spool
 from .read_ahead import read_ahead
 from .tasks import Task
 
@@ -60,10 +62,23 @@ def pool_size() -> int:
     return min(max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 2), _MOST_THREADS)
 
 
-def _load(task: Task, limit: int, as_floats: bool, report: Report) -> Loaded | None:
+class LoadOptions(NamedTuple):
+    """How each file is loaded."""
+
+    limit: int
+    """Of its pixels."""
+    as_floats: bool = False
+    are_volumes: bool = False
+    """If so, a TIFF that does not fit in memory is kept in temporary files, beside its output."""
+
+
+def _load(task: Task, loading: LoadOptions, report: Report) -> Loaded | None:
     try:
-        picture, suffix = read_picture(task.source, limit), suffix_of(task.target)
-        if as_floats:
+        spool = Spool(task.target.parent) if loading.are_volumes else None
+        picture, suffix = read_picture(task.source, loading.limit, spool), suffix_of(task.target)
+        if loading.are_volumes and picture.format == "NPY" and suffix != ".npy":
+            picture = split_into_planes(picture)
+        if loading.as_floats:
             return Loaded(task, convert_to_floats(picture, suffix))
         return Loaded(task, picture if suffix == suffix_of(task.source) else convert_picture(picture, suffix))
     except Exception as error:  # Each library has its own errors for a damaged file.
@@ -111,9 +126,7 @@ def _write(loaded: Loaded, finish: Finish) -> FileOutcome:
     return FileOutcome(task, None, list(dict.fromkeys(picture.lost)), details)
 
 
-def process(
-    tasks: Sequence[Task], work: Work, report: Report, *, limit: int, capacity: int, as_floats: bool = False
-) -> None:
+def process(tasks: Sequence[Task], work: Work, report: Report, *, loading: LoadOptions, capacity: int) -> None:
     """Memory is bounded by two queues of a fixed number of bytes, and a picture for each thread.
 
     What was solved is still written if the run is interrupted.
@@ -122,7 +135,7 @@ def process(
     writing: deque[tuple[Future[None], int]] = deque()
     pictures = read_ahead(
         tasks,
-        lambda task: _load(task, limit, as_floats, report),
+        lambda task: _load(task, loading, report),
         lambda loaded: loaded.bytes if loaded else 0,
         threads,
         budget,

@@ -31,6 +31,12 @@ def take_channels_from(picture: Picture, axis: int) -> None:
         picture.layout |= {"axis": axis, "is_sure": True}
 
 
+def split_into_planes(picture: Picture) -> Picture:
+    """A page for each index of the array's first axis, as other formats hold a volume."""
+    take_channels_from(picture, 0)
+    return Picture("NPY", [Page(plane[..., None]) for plane in picture.pages[0].planes()])
+
+
 def write(file: BinaryIO, picture: Picture) -> None:
     pixels = np.moveaxis(picture.pages[0].pixels, 2, picture.layout.get("axis", 2))
     is_flat = picture.layout.get("rank", 2 if pixels.shape[2] == 1 else 3) == 2

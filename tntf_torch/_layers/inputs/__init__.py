@@ -54,11 +54,13 @@ class Inputs(NamedTuple):
     data_term: BoundDataTerm | None
 
 
-def check_measurements(z: Tensor, given: Arguments) -> None:
+def check_measurements(z: Tensor, given: Arguments, dims: int) -> None:
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace cannot follow this layer; use torch.export.export, or torch.compile")
+    if dims == 3 and not (given.operator is None and given.noise is None):
+        raise ValueError("operator and noise must be None for volumes; give a map as sigma, or the data term Poisson")
     if given.operator is None:
-        check_images("z", z, allow_complex=True)
+        check_images("z", z, allow_complex=dims == 2, dims=dims)
     elif not isinstance(z, Tensor) or not (z.is_floating_point() or z.is_complex()):
         raise TypeError(f"z must be a floating-point tensor; got {getattr(z, 'dtype', type(z).__name__)}")
     elif z.ndim < 2:
@@ -83,11 +85,11 @@ def _as_general_operator(model: ForwardModel, boundary: str) -> ForwardModel:
     return GeneralOperator(model.forward, model.adjoint)
 
 
-def _read_range(data_range: Any, z: Tensor) -> Tensor | None:
+def _read_range(data_range: Any, z: Tensor, dims: int) -> Tensor | None:
     """None for the plain number 1."""
     if isinstance(data_range, int | float) and data_range == 1:
         return None
-    return broadcast_setting("data_range", data_range, z, 2 if z.ndim == 4 else 1, allow_zero=False)
+    return broadcast_setting("data_range", data_range, z, 2 if z.ndim == 2 + dims else 1, allow_zero=False)
 
 
 def _read_floor(floor: Any, image: Tensor) -> Tensor | None:
@@ -96,16 +98,16 @@ def _read_floor(floor: Any, image: Tensor) -> Tensor | None:
     if image.is_complex():
         raise ValueError("floor must be None for complex images, which have no order")
     floor = floor if isinstance(floor, Tensor) else torch.as_tensor(floor, dtype=image.dtype, device="cpu")
-    floor = floor[(None,) * (4 - floor.ndim)]
+    floor = floor[(None,) * (image.ndim - floor.ndim)]
     check_broadcast("floor", floor, image.shape)
     check_finite("floor", floor)
     return move_setting(floor, image)
 
 
-def _read_initial(initial: Any, z: Tensor) -> Tensor | None:
+def _read_initial(initial: Any, z: Tensor, dims: int) -> Tensor | None:
     if initial is None:
         return None
-    check_images("initial", initial, allow_complex=True)
+    check_images("initial", initial, allow_complex=True, dims=dims)
     return initial.to(
         z.device, torch.promote_types(z.real.dtype, torch.complex64) if initial.is_complex() else z.real.dtype
     )
@@ -119,7 +121,9 @@ def _bind_data_term(term: DataTerm, z: Tensor, observation: Observation, is_comp
     sigma = observation.data.sigma
     assert sigma is not None
     curvature = term.curvature(z, sigma.clamp_min(MIN_SIGMA).reshape(-1, *[1] * (z.ndim - 1)))
-    return BoundDataTerm(term, z, per_image("curvature", curvature, z, allow_zero=False), is_complex)
+    return BoundDataTerm(
+        term, z, per_image("curvature", curvature, z, allow_zero=False, dims=observation.dims), is_complex
+    )
 
 
 def read_inputs(
@@ -133,7 +137,8 @@ def read_inputs(
 ) -> Inputs:
     """`colour` is the layer's wish, which a noise model may overrule. `allow_luma_chroma` is a condition."""
     precision, z = z.real.dtype, z.to(working_dtype(z))
-    data_range, initial = _read_range(given.data_range, z), _read_initial(given.initial, z)
+    dims = 3 if given.operator is None and z.ndim == 5 else 2
+    data_range, initial = _read_range(given.data_range, z, dims), _read_initial(given.initial, z, dims)
     scaled = measured = _divide(z, data_range)
     if data_term is not None:
         data_term = data_term._prepare(z, data_range)
@@ -149,7 +154,7 @@ def read_inputs(
     by_channel = data_range is not None and data_range.shape[1] > 1
     if by_channel and not model.is_channelwise:
         raise ValueError("data_range must be the same for all channels with an operator, which may mix them")
-    unit = None if data_range is None else data_range.reshape(*data_range.shape[:2], 1, 1)
+    unit = None if data_range is None else data_range.reshape(*data_range.shape[:2], *[1] * dims)
     floor = _read_floor(given.floor, image)
     data_weights = None if given.data_weights is None else weight_map("data_weights", given.data_weights, scaled)
     channels = 0 if image.is_complex() or not allow_luma_chroma else image.shape[1]
@@ -162,7 +167,9 @@ def read_inputs(
     elif data_term is not None:
         sigma = None if given.sigma is None else _divide(broadcast_setting("sigma", given.sigma, z, 1), data_range)
         sigma = data_term._choose_sigma(measured, sigma)
-        noise = Noise(None if sigma is None else per_image("sigma", sigma, z), luma_chroma=colour and is_allowed)
+        noise = Noise(
+            None if sigma is None else per_image("sigma", sigma, z, dims=dims), luma_chroma=colour and is_allowed
+        )
     else:
         luma_chroma = colour and is_allowed
         # A range for each channel undoes a normalisation, after which the channels' σ are taken to be alike.
@@ -171,7 +178,7 @@ def read_inputs(
             luma_chroma = model.kernel is None or boundary != "unknown"
             model = _as_general_operator(model, boundary) if luma_chroma else model
         noise = read_sigma(given.sigma, z, data_range, model, luma_chroma)
-    if noise.sigma is None and scaled.ndim != 4:
+    if noise.sigma is None and scaled.ndim != 2 + dims:
         raise ValueError(f"sigma must be given for measurements that are not images; got z {tuple(z.shape)}")
 
     data = Measurements(scaled, noise.sigma, data_weights, noise.relative_sigma, noise.spectrum)

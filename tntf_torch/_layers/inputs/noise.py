@@ -37,12 +37,13 @@ class Noise(NamedTuple):
 def _split_levels(levels: Tensor, z: Tensor, model: ForwardModel) -> Noise:
     """Each plane has a σ of its own only where it stands for a plane of the image."""
     axes = tuple(range(2 if model.is_channelwise else 1, z.ndim))
+    ones = [1] * (z.ndim - 2 if model.is_convolution else 2)
     if all(levels.shape[axis] == 1 for axis in axes):
-        return Noise(levels.reshape(*levels.shape[:2], 1, 1))
+        return Noise(levels.reshape(*levels.shape[:2], *ones))
     levels = levels.clamp_min(MIN_SIGMA)
     sigma = levels.log().mean(axes, keepdim=True).exp()
     relative = (levels / sigma).clamp_min(MIN_RELATIVE_VARIANCE**0.5)
-    return Noise(sigma.reshape(*sigma.shape[:2], 1, 1), relative.expand(*relative.shape[:2], *z.shape[2:]))
+    return Noise(sigma.reshape(*sigma.shape[:2], *ones), relative.expand(*relative.shape[:2], *z.shape[2:]))
 
 
 def read_sigma(sigma: Any, z: Tensor, data_range: Tensor | None, model: ForwardModel, luma_chroma: bool) -> Noise:
@@ -102,11 +103,16 @@ def read_noise_model(
 
 def estimate_sigma(z: Tensor, weights: Tensor | None) -> Tensor:
     """(B, 1, 1, 1). Gaps would pass for strong noise, so they are filled. A probe shows how much that smooths."""
+
+    def estimate(x: Tensor) -> Tensor:
+        """The planes of a volume count as channels."""
+        return estimate_noise(x.flatten(1, -3)).reshape(-1, *[1] * (z.ndim - 1))
+
     if weights is None:
-        return estimate_noise(z).reshape(-1, 1, 1, 1)
+        return estimate(z)
     probe = random_signs(z)
-    smoothing = estimate_noise(fill_gaps(probe, weights)) / estimate_noise(probe).clamp_min(1e-6)
-    return (estimate_noise(fill_gaps(z, weights)) / smoothing.clamp_min(_MIN_SHARE_LEFT)).reshape(-1, 1, 1, 1)
+    smoothing = estimate(fill_gaps(probe, weights)) / estimate(probe).clamp_min(1e-6)
+    return estimate(fill_gaps(z, weights)) / smoothing.clamp_min(_MIN_SHARE_LEFT)
 
 
 def estimate_missing_sigma(observation: Observation) -> Observation:

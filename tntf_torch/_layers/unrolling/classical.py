@@ -124,7 +124,7 @@ class _Scheduler:
         return gamma.expand(shape).contiguous(), delta.expand(shape).contiguous()
 
     def _make_setting(self, gamma: Tensor, delta: Tensor, rules: tuple[WeightRule, WeightRule]) -> StepSetting:
-        finest, coarser = (WeightRule._make(map(self._share, rule)) for rule in rules)
+        finest, coarser = (WeightRule._make(self._share(part).flatten(3) for part in rule) for rule in rules)
         rule = self.regularizer._spread_rules(finest, coarser, self.like) if self.adapts else None
         if self.regularizer._auxiliary_fields:
             gamma, delta = (step.repeat(1, 1 + self.regularizer._auxiliary_fields, 1, 1) for step in (gamma, delta))
@@ -198,7 +198,7 @@ class _Scheduler:
         if lam is None:
             lam = self.gain**2 * self.curvature * defaults.total_variation_weight(self.level, self.conditioning[0])
             lam = lam * self.regularizer._default_lam_factor(self.squared_norm)
-        return lam[..., None] * constant(self.regularizer._relative_weights, lam)[:, None, None]
+        return lam[..., None] * constant(self.regularizer._relative_weights, lam).view(-1, *[1] * len(grid.axes))
 
 
 def _choose_differentiation(options: Options, frozen_from: int) -> Unrolled:
@@ -218,10 +218,12 @@ def _needs_grad(options: Options, observation: Observation, overrides: Overrides
 
 def unroll(options: Options, observation: Observation, overrides: Overrides, resuming: bool = False) -> Unrolling:
     """`resuming` says that a caller's state will be stepped, whose buffers must not be overwritten."""
-    observation, regularizer = estimate_missing_sigma(observation), find_regularizer(options.regularizer)
+    observation = estimate_missing_sigma(observation)
     is_differentiated, z = _needs_grad(options, observation, overrides), observation.data.z
+    regularizer = find_regularizer(options.regularizer, observation.dims)
     may_overwrite = not (resuming or is_differentiated)
-    backend = make_backend(options.backend if options.regularizer == "tntf" else "conv", z, may_overwrite=may_overwrite)
+    wanted = options.backend if options.regularizer == "tntf" else "conv"
+    backend = make_backend(wanted, z, may_overwrite=may_overwrite, dims=observation.dims)
     if options.paper:
         setting = set_up_paper(observation, backend)
     else:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._checks import check_images, check_option, kernel_like
+from ..._checks import check_dims, check_images, check_option, kernel_like
 from ..._tensors.complex import apply_to_parts
 from ..._tensors.host import to_device
 from ..._tensors.modes import full_precision, working_dtype
@@ -81,17 +81,18 @@ class ValidBlur(Blur):
         return super().set_up(data, options)._replace(overhang=self._overhang)
 
 
-def blur(images: Tensor, kernel: Any, boundary: str = "reflect") -> Tensor:
+def blur(images: Tensor, kernel: Any, boundary: str = "reflect", *, dims: int = 2) -> Tensor:
     """Convolve real or complex (B, C, H, W) images with a kernel as the layers model it, differentiably.
 
-    `boundary` is "reflect" (about the edge pixels) or "circular".
+    `boundary` is "reflect" (about the edge pixels) or "circular". With `dims=3` it takes (B, C, D, H, W) volumes.
 
     Examples:
         >>> point = torch.zeros(1, 1, 1, 5).index_fill(3, torch.tensor(2), 1)
         >>> blur(point, [[1, 2, 3]], "circular").round().int().flatten().tolist()
         [0, 1, 2, 3, 0]
     """
-    check_images("images", images, allow_complex=True)
+    check_dims(dims)
+    check_images("images", images, allow_complex=True, dims=dims)
     check_option("boundary", boundary, ("reflect", "circular"))
     if len(images) == 0:
         return images.clone()

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.scale import to_working_scale
-from ..._networks.noise_check import map_waves
+from ..._networks.estimation.noise_check import map_waves
 from ..._physics.models import ForwardModel
 from ..._tensors.dtypes import as_bits, precise_dtype, stack_any_dtype
 from ..._tensors.host import to_device

@@ -11,7 +11,7 @@ from ..._estimation.noise.clipping import ClippingBias, describe_clipping, measu
 from ..._estimation.noise.fit import FittedNoise, shrink_to_mean
 from ..._estimation.noise.residual import BlockSample, describe_residual, split_into_blocks
 from ..._estimation.pixels.scale import Scale
-from ..._networks.noise_check import ClippingBiasNetwork, NoiseCorrection
+from ..._networks.estimation.noise_check import ClippingBiasNetwork, NoiseCorrection
 from ..._networks.shipped import load_noise_check_network
 from ..._physics.noise import mean_power
 from ..._tensors.host import to_device, to_host

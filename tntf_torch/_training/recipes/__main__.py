@@ -13,6 +13,7 @@ from .defaults import fit_defaults
 from .kernel_search import fit_kernel_networks
 from .noise import fit_noise_networks
 from .noise_check import fit_noise_check
+from .volumes import fit_volume_networks
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 Output = Annotated[Path, typer.Option("--output", "-o")]
@@ -60,6 +61,13 @@ def kernels(pictures: list[Path], output: Output, steps: int = 10500) -> None:
     """The networks of the kernel search."""
     with _flush_denormals():
         fit_kernel_networks(load_pictures(pictures, print), output, steps, _report)
+
+
+@app.command()
+def volumes(output: Output, steps: int = 6000) -> None:
+    """The networks that restore volumes. They need no pictures."""
+    with _flush_denormals():
+        fit_volume_networks(output, steps, _report)
 
 
 if __name__ == "__main__":

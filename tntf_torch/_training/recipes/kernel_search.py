@@ -21,8 +21,8 @@ from ..._estimation.kernel import windows
 from ..._estimation.kernel.fourier import gradient
 from ..._estimation.kernel.pyramid import concatenate_levels, contrast_of, downsample_level, pad_level, pad_to
 from ..._estimation.kernel.search.alternation import AlternationState, alternate_once, first_state
-from ..._networks.kernel_error import KernelErrorPredictor
-from ..._networks.kernel_search import SearchNetwork
+from ..._networks.estimation.kernel_error import KernelErrorPredictor
+from ..._networks.estimation.kernel_search import SearchNetwork
 from ..._networks.shipped import KERNEL_SEARCH_WEIGHTS
 from ..._networks.weights_file import write_half_precision
 from ..._physics.grid import fast_size

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._networks.noise import BANDS, NoiseNetwork
+from ..._networks.estimation.noise import BANDS, NoiseNetwork
 from ..._networks.shipped import NOISE_WEIGHTS
 from ..._networks.weights_file import write_half_precision
 from ..loader import split_pictures

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._networks.noise import BANDS, FEATURES
-from ..._networks.noise_check import CELLS, NoiseCheckNetwork, NoiseCorrection, evaluate_waves
+from ..._networks.estimation.noise import BANDS, FEATURES
+from ..._networks.estimation.noise_check import CELLS, NoiseCheckNetwork, NoiseCorrection, evaluate_waves
 from ..._networks.shipped import NOISE_CHECK_WEIGHTS
 from ..._networks.weights_file import write_half_precision
 from ..._physics.noise import BAND_SHARES

@@ -50,7 +50,7 @@ def _photograph(
         )
     else:
         scene = scenes.any_kind(random, size + 2 * margin, channels).planes
-        sensor = sensors.compressed if source == "compressed" else sensor
+        sensor = sensors.plain_jpeg if source == "compressed" else sensor
     scene = add_lamps(random, scene * random.uniform(0.2, 1), brightest=200) if source == "lamps" else scene
     inner = np.s_[:, margin : margin + size, margin : margin + size]
     twin = deepcopy(random)  # So that the sharp scene meets the same sensor.

@@ -13,7 +13,7 @@ from ..._estimation.noise.residual import describe_residual, split_into_blocks
 from ..._estimation.noise.stabilising import choose_stabilisers
 from ..._estimation.pixels.scale import Scale
 from ..._estimation.pixels.statistics import compute_statistics
-from ..._networks.noise_check import NoiseEvidence
+from ..._networks.estimation.noise_check import NoiseEvidence
 from ..._physics.noise import mean_power
 from ..._pipeline.verify.probe import solve_sample, take_sample
 from .degradations import HELD_OUT, degrade_at_random

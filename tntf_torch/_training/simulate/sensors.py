@@ -250,7 +250,7 @@ def grain(random: Generator, scene: np.ndarray) -> Capture:
     return capture(expose, lambda: scene)
 
 
-def compressed(random: Generator, scene: np.ndarray) -> Capture:
+def plain_jpeg(random: Generator, scene: np.ndarray) -> Capture:
     """A JPEG with no other noise."""
     picture = jpeg(scene, round(log_uniform(random, 8, 70)), int(random.choice([0, 2, 2, 2])))
     return Capture(picture, lambda: scene, lambda: picture)

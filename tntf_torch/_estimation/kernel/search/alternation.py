@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._networks.kernel_search import Penalties, SearchNetwork
+from ...._networks.estimation.kernel_search import Penalties, SearchNetwork
 from ...._physics.grid import Grid
 from ...._tensors.complex import power
 from ..fourier import central_taps, gradient, gradient_adjoint, gradient_power

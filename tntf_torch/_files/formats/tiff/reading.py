@@ -13,6 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from ...memory import check_memory
 from ...picture import ORIENTATION_TAG, Page, Picture, UnreadableError, check_size, count_pixels, white_of
+from ...spool import Spool
 from ...unsupported import CAMERA_RAW
 from . import tags
 
@@ -79,7 +80,7 @@ def _layout(stored: Any, photometric: PHOTOMETRIC, channels: int, is_packed: boo
     return layout
 
 
-def _page(stored: Any, values: np.ndarray, first: Any) -> Page:
+def _page(stored: Any, values: np.ndarray, first: Any, spool: Spool | None) -> Page:
     """`first` is the file's first page, which has the geographic tags for all."""
     pixels = np.moveaxis(values.reshape(stored.shaped), 0, -1).reshape(stored.imagelength, stored.imagewidth, -1)
     if pixels.dtype.kind not in "biuf":
@@ -109,7 +110,7 @@ def _page(stored: Any, values: np.ndarray, first: Any) -> Page:
     layout = {"writer": _layout(stored, photometric, len(order), nominal is not None), "order": order}
     has_table = photometric != PHOTOMETRIC.RGB and tags.COLOUR_TABLE in stored.tags
     return Page(
-        pixels,
+        pixels if spool is None else spool.keep(pixels),
         alphas=len(alphas),
         orientation=int(stored.tags.valueof(ORIENTATION_TAG, 1)),
         nominal=nominal,
@@ -186,7 +187,7 @@ def _directories(file: tifffile.TiffFile) -> list[list[Any]]:
     return families
 
 
-def _pages(file: tifffile.TiffFile, limit: int) -> list[Page]:
+def _pages(file: tifffile.TiffFile, limit: int, spool: Spool | None) -> list[Page]:
     families = _directories(file)
     first = families[0][0]
     # ImageJ and MetaMorph may describe a whole stack in its first page alone.
@@ -195,14 +196,16 @@ def _pages(file: tifffile.TiffFile, limit: int) -> list[Page]:
         count_pixels(page.imagelength, page.imagewidth, page.samplesperpixel) for each in families for page in each
     )
     check_size(repeats * sum(sizes), limit, repeats * len(families))
-    check_memory(*((repeats * page.size, page.bitspersample) for family in families for page in family))
+    if spool is None:
+        check_memory(*((repeats * page.size, page.bitspersample) for family in families for page in family))
     if repeats > 1:
-        return [_page(first, values, first) for values in file.series[0].asarray().reshape(repeats, -1)]
+        stack = file.series[0].asarray(out=None if spool is None else "memmap")
+        return [_page(first, values, first, spool) for values in stack.reshape(repeats, -1)]
     if len(families) == 1 and (file.imagej_metadata or {}).get("images", 1) > first.samplesperpixel:
         raise UnreadableError("it is cut short: its ImageJ stack has fewer planes than it says")
     pages = []
     for family in families:
-        pages += [_page(stored, stored.asarray(), first) for stored in family]
+        pages += [_page(stored, stored.asarray(), first, spool) for stored in family]
         pages[-len(family)].layout["writer"]["subifds"] = len(family) - 1 or None
     _apply_masks(pages)
     if not any(page.role == "picture" for page in pages):
@@ -225,13 +228,15 @@ def _number_channels(file: tifffile.TiffFile, pages: list[Page]) -> None:
         page.channel = index // step % count, count
 
 
-def read(path: Path, limit: int) -> Picture:
+def read(path: Path, limit: int, spool: Spool | None = None) -> Picture:
     with tifffile.TiffFile(path, **_ALONE) as file:
-        pages, first = _pages(file, limit), file.pages.first
+        pages, first = _pages(file, limit, spool), file.pages.first
         # Readers of such stacks expect the planes to follow each other with nothing between.
         is_stack = (file.is_imagej or file.is_shaped) and file.series[0].dataoffset is not None
         layout = {"byteorder": file.byteorder, "bigtiff": file.is_bigtiff, "is_stack": is_stack}
-        picture = Picture("TIFF", pages, first.iccprofile, layout=layout | {"is_lab": first.photometric in _LAB})
+        picture = Picture(
+            "TIFF", pages, first.iccprofile, layout=layout | {"is_lab": first.photometric in _LAB}, spool=spool
+        )
         picture.xmp, picture.iptc = (
             tags.as_stored(first.tags[code])[3] if code in first.tags else None for code in (tags.XMP, tags.IPTC)
         )

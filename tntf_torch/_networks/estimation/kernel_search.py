@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .blocks import Residual
+from ..blocks import Residual
 
 _PLANNER_FEATURES, _SCENES, _HINTS = 4, 3, 6
 _EDGE_WIDTH, _COARSE_WIDTH, _TAP_WIDTH = 24, 40, 16

@@ -1,0 +1,157 @@
+"""Volumes, beside Richardson–Lucy at its best step: quality, time, tiles and memory. It draws the real ones."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+import zarr
+from torch import Tensor
+
+from tntf_torch import restore
+from tntf_torch._backends.conv import Ascent, Conv
+from tntf_torch._backends.volumes import FusedVolumes
+from tntf_torch._filters.groups import VOLUME_BANK
+from tntf_torch._layers.unrolling.volume import make_volume_grid
+from tntf_torch._physics.convolution import Convolution
+from tntf_torch._physics.grid import Grid
+from tntf_torch._training.simulate.volumes.microscopes import simulate_volume
+
+from common import arguments, seconds, table
+
+Rows = Iterator[list[Any]]
+WITH_TRUTH, MOST_STEPS = ("bars", "filaments-lattice", "nuclei-widefield"), 500
+CONFOCAL = "confocal:na=1.4,wavelength=520,index=1.515"
+
+
+def score(volume: Any, truth: np.ndarray) -> float:
+    return float(10 * np.log10(truth.max() ** 2 / np.square(np.asarray(volume) - truth).mean()))
+
+
+def richardson_lucy(image: np.ndarray, kernel: np.ndarray, grid: Grid, steps: int) -> Iterator[Tensor]:
+    """Each step's result. It solves for the voxels beyond the faces too (Bertero and Boccacci, 2005)."""
+    z, blur = (
+        torch.from_numpy(image).relu()[None, None],
+        Convolution(torch.from_numpy(kernel / kernel.sum())[None, None], grid),
+    )
+    seen = blur.adjoint(torch.ones_like(z))
+    u, factor = torch.full_like(seen, float(z.mean())), torch.where(seen > 1e-3, 1 / seen, 0)
+    for _ in range(steps):
+        u *= blur.adjoint(z / blur.forward(u).clamp_min(1e-6 * float(z.max()))).relu_().mul_(factor)
+        yield grid.crop(u)[0, 0]
+
+
+def quality(data: Path) -> Rows:
+    for name in WITH_TRUTH:
+        image, kernel, truth = (np.load(data / f"{name}.npz")[key] for key in ("image", "kernel", "truth"))
+        grid = Grid.around(image.shape, torch.from_numpy(kernel), "unknown")
+        scores = [score(u, truth) for u in richardson_lucy(image, kernel, grid, MOST_STEPS)]
+        classical, learned = (
+            score(restore(image, kernel, dims=3, method=method), truth) for method in ("tntf", "auto")
+        )
+        best = f"{max(scores):.2f} ({np.argmax(scores) + 1})"
+        yield [name, score(image, truth), best, classical, learned, f"{learned - max(scores):+.2f}"]
+
+
+def times(data: Path) -> Rows:
+    for name in WITH_TRUTH:
+        image, kernel = (np.load(data / f"{name}.npz")[key] for key in ("image", "kernel"))
+        grid = make_volume_grid(image.shape, kernel.shape)
+        theirs = seconds(lambda *given: sum(1 for _ in richardson_lucy(*given, 100)), image, kernel, grid, repeats=2)
+        ours = seconds(lambda *given: restore(*given, dims=3), image, kernel)
+        yield [f"{name}: 100 steps of Richardson–Lucy, and restore", theirs, ours, theirs / ours]
+    x, s = torch.rand(1, 1, 48, 128, 128), torch.rand(1, 1, len(VOLUME_BANK.taps), 48, 128, 128)
+    given = Ascent(x, x, x, s, step := torch.ones(1, 1, 1, 1, 1)), s.clone(), step
+    plain, fused = (
+        seconds(each.dual_descent, *given) for each in (Conv(VOLUME_BANK), FusedVolumes(may_overwrite=True))
+    )
+    yield ['a dual step on 48×128×128: "conv", and Numba', plain, fused, plain / fused]
+
+
+def tiles() -> Rows:
+    for seed in range(4):
+        truth, image, kernel = simulate_volume(np.random.default_rng([9, seed]), (32, 128, 128), is_periodic=False)
+        whole, tiled = (score(restore(image, kernel, dims=3, tile=tile), truth) for tile in (None, 64))
+        yield [f"drawn volume {seed}", whole, tiled, f"{tiled - whole:+.2f}"]
+
+
+def measure_peak(*command: object) -> float:
+    """In GB."""
+    return (
+        os.wait4(subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.DEVNULL).pid, 0)[2].ru_maxrss
+        / 1e6
+    )
+
+
+def memory() -> Rows:
+    _, block, kernel = simulate_volume(np.random.default_rng([9, 0]), (64, 128, 128), is_periodic=True)
+    floor = measure_peak("-c", "import tntf_torch._cli.volumes")
+    with tempfile.TemporaryDirectory() as name:
+        np.save((folder := Path(name)) / "kernel.npy", kernel)
+        for side in (512, 1024):
+            group = zarr.create_group(folder / f"{side}.zarr")
+            group["0"] = np.tile(block.clip(0).astype(np.uint16), (1, side // 128, side // 128))
+            level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [1, 1, 1]}]}
+            group.attrs["ome"] = {"multiscales": [{"axes": [{"name": axis} for axis in "zyx"], "datasets": [level]}]}
+            options = "-o", folder / f"{side}-out.zarr", "--dims", 3, "--kernel", folder / "kernel.npy"
+            yield [
+                f"OME-Zarr, 64×{side}×{side}",
+                measure_peak("-m", "tntf_torch", "restore", folder / f"{side}.zarr", *options) - floor,
+            ]
+
+
+def measure_depth(volume: np.ndarray) -> float:
+    """The number of planes in which the brightest column is above half its height."""
+    column = volume.reshape(len(volume), -1)[:, volume.sum(0).argmax()] - np.median(volume)
+    return float((np.interp(np.arange(0, len(column), 0.1), range(len(column)), column) > column.max() / 2).sum() / 10)
+
+
+def real(data: Path, output: Path) -> Rows:
+    names = "bead-widefield", "bead-lattice", "bead-confocal", "grid-confocal"
+    figure, axes = plt.subplots(4, len(names), figsize=(12, 9), layout="constrained")
+    for name, column in zip(names, axes.T, strict=True):
+        stored = np.load(data / f"{name}.npz")
+        image = stored["image"].astype(np.float32)
+        # The lattice's bead is its own kernel.
+        kernel = CONFOCAL if "confocal" in name else stored.get("kernel", image)
+        result, info = restore(image, kernel, dims=3, spacing=stored.get("spacing"), return_info=True)
+        for axis, (volume, along) in zip(
+            column, [(each, along) for along in (0, 1) for each in (image, result)], strict=True
+        ):
+            axis.imshow(np.sqrt((volume.max(along) - np.median(image)).clip(0)), cmap="gray")
+            axis.axis("off")
+        dark = np.quantile(image.mean(0), 0.02)
+        light = f"{(result - dark).sum() / (image - dark).sum() - 1:+.1%}"
+        yield [name, measure_depth(image), measure_depth(result), light, ", ".join(each.code for each in info.warnings)]
+    output.mkdir(exist_ok=True)
+    figure.savefig(output / "volumes.png")
+
+
+def main() -> None:
+    options = arguments(__doc__, parts="quality,real,tiles,times,memory")
+    data = options.data / "volumes"
+    warnings.simplefilter("ignore")
+    torch.set_flush_denormal(True)  # They would slow Richardson–Lucy down.
+    parts = {
+        "quality": (("PSNR", "input", "Richardson–Lucy (step)", '"tntf"', "restore", "lead"), quality(data)),
+        "real": (
+            ("real volumes", "depth in planes", "restored", "change in light", "warnings"),
+            real(data, options.output),
+        ),
+        "tiles": (("PSNR", "whole", "tile=64", "change"), tiles()),
+        "times": (("seconds", "baseline", "ours", "times as fast"), times(data)),
+        "memory": (("peak memory", "GB above the import"), memory()),
+    }
+    for name in options.parts.split(","):
+        table(*parts[name])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""A bank of 3×3×3 filters on periodic volumes, with the calls of `numba/volumes.py`. A program owns a run of voxels."""
+
+from functools import cache
+
+import numpy as np
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._filters.taps import Taps
+from .launch import launch_kernel
+
+_VOXELS = 256
+_SIZES = ["depth", "height", "width"]
+
+
+@triton.jit
+def _locate(depth: tl.tensor, height: tl.tensor, width: tl.tensor, VOXELS: tl.constexpr) -> tl.tuple:
+    """This program's volume and voxels, and which of those it may write. The others repeat the last."""
+    size = depth.to(tl.int64) * height * width
+    runs = tl.cdiv(size, VOXELS)
+    voxel = tl.program_id(0) % runs * VOXELS + tl.arange(0, VOXELS)
+    return tl.program_id(0) // runs, tl.minimum(voxel, size - 1), voxel < size, size
+
+
+@triton.jit
+def _shift(
+    voxel: tl.tensor, depth: tl.tensor, height: tl.tensor, width: tl.tensor, tap: tl.constexpr, sign: tl.constexpr
+) -> tl.tensor:
+    z = (voxel // width // height + depth + sign * (tap // 9 - 1)) % depth
+    y = (voxel // width + height + sign * (tap // 3 % 3 - 1)) % height
+    return (z * height + y) * width + (voxel + width + sign * (tap % 3 - 1)) % width
+
+
+@triton.jit(do_not_specialize=_SIZES)
+def ascend_volume(
+    t: tl.tensor,
+    x: tl.tensor,
+    s: tl.tensor,
+    step: tl.tensor,
+    bounds: tl.tensor,
+    depth: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    TAPS: tl.constexpr,
+    BANDS: tl.constexpr,
+    VOXELS: tl.constexpr,
+    CLIPS: tl.constexpr,
+) -> None:
+    volume, voxel, owned, size = _locate(depth, height, width, VOXELS)
+    near = ()
+    for tap in tl.static_range(27):
+        near += (tl.load(x + volume * size + _shift(voxel, depth, height, width, tap, 1)),)  # type: ignore[assignment]
+    for band in tl.static_range(BANDS):
+        offsets, total = (volume * BANDS + band) * size + voxel, tl.zeros((VOXELS,), t.dtype.element_ty)
+        for tap in tl.static_range(27):
+            if TAPS[27 * band + tap] != 0:
+                total += near[tap] * TAPS[27 * band + tap]  # type: ignore[misc]
+        total = tl.load(s + offsets) + tl.load(step + volume) * total
+        if CLIPS:
+            bound = tl.load(bounds + offsets)
+            total = tl.minimum(tl.maximum(total, -bound), bound)
+        tl.store(t + offsets, total, owned)
+
+
+@triton.jit(do_not_specialize=_SIZES)
+def descend_volume(
+    v: tl.tensor,
+    w: tl.tensor,
+    s: tl.tensor,
+    step: tl.tensor,
+    depth: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    TAPS: tl.constexpr,
+    BANDS: tl.constexpr,
+    VOXELS: tl.constexpr,
+) -> None:
+    volume, voxel, owned, size = _locate(depth, height, width, VOXELS)
+    total = tl.zeros((VOXELS,), v.dtype.element_ty)
+    for tap in tl.static_range(27):
+        bands = s + volume * BANDS * size + _shift(voxel, depth, height, width, tap, -1)
+        for band in tl.static_range(BANDS):
+            if TAPS[27 * band + tap] != 0:
+                total += tl.load(bands + band * size) * TAPS[27 * band + tap]
+    offsets = volume * size + voxel
+    tl.store(v + offsets, tl.load(w + offsets) - tl.load(step + volume) * total, owned)
+
+
+@cache
+def _flatten(taps: Taps) -> tuple[float, ...]:
+    return tuple(np.ravel(taps).tolist())
+
+
+def _run(kernel: object, like: Tensor, taps: Taps, *tensors: Tensor, **flags: bool) -> None:
+    programs = like.shape[:2].numel() * -(like.shape[2:].numel() // -_VOXELS)
+    constants = {"TAPS": _flatten(taps), "BANDS": len(taps), "VOXELS": _VOXELS, "num_warps": 8}
+    launch_kernel(kernel, programs, *(each.contiguous() for each in tensors), *like.shape[2:], **constants, **flags)
+
+
+def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor, bounds: Tensor | None, taps: Taps) -> None:
+    _run(ascend_volume, x, taps, t, x, s, step, s if bounds is None else bounds, CLIPS=bounds is not None)
+
+
+def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor, taps: Taps) -> None:
+    _run(descend_volume, w, taps, v, w, s, step)

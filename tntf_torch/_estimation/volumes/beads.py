@@ -1,0 +1,125 @@
+"""Makes a kernel of a stack of one or several beads: without its background and noise, centred, and averaged."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..._physics.optics import Spacing
+
+# Beads are at least this share of the brightest, and this many of its widths apart.
+_FAINTEST_BEAD, _LEAST_DISTANCE = 0.3, 6
+# A value is taken as it is from this many deviations of its noise on. Fainter ones come from ever wider means.
+_CLEAR, _SMOOTHINGS = 4, (1, 2.5)
+_MOST_REACH, _NEGLIGIBLE_LIGHT = 64, 0.002
+
+
+def _take_rim(stack: np.ndarray) -> np.ndarray:
+    """The sides of the brightest planes, which the light that is out of focus does not reach."""
+    focus = int(ndimage.uniform_filter(stack, 3).max((1, 2)).argmax())
+    planes, width = stack[max(focus - 2, 0) : focus + 3], max(min(stack.shape[1:]) // 16, 1)
+    sides = (
+        planes[:, :width],
+        planes[:, -width:],
+        planes[:, :, :width].swapaxes(1, 2),
+        planes[:, :, -width:].swapaxes(1, 2),
+    )
+    return np.concatenate([side.reshape(-1, side.shape[2])[:, : min(stack.shape[1:])] for side in sides])
+
+
+def _measure_background(stack: np.ndarray) -> tuple[float, float]:
+    """Its level and its noise."""
+    rim = _take_rim(stack)
+    bends = np.diff(rim.clip(None, np.quantile(rim, 0.99)), 2)
+    return float(rim.clip(None, np.quantile(rim, 0.99)).mean()), float(
+        np.sqrt(np.square(bends).mean() / 6)
+    ) if bends.size else 0.0
+
+
+def _find_beads(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their (N, 3) centres, brightest first, and the width of the brightest along each axis."""
+    labels, count = ndimage.label(smooth > _FAINTEST_BEAD * smooth.max())
+    order = 1 + np.argsort(-np.atleast_1d(ndimage.maximum(smooth, labels, range(1, count + 1))))
+    centres = ndimage.center_of_mass((smooth - _FAINTEST_BEAD * smooth.max()) ** 2, labels, order)
+    box = ndimage.find_objects(labels)[order[0] - 1]
+    return np.array(centres), np.array([side.stop - side.start for side in box])
+
+
+def _smooth_noise(sigma: float, width: float) -> float:
+    """What is left of white noise after a Gaussian mean."""
+    return sigma * float(np.linalg.norm(ndimage.gaussian_filter(np.pad(np.ones((1, 1, 1)), 10), width)))
+
+
+def _suppress_noise(kernel: np.ndarray, sigma: float) -> np.ndarray:
+    """Each scale keeps what stands clear of its noise, and leaves the rest to the next wider one."""
+    result = np.zeros_like(kernel)
+    for width in (0, *_SMOOTHINGS):
+        # Single voxels are judged by a mean too, or the noise would choose itself.
+        clear = ndimage.gaussian_filter(kernel - result, max(width, _SMOOTHINGS[0]), mode="constant").clip(0) ** 4
+        share = clear / (clear + (_CLEAR * _smooth_noise(sigma, width)) ** 4 + 1e-300)
+        result += share * ndimage.gaussian_filter(kernel - result, width, mode="constant")
+    # What stands apart from the bead is chance, and there is far more room for that than for the bead.
+    widest = ndimage.gaussian_filter(kernel, _SMOOTHINGS[-1], mode="constant")
+    labels = ndimage.label(widest > _CLEAR / 2 * _smooth_noise(sigma, _SMOOTHINGS[-1]))[0]
+    return result.clip(0) * (labels == labels[tuple(size // 2 for size in kernel.shape)])
+
+
+def _trim(kernel: np.ndarray) -> np.ndarray:
+    """Without the outer planes, rows and columns that hold next to nothing. Its sides are odd, and stay so."""
+    for axis in range(3):
+        profile = np.moveaxis(kernel, axis, 0).sum((1, 2))
+        cut = int(((profile + profile[::-1]).cumsum() < _NEGLIGIBLE_LIGHT * profile.sum()).sum())
+        kernel = kernel.take(range(cut, len(profile) - cut), axis)
+    return kernel
+
+
+def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """Also says what was done. A kernel that is clean and about centred already is left as it is."""
+    stack = stack.astype(np.float64)
+    if min(stack.shape[1:]) < 8:
+        return stack, None
+    level, sigma = _measure_background(stack)
+    smooth = ndimage.gaussian_filter(stack - level, _SMOOTHINGS[0], mode="nearest")
+    if smooth.max() <= _CLEAR * sigma / 4 or np.ptp(stack) == 0:
+        return stack, None
+    centres, widths = _find_beads(smooth)
+    is_centred = (abs(centres[0] - np.array(stack.shape) // 2) <= np.maximum(widths / 2, 1)).all()
+    is_lone = (abs(centres - centres[0]) <= _LEAST_DISTANCE / 2 * widths).all()
+    # A background that holds much of the light, or noise that dips below zero, shows that it is as it was recorded.
+    is_raw = level * stack.size > stack.sum() / 3 or stack.clip(None, 0).sum() < -stack.sum() / 3
+    if is_centred and is_lone and not is_raw:
+        return stack, None
+
+    # Side lobes and close pairs are no beads of their own.
+    gaps = abs(centres[:, None] - centres)[..., 1:].max(2) + np.diag(np.full(len(centres), np.inf))
+    is_apart = gaps.min(1) > _LEAST_DISTANCE * widths[1:].max()
+    beads = centres[is_apart] if is_apart.any() else centres[:1]
+    room = np.minimum(beads, np.array(stack.shape) - 1 - beads)
+    reach = np.minimum(room.max(0), _MOST_REACH)
+    reach[1:] = reach[1:].clip(None, gaps[is_apart].min(initial=np.inf) / 2)
+    offsets = np.stack(np.meshgrid(*(np.arange(-int(n), int(n) + 1) for n in reach), indexing="ij"))
+    spline = ndimage.spline_filter(stack - level, mode="mirror")
+    crops = np.stack(
+        [
+            ndimage.map_coordinates(spline, offsets + bead[:, None, None, None], prefilter=False, cval=np.nan)
+            for bead in beads
+        ]
+    )
+    counts = np.isfinite(crops).sum(0).clip(1)
+    kernel = _trim(_suppress_noise(np.nansum(crops, 0) / counts, sigma / len(beads) ** 0.5))
+    return (
+        kernel,
+        f"kernel: the mean of {len(beads)} bead{'s' * (len(beads) > 1)}, centred, less a background of {level:.4g}",
+    )
+
+
+def change_voxel_size(kernel: np.ndarray, old: Spacing, new: Spacing) -> np.ndarray:
+    """Each new voxel gets the light that falls within it. The centre stays at size // 2."""
+    from scipy.interpolate import PchipInterpolator  # Slow to import.
+
+    for axis, (size, before, after) in enumerate(zip(kernel.shape, old, new, strict=True)):
+        if abs(after / before - 1) > 0.01:
+            edges = (np.arange(size + 1) - size // 2 - 0.5) * before
+            reach = min(int(size // 2 * before / after), _MOST_REACH)
+            wanted = ((np.arange(-reach, reach + 2) - 0.5) * after).clip(edges[0], edges[-1])
+            totals = np.insert(kernel.cumsum(axis), 0, 0, axis)
+            kernel = np.diff(PchipInterpolator(edges, totals, axis)(wanted), axis=axis)
+    return kernel

@@ -1,0 +1,1 @@
+"""The networks that measure noise and search for kernels."""

@@ -1,0 +1,1 @@
+"""Drawn specimens, and the microscopes that record them."""
