@@ -1,6 +1,5 @@
 """Volumes, beside Richardson–Lucy at its best step: quality, time, tiles and memory. It draws the real ones."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +10,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import tifffile
 import torch
 import zarr
 from torch import Tensor
@@ -83,11 +83,17 @@ def tiles() -> Rows:
 
 
 def measure_peak(*command: object) -> float:
-    """In GB."""
-    return (
-        os.wait4(subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.DEVNULL).pid, 0)[2].ru_maxrss
-        / 1e6
-    )
+    """In GB. A child's peak starts at its parent's size, so a small process stands between them."""
+    program = "import os, sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.executable, sys.argv[1:]), 0)[2].ru_maxrss)"
+    printed = subprocess.check_output([sys.executable, "-c", program, sys.executable, *map(str, command)], text=True)
+    return int(printed.split()[-1]) / 1e6
+
+
+def write_zarr(path: Path, values: np.ndarray) -> None:
+    group = zarr.create_group(path)
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [1, 1, 1]}]}
+    group.attrs["ome"] = {"multiscales": [{"axes": [{"name": axis} for axis in "zyx"], "datasets": [level]}]}
+    group["0"] = values
 
 
 def memory() -> Rows:
@@ -95,16 +101,14 @@ def memory() -> Rows:
     floor = measure_peak("-c", "import tntf_torch._cli.volumes")
     with tempfile.TemporaryDirectory() as name:
         np.save((folder := Path(name)) / "kernel.npy", kernel)
-        for side in (512, 1024):
-            group = zarr.create_group(folder / f"{side}.zarr")
-            group["0"] = np.tile(block.clip(0).astype(np.uint16), (1, side // 128, side // 128))
-            level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [1, 1, 1]}]}
-            group.attrs["ome"] = {"multiscales": [{"axes": [{"name": axis} for axis in "zyx"], "datasets": [level]}]}
-            options = "-o", folder / f"{side}-out.zarr", "--dims", 3, "--kernel", folder / "kernel.npy"
-            yield [
-                f"OME-Zarr, 64×{side}×{side}",
-                measure_peak("-m", "tntf_torch", "restore", folder / f"{side}.zarr", *options) - floor,
-            ]
+        for side, suffix in ((512, ".zarr"), (1152, ".zarr"), (1024, ".tif")):
+            source, values = (
+                folder / f"{side}{suffix}",
+                np.tile(block.clip(0).astype(np.uint16), (1, side // 128, side // 128)),
+            )
+            (write_zarr if suffix == ".zarr" else tifffile.imwrite)(source, values)
+            options = "-o", source.with_stem("out" + source.stem), "--dims", 3, "--kernel", folder / "kernel.npy"
+            yield [f"64×{side}×{side}, {suffix}", measure_peak("-m", "tntf_torch", "restore", source, *options) - floor]
 
 
 def measure_depth(volume: np.ndarray) -> float:

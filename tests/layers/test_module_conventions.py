@@ -42,8 +42,8 @@ def test_state_dict_pickle_and_deepcopy(make, z):
 
 
 def test_a_later_state_format_is_refused(make):
-    with pytest.raises(ValueError, match="format 4"):
-        make(BOX).load_state_dict(make(BOX).state_dict() | {"format_version": torch.tensor(4)})
+    with pytest.raises(ValueError, match="format 5"):
+        make(BOX).load_state_dict(make(BOX).state_dict() | {"format_version": torch.tensor(5)})
 
 
 def test_double_then_float_equals_a_fresh_module(make):
@@ -152,7 +152,7 @@ def test_export_does_not_grow_with_the_iterations():
     torch.testing.assert_close(long.module()(z), models[1](z), **NEAR)
 
 
-@pytest.mark.parametrize("design", ["compact", "joint"])
+@pytest.mark.parametrize("design", ["compact", "equivariant"])
 @needs_whole_graphs
 def test_the_learned_layer_compiles_whole_and_exports(design):
     layer, z = LearnedTNTF(BOX, stages=2, width=4, design=design), torch.rand(1, 3, 12, 12)

@@ -109,7 +109,8 @@ class JointStage(nn.Module):
         return memory, operations.predict(weight, bias, memory, writing, context)
 
     def _refine(self, x: Tensor, context: StageContext, operations: Operations) -> Tensor:
-        finer, (top, left) = list[Tensor](), context.offset
+        finer: list[Tensor] = []
+        top, left = context.offset
         height, width = (size // 2 for size in x.shape[2:])
         for level, block in zip([*self.levels, HALF], [*self.blocks, None], strict=True):
             while len(finer) < level:

@@ -17,7 +17,7 @@ _MOST_SQUARE, _ROUNDS = 40, 3
 # more than this many photons.
 _LEAST_NOISE, _MOST_PHOTONS = 1e-3, 5000
 # From this many values, chance and the scene can make white noise look this much stronger at the coarser scale.
-_LEAST_VALUES, _CHANCE_EXCESS = 300, 2.0
+_LEAST_VALUES, _CHANCE_EXCESS = 300, 1.5
 
 
 class VolumeStatistics(NamedTuple):
@@ -77,11 +77,14 @@ def smooth_volume(x: Tensor) -> Tensor:
     return x
 
 
-def _difference_twice(blocks: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
-    """Along every axis that is long enough, which leaves white noise its variance and little of a blurred scene."""
+def _difference_twice(blocks: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Along every axis that is long enough, which leaves white noise its variance and little of a blurred scene.
+
+    Also gives the `labels` of the voxels at the middle of each difference.
+    """
     for axis in (axis for axis in (2, 3, 4) if blocks.shape[axis] > 2):
-        blocks, means = blocks.diff(2, axis) / 6**0.5, means.narrow(axis, 1, means.shape[axis] - 2)
-    return blocks, means
+        blocks, labels = blocks.diff(2, axis) / 6**0.5, labels.narrow(axis, 1, labels.shape[axis] - 2)
+    return blocks, labels
 
 
 def _average_squares(squares: np.ndarray) -> float:
@@ -90,10 +93,10 @@ def _average_squares(squares: np.ndarray) -> float:
     return float(squares.mean())
 
 
-def _measure_coarse_excess(dark_parts: Tensor, means: Tensor) -> float:
+def _measure_coarse_excess(blocks: Tensor, is_dark: Tensor) -> float:
     """The noise's variance between every second voxel of a plane, over that between neighbours. It is 1 if white."""
-    scales = (_difference_twice(dark_parts[..., ::step, ::step], means[..., ::step, ::step])[0] for step in (1, 2))
-    fine, coarse = (each[each.isfinite()].double().square().cpu().numpy() for each in scales)
+    scales = (_difference_twice(blocks[..., ::step, ::step], is_dark[..., ::step, ::step]) for step in (1, 2))
+    fine, coarse = (steps[counts & steps.isfinite()].double().square().cpu().numpy() for steps, counts in scales)
     return _average_squares(coarse) / _average_squares(fine) if len(coarse) >= _LEAST_VALUES and fine.any() else 1.0
 
 
@@ -128,10 +131,10 @@ def measure_volume(blocks: Tensor) -> VolumeStatistics | None:
     for group in np.unique(groups):
         own = squares[groups == group]
         rows.append((heights[groups == group].mean() / contrast, _average_squares(own) / contrast**2, len(own)))
-    excess = _measure_coarse_excess(blocks.where(means <= median, torch.nan), means)
-    base, slope = (max(excess / _CHANCE_EXCESS, 1) * each for each in _fit_line(*np.array(rows).T))
+    excess = _measure_coarse_excess(blocks, means <= median)
+    # The frequencies that the kernel passes are lower still, and there the noise is about as much stronger again.
+    is_correlated = excess > _CHANCE_EXCESS
+    base, slope = ((excess**2 if is_correlated else 1) * each for each in _fit_line(*np.array(rows).T))
     dark_variance, gain = max(base, _LEAST_NOISE**2) * contrast**2, max(slope * contrast, (peak - dark) / _MOST_PHOTONS)
     heights_above_dark = median - dark, contrast, peak - dark
-    return VolumeStatistics(
-        dark + lowest, *heights_above_dark, dark_variance, gain, lowest, excess > 2 * _CHANCE_EXCESS
-    )
+    return VolumeStatistics(dark + lowest, *heights_above_dark, dark_variance, gain, lowest, is_correlated)
