@@ -101,7 +101,7 @@ def memory() -> Rows:
     floor = measure_peak("-c", "import tntf_torch._cli.volumes")
     with tempfile.TemporaryDirectory() as name:
         np.save((folder := Path(name)) / "kernel.npy", kernel)
-        for side, suffix in ((512, ".zarr"), (1152, ".zarr"), (1024, ".tif")):
+        for side, suffix in ((384, ".zarr"), (1024, ".zarr"), (1024, ".tif")):
             source, values = (
                 folder / f"{side}{suffix}",
                 np.tile(block.clip(0).astype(np.uint16), (1, side // 128, side // 128)),

@@ -57,5 +57,6 @@ def estimate_kernel(
     find_blur(screening, screening.nominal_ranges()[0], findings, size=size, start=start, device=device)
     for warning in findings.warnings:
         warnings.warn(warning.about("the picture"), stacklevel=2)
-    assert findings.kernel is not None
-    return findings.kernel.to(pictures.device, torch.float32)
+    assert findings.model is not None
+    kernel = findings.model.kernel
+    return (torch.ones(1, 1) if kernel is None else kernel.mean((0, 1))).to(pictures.device, torch.float32)

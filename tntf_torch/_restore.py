@@ -16,15 +16,15 @@ from torch import Tensor
 
 from ._axes import ChannelAxis
 from ._backends import Backend
-from ._checks import as_device, check_broadcast, check_dims, normalise_kernel, per_image
+from ._checks import as_device, check_broadcast, check_dims, per_image
 from ._containers import unpack
-from ._estimation.kernel.repair import repair_kernel
+from ._estimation.kernel.repair import repair_model
 from ._estimation.noise.algebra import rescale_noise, select_noise
 from ._estimation.noise.model import NoiseModel
-from ._files.kernels import load_kernel
+from ._files.kernels import load_model
 from ._layers.half_precision import Precision
 from ._physics.grid import Boundary
-from ._physics.models import Blur, ForwardModel, Identity
+from ._physics.models import ForwardModel, Identity
 from ._physics.tone import Gamma
 from ._pipeline.analyse.preparation import Request
 from ._pipeline.analyse.screening import Screening
@@ -63,10 +63,8 @@ def _read_models(kernel: Any, pictures: Tensor, faults: list[RestorationWarning]
         return [Identity()] * count
     model = kernel
     if not isinstance(model, ForwardModel):
-        given = load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel
-        repaired, found = repair_kernel(normalise_kernel(given))
+        model, found = repair_model(load_model(kernel))
         faults.extend(fault.about("the kernel") for fault in found)
-        model = Blur(repaired)
     if model.kernel is None:
         return [model] * count
     check_broadcast("kernel", model.kernel, pictures.shape[:2])
@@ -118,8 +116,8 @@ def restore(  # type: ignore[misc]
 
     Args:
         image: a tensor or a NumPy array (one picture, a stack or a batch), or a PIL image; integer or float.
-        kernel: (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w), or a name or a file for `load_kernel`. "auto" finds
-            each picture's own, as `estimate_kernel` does. None denoises.
+        kernel: (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w), a `KernelField`, or a name or a file for
+            `load_kernel`. "auto" finds each picture's own, as `estimate_kernel` does. None denoises.
         sigma: white noise of this level, as a fraction of the data range; one number or one per image.
         noise: with no `sigma`, "auto" measures the noise, "white" measures only a level, and a `NoiseModel` gives it.
         mask: true where a pixel is invalid. Such pixels come back as they were, as do NaN and infinity.
@@ -212,7 +210,7 @@ def restore(  # type: ignore[misc]
         return restored
     convert = (lambda x: x) if isinstance(image, Tensor) else Tensor.numpy
     infos = [
-        describe_result(result, request.given_kernel, faults, convert)
+        describe_result(result, request.model, faults, convert)
         for result, request in zip(results, requests, strict=True)
     ]
     return restored, infos if count != 1 or getattr(image, "ndim", 0) == 4 else infos[0]

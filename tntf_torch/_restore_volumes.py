@@ -14,6 +14,7 @@ from ._containers import as_tensor, wrap_like
 from ._estimation.noise.model import NoiseModel
 from ._estimation.pixels.scale import nominal_range
 from ._files.volumes.kernels import VolumeKernel, load_volume_kernel, prepare_kernel
+from ._physics.kernel_field import KernelField
 from ._physics.optics import Microscope, Spacing, check_spacing
 from ._pipeline.info import RestorationInfo
 from ._pipeline.volumes.jobs import Volume, VolumeJob
@@ -62,6 +63,8 @@ def _list_kernels(kernel: Any, leading: tuple[int, ...], spacing: Spacing | None
     indices, channels = list(np.ndindex(leading)), leading[-1] if leading else 1
     if kernel is None:
         return [None] * len(indices)
+    if isinstance(kernel, KernelField):
+        raise ValueError("a KernelField is for pictures, so dims must be 2")
     if isinstance(kernel, str | os.PathLike):
         return [
             load_volume_kernel(kernel, spacing, Microscope(), (n % channels, channels)) for n in range(len(indices))

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from tntf_torch import blur, restore
 from tntf_torch._estimation.pixels.scale import Scale
+from tntf_torch._physics.models import Blur
 from tntf_torch._pipeline.execute.ripples import black_level, suppress_ripples
 
 STREAK = torch.ones(1, 1, 1, 15) / 15
@@ -15,20 +16,20 @@ def test_a_wave_that_the_kernel_cannot_pass_goes_and_a_longer_one_stays():
     unseen, seen = (
         0.5 + 0.1 * (2 * torch.pi / period * torch.arange(150)).sin().expand(1, 3, 40, -1) for period in (15, 50)
     )
-    assert (suppress_ripples(unseen, STREAK) - 0.5)[..., 25:-25].abs().max() < 1e-3
-    assert (suppress_ripples(seen, STREAK) - seen)[..., 25:-25].abs().max() < 1e-5
+    assert (suppress_ripples(unseen, Blur(STREAK)) - 0.5)[..., 25:-25].abs().max() < 1e-3
+    assert (suppress_ripples(seen, Blur(STREAK)) - seen)[..., 25:-25].abs().max() < 1e-5
 
 
 def test_a_step_stays_sharp():
     step = (torch.arange(150) > 70).float().expand(1, 1, 40, -1)
-    torch.testing.assert_close(suppress_ripples(step, STREAK), step, atol=1e-3, rtol=0)
+    torch.testing.assert_close(suppress_ripples(step, Blur(STREAK)), step, atol=1e-3, rtol=0)
 
 
 def test_a_rim_below_black_goes_and_an_edge_far_from_it_stays():
     u = torch.full((1, 3, 40, 200), 0.2)
     u[..., 40:48], u[..., 48:54], u[..., 150:] = 1.5, -0.3, 0.6
-    result = suppress_ripples(u, STREAK, 0.0)
-    torch.testing.assert_close(result[..., 48:54], blur(u, STREAK, "reflect")[..., 48:54], atol=0.01, rtol=0)
+    result = suppress_ripples(u, Blur(STREAK), 0.0)
+    torch.testing.assert_close(result[..., 48:54], blur(u, Blur(STREAK), "reflect")[..., 48:54], atol=0.01, rtol=0)
     torch.testing.assert_close(result[..., 100:], u[..., 100:], atol=1e-3, rtol=0)
 
 

@@ -15,13 +15,14 @@ from PIL import Image
 from torch import Tensor
 
 from .._atomic import remove_abandoned
-from .._checks import check_sign, normalise_kernel
+from .._checks import check_sign
 from .._estimation.pixels.scale import nominal_range
 from .._files.batch.processing import FileOutcome, Loaded, LoadOptions, Work, process
 from .._files.batch.tasks import check_writable, list_tasks, split_tasks
-from .._files.kernels import load_kernel
+from .._files.kernels import load_kernel, load_model
 from .._files.picture import Page, Picture
 from .._physics.kernels import stack_centred
+from .._physics.models import ForwardModel
 from .._pipeline.degrade import degrade_pixels
 from .._pipeline.execute.devices import capacity
 from .._ranks import Ranks, join_process_group
@@ -49,24 +50,24 @@ class Run(NamedTuple):
     as_floats: bool = False
     are_volumes: bool = False
 
-    def loaded_kernel(self) -> Tensor | None:
-        kernels = [normalise_kernel(load_kernel(each)) for each in self.kernels]
-        if len(kernels) < 2:
-            return kernels[0] if kernels else None
-        if any(kernel.shape[:2] != (1, 1) for kernel in kernels):
+    def load_model(self, boundary: str | None = None) -> ForwardModel:
+        if len(self.kernels) < 2:
+            return load_model(self.kernels[0] if self.kernels else None, boundary)
+        kernels = [load_kernel(each) for each in self.kernels]
+        if not all(isinstance(kernel, Tensor) and kernel.ndim == 2 for kernel in kernels):
             raise ValueError("a repeated --kernel gives one channel's kernel each time, but one of these holds several")
-        return stack_centred([kernel[0, 0] for kernel in kernels]).transpose(0, 1)
+        return load_model(stack_centred(kernels).transpose(0, 1), boundary)
 
 
-def select_kernel(kernel: Tensor, pages: Sequence[Page], index: int) -> Tensor:
-    """Of a (1, C, h, w) kernel, the part for one page. Scientific files keep their channels in pages."""
-    count, page = kernel.shape[1], pages[index]
+def select_model(model: ForwardModel, pages: Sequence[Page], index: int) -> ForwardModel:
+    """The part for one page. Scientific files keep their channels in pages."""
+    count, page = 1 if model.kernel is None else model.kernel.shape[1], pages[index]
     if count == 1 or len(page.planes()) > 1:
-        return kernel
+        return model
     channel, channels = page.channel or (index, len(pages))
     if channels != count:
         raise ValueError(f"there are kernels for {count} channels, and it has {channels}")
-    return kernel[:, channel, None]
+    return model.select(slice(None), [channel])
 
 
 def pages_of(picture: Picture) -> Iterator[tuple[Page, float]]:
@@ -131,7 +132,7 @@ def share_files(run: Run, ranks: Ranks, verb: str, make_work: MakeWork, remarks:
 
 def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
     with exit_on_bad_input(), join_process_group("cpu") as ranks:
-        kernel = run.loaded_kernel()
+        model = run.load_model(boundary)
         if run.data_range is not None:
             check_sign("data_range", run.data_range, allow_zero=False)
 
@@ -139,8 +140,8 @@ def degrade_files(run: Run, sigma: float, seed: int, boundary: str) -> None:
             random = np.random.default_rng([seed, zlib.crc32(os.fsencode(loaded.task.name))])
             pages = loaded.picture.main_pages()
             for index, (page, nominal) in enumerate(pages_of(loaded.picture)):
-                own, white = None if kernel is None else select_kernel(kernel, pages, index), run.data_range or nominal
-                page.store(degrade_pixels(page.planes(), page.mask(), own, sigma, white, boundary, random))
+                own, white = select_model(model, pages, index), run.data_range or nominal
+                page.store(degrade_pixels(page.planes(), page.mask(), own, sigma, white, random))
             advance(1)
 
         def make_work(advance: Callable[[float], None], files: int) -> Work:

@@ -6,12 +6,12 @@ from itertools import count
 from pathlib import Path
 
 import numpy as np
-from torch import Tensor
 
 from .._files.batch.processing import FileOutcome, describe_error
 from .._files.batch.tasks import Listing, Task, check_targets, check_writable
 from .._files.picture import Page
 from .._files.volumes.stacks import Stack
+from .._physics.models import ForwardModel, VaryingBlur
 from .._pipeline.jobs import Findings
 from .._pipeline.restorer import RestoredPicture
 from .._report.page import Entry, is_report, read_entries, write_page
@@ -42,8 +42,8 @@ def _limit_warnings(warnings: list[str]) -> list[str]:
 class Describer:
     """Makes the entry of each file that is restored, from any thread."""
 
-    def __init__(self, files: int, kernel: Tensor | None) -> None:
-        self._sizes, self._kernel, self._warned = Sizes.for_files(files), kernel, count()
+    def __init__(self, files: int, model: ForwardModel | None) -> None:
+        self._sizes, self._model, self._warned = Sizes.for_files(files), model, count()
 
     def entry(self, pages: Sequence[Page], results: Sequence[RestoredPicture]) -> Entry:
         """The pages still hold the input. The first with a warning is shown, or else the first."""
@@ -60,11 +60,12 @@ class Describer:
             "notes": [f"page {shown + 1} of {len(pages)}: " * (len(pages) > 1) + form, *findings.notes],
         }
         sizes = Sizes.for_files(1) if warnings and next(self._warned) < _FULL_SIZE_WARNINGS else self._sizes
-        kernel = findings.kernel if self._kernel is None or findings.kernel is not None else self._kernel.mean((0, 1))
+        model = findings.model or self._model
         try:
             entry["comparisons"] = comparisons(page, pixels.numpy(), sizes)
-            if kernel is not None and kernel.numel() > 1:
-                entry["kernel"] = kernel_picture(kernel.numpy())
+            if model is not None and model.kernel is not None and model.kernel.numel() > 1:
+                kernels = model.field if isinstance(model, VaryingBlur) else model.kernel.mean((0, 1), keepdim=True)
+                entry["kernel"] = kernel_picture(kernels.numpy())
             if error_map is not None:
                 entry["error"] = error_picture(error_map.numpy(), sizes)
         except (MemoryError, OSError, ValueError) as error:  # The result is worth more than its preview.

@@ -6,14 +6,13 @@ from functools import partial
 from itertools import accumulate
 from pathlib import Path
 from threading import Lock
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from .._axes import describe_ambiguous_axes
 from .._containers import as_tensor
-from .._estimation.kernel.repair import repair_kernel
+from .._estimation.kernel.repair import repair_model
 from .._estimation.noise.model import NoiseModel
 from .._files.batch.processing import Finish, Loaded, Work, describe_error
 from .._files.batch.tasks import Task
@@ -21,7 +20,7 @@ from .._files.formats.npy import take_channels_from
 from .._files.kernels.writing import kernel_path
 from .._files.picture import Page, Picture
 from .._files.registry import read_picture
-from .._physics.models import Blur, Identity
+from .._physics.models import ForwardModel
 from .._pipeline.analyse.preparation import Request
 from .._pipeline.cores import share_cores
 from .._pipeline.jobs import Findings
@@ -32,7 +31,7 @@ from .._report.page import Entry
 from .._solver.heap import keep_freed
 from .._warnings import RestorationWarning
 from .console import exit_on_bad_input, say
-from .folders import Run, configure_readers, pages_of, select_kernel, share_files
+from .folders import Run, configure_readers, pages_of, select_model, share_files
 from .reporting import Describer
 from .saved_kernels import save_kernel
 
@@ -101,28 +100,27 @@ def _finish_page(run: Run, task: Task, page: int | None, findings: Findings, ver
     print_findings(f"{task.source}" if page is None else f"{task.source}, page {page}", findings, verbose)
 
 
-def _kernel(run: Run, settings: Settings) -> tuple[Tensor | str | None, list[RestorationWarning]]:
+def _read_model(run: Run, settings: Settings) -> tuple[ForwardModel | Literal["auto"], list[RestorationWarning]]:
     """With the faults that it shows."""
     check_refinement(settings, run.kernels or None)
     if len(run.kernels) == 1 and is_auto(run.kernels[0]):
         return "auto", []
     if run.saved_kernels is not None and not settings.refine_kernel:
         raise ValueError("--save-kernel writes a kernel that was found, so it needs --kernel auto or --refine-kernel")
-    given = run.loaded_kernel()
-    return (None, []) if given is None else repair_kernel(given)
+    return repair_model(run.load_model())
 
 
-def _to_requests(picture: Picture, mask: np.ndarray | None, kernel: Any, known: dict[str, Any]) -> list[Request]:
+def _to_requests(picture: Picture, mask: np.ndarray | None, model: Any, known: dict[str, Any]) -> list[Request]:
     pages = picture.main_pages()
     # The pages of a stack share a range. That of a lone page is found on the device.
     ranged = pages_of(picture) if len(pages) > 1 else [(page, page.nominal) for page in pages]
     requests = []
     for index, (page, nominal) in enumerate(ranged):
         marks = _mask_of(page, mask)
-        model = Blur(select_kernel(kernel, pages, index)) if isinstance(kernel, Tensor) else kernel or Identity()
+        own: Any = model if isinstance(model, str) else select_model(model, pages, index)
         requests.append(
             Request(
-                as_tensor(page.planes()), None if marks is None else as_tensor(marks), model, nominal=nominal, **known
+                as_tensor(page.planes()), None if marks is None else as_tensor(marks), own, nominal=nominal, **known
             )
         )
     return requests
@@ -147,7 +145,7 @@ def restore_files(
     keep_freed()
     with exit_on_bad_input(), join_process_group(device) as ranks:
         restorer = Restorer(ranks.device, data_range=run.data_range, maps_error=run.report is not None, **options)
-        (kernel, faults), named = _kernel(run, restorer.settings), " and ".join(run.kernels)
+        (model, faults), named = _read_model(run, restorer.settings), " and ".join(run.kernels)
         print_findings(f"kernel {named}", Findings(warnings=faults if ranks.rank == 0 else []), verbose=False)
         noise, mask = _noise(input_options, run.max_pixels), None
         if input_options.mask is not None:
@@ -155,7 +153,7 @@ def restore_files(
         known: dict[str, Any] = {"sigma": input_options.sigma, "noise": noise}
 
         def make_work(advance: Callable[[float], None], files: int) -> Work:
-            describer = Describer(files, kernel if isinstance(kernel, Tensor) else None)
+            describer = Describer(files, None if isinstance(model, str) else model)
 
             def finish(loaded: Loaded, delivery: PendingResults, first: int, warnings: list[str]) -> Entry | None:
                 pages = loaded.picture.main_pages()
@@ -171,7 +169,7 @@ def restore_files(
 
             def work(group: Sequence[Loaded]) -> list[Finish]:
                 warnings = [_resolve_channel_axis(loaded.picture, input_options.channel_axis) for loaded in group]
-                by_file = [_to_requests(loaded.picture, mask, kernel, known) for loaded in group]
+                by_file = [_to_requests(loaded.picture, mask, model, known) for loaded in group]
                 main_pages = [subject for each in by_file for subject in each]
                 total = sum(subject.pixels.numel() for subject in main_pages)
                 with share_cores() if files > len(group) else nullcontext():

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._checks import normalise_kernel
-from .._estimation.kernel.repair import repair_kernel
-from .._files.kernels import load_kernel
+from .._estimation.kernel.repair import repair_model
+from .._files.kernels import load_model
 from .._layers.half_precision import choose_half_dtype
 from .._networks.shipped import RESTORATION_WEIGHTS
 from .._networks.weights_file import read_weights
@@ -73,10 +72,11 @@ def _load_samples(
         kept, held_out = _gather("pictures", data, lambda inputs, _: load_pictures(inputs, warn))
         training = Samples(kept, settings.seed, *sizes, data.denoising, settings.only_enlarger or data.super_resolution)
         return training, Samples(held_out, 0, *sizes, super_resolution_share=settings.only_enlarger)
-    kernel, faults = (None, []) if data.kernel is None else repair_kernel(normalise_kernel(load_kernel(data.kernel)))
+    model, faults = repair_model(load_model(data.kernel))
+    kernel = model.kernel
     for fault in faults:
         warn(f"warning: {fault.about('the kernel')}")
-    if kernel is not None and kernel.shape[:2] != (1, 1):
+    if kernel is not None and model.kernels.shape[:3] != (1, 1, 1):
         raise ValueError(
             f"--kernel must be one kernel, for all pictures and channels; got the shape {tuple(kernel.shape)}"
         )

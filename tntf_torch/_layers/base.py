@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._backends import BACKENDS
 from .._checks import as_kernel, check_dims, check_option
 from .._physics.grid import BOUNDARIES
+from .._physics.kernel_field import KernelField
 from .._physics.models import ForwardModel
 from .inputs import Arguments, check_measurements
 from .solution import Solution as Solution  # Solutions that were pickled with a release look for it here.
@@ -18,7 +19,7 @@ STATE_FORMAT = 4
 
 
 class Layer(nn.Module):
-    kernel: Tensor | None
+    kernel: Tensor | KernelField | None
     format_version: Tensor
     dims = 2
 
@@ -30,7 +31,8 @@ class Layer(nn.Module):
         self.boundary, self.backend, self.colour, self.dims = boundary, backend, colour, dims
         # A float, so that code which averages state dicts can average it too.
         self.register_buffer("format_version", torch.tensor(1.0))
-        self._store("kernel", kernel if kernel is None or isinstance(kernel, ForwardModel) else as_kernel(kernel, dims))
+        is_checked = kernel is None or isinstance(kernel, ForwardModel | KernelField)
+        self._store("kernel", kernel if is_checked else as_kernel(kernel, dims))
 
     def _store(self, name: str, value: Any) -> None:
         if isinstance(value, nn.Parameter) or not (value is None or isinstance(value, Tensor)):

@@ -12,6 +12,7 @@ from .._estimation.noise.model import NoiseModel
 from .._filters.transform import FrameletTransform
 from .._physics.grid import Boundary
 from .._physics.linear_operator import LinearOperator
+from .._physics.models import VaryingBlur
 from .._solver.differentiation import DIFFERENTIATIONS, Differentiation
 from .._solver.pd3o import State
 from .._tensors.modes import fix_size, full_precision, is_exporting_to_onnx
@@ -64,7 +65,7 @@ class TNTF(Layer):
     All but the kernel may be one number, one for each image, or (B or 1, C, 1, 1) for each channel.
 
     Args:
-        kernel: (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w), used as given. None denoises.
+        kernel: (h, w), (C or 1, h, w) or (B or 1, C or 1, h, w), or a `KernelField`; used as given. None denoises.
         lam: the paper's λ, the gain of the finest level's weights. Where the weights do not adapt, it is the weight
             itself. None derives it from σ and the kernel.
         iterations: None takes 30; 60 with an operator, data weights or a data term; 200 where the regulariser's
@@ -192,6 +193,10 @@ class TNTF(Layer):
         return f"{setting}{named}, iterations={self.iterations}, backend={self.backend!r}"
 
     def _check_paper(self, inputs: Inputs, given: Arguments) -> None:
+        if isinstance(inputs.observation.model, VaryingBlur):
+            raise ValueError(
+                "the paper's setting has one kernel for the whole picture; use TNTF(...) for a KernelField"
+            )
         if not (has_plain_kernel(inputs.observation) and given.data_weights is None):
             raise ValueError("operator and data_weights must be None in the paper's setting; use TNTF(...) for them")
         if not (given.noise is None and given.floor is None):

@@ -251,7 +251,7 @@ class LearnedTNTF(Layer):
         """Write the network, without the kernel, as a half-precision file for `pretrained(weights=path)`."""
         if self._shape is None:
             raise ValueError("save needs the built-in network; store a layer with your own by its state_dict()")
-        parameters = {name: value.detach() for name, value in self.named_parameters() if name != "kernel"}
+        parameters = {name: value.detach() for name, value in self.named_parameters() if name.split(".")[0] != "kernel"}
         write_weights(Path(path), self._shape, parameters)
 
     def _unrolled_network(self) -> UnrolledNetwork:

@@ -35,9 +35,10 @@ class TransferSummary(NamedTuple):
     mean_power: Tensor
 
     @staticmethod
-    def of_kernel(kernel: Tensor) -> "TransferSummary":
-        shares = _above_levels(power(Grid.periodic((64, 64)).transfer_function(kernel))[..., None]).mean((2, 3))
-        return TransferSummary(shares, kernel.square().sum((2, 3))[..., None])
+    def of_kernels(kernels: Tensor) -> "TransferSummary":
+        """The mean over the first axis of (n, B, C, h, w)."""
+        shares = _above_levels(power(Grid.periodic((64, 64)).transfer_function(kernels))[..., None]).mean((0, 3, 4))
+        return TransferSummary(shares, kernels.square().sum((3, 4)).mean(0)[..., None])
 
     @staticmethod
     def of_operator(eigenvalues: Eigenvalues) -> "TransferSummary":

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._estimation.noise.algebra import concatenate_noise_models, map_noise, rescale_noise
 from .._estimation.noise.model import NoiseModel
+from .._physics.kernel_field import KernelField
+from .._physics.models import ForwardModel, VaryingBlur
 from .._warnings import RestorationWarning
 from .jobs import Job
 from .restorer import RestoredPicture
@@ -24,7 +26,7 @@ class RestorationInfo:
     Attributes:
         noise: what the picture was solved with, allowances included, in its own units. A mosaic has four planes. None
             if no pixel was valid.
-        kernel: (h, w) or (C, h, w), as it was repaired or found. None is no blur.
+        kernel: (h, w), (C, h, w) or a `KernelField`, as it was repaired or found. None is no blur.
         invalid: true where a pixel was left out, in any channel.
         method: "learned", "tntf" or "paper". If the channels differ, their methods are joined by "+".
         warnings: each with its `code`.
@@ -33,7 +35,7 @@ class RestorationInfo:
     """
 
     noise: NoiseModel | None
-    kernel: Tensor | None = field(repr=False)
+    kernel: Tensor | KernelField | None = field(repr=False)
     invalid: Any = field(repr=False)
     method: str
     warnings: list[RestorationWarning]
@@ -48,26 +50,27 @@ def _to_stored_noise(job: Job) -> NoiseModel:
     return noise if job.curve is None else map_noise(noise, levels, job.curve.stored)
 
 
-def _gather_kernel(result: RestoredPicture, given: Tensor | None) -> Tensor | None:
-    """One that was searched for is a single tap if no blur was undone."""
-    kernel = result.findings.kernel if result.findings.kernel is not None or given is None else given[0].squeeze(0)
-    return None if kernel is None or kernel.numel() == 1 else kernel.float()
+def _gather_kernel(model: ForwardModel | str) -> Tensor | KernelField | None:
+    if isinstance(model, VaryingBlur):
+        return KernelField(model.field.float())
+    kernel = None if isinstance(model, str) else model.kernel
+    return None if kernel is None or kernel.numel() == 1 else kernel[0].squeeze(0).float()
 
 
 def describe_result(
     result: RestoredPicture,
-    kernel: Tensor | None,
+    model: ForwardModel | str,
     warnings: Sequence[RestorationWarning],
     convert: Callable[[Tensor], Any],
 ) -> RestorationInfo:
-    """`kernel` and `warnings` are the call's. `convert` gives a map the caller's kind of array."""
+    """`model` and `warnings` are the call's. `convert` gives a map the caller's kind of array."""
     assert result.error is not None
     jobs, invalid = [job for _, job in result.jobs], torch.ones_like(result.error, dtype=torch.bool)
     for region, job in result.jobs:
         invalid[region] = False if job.invalid is None else job.invalid.to(invalid.device)
     return RestorationInfo(
         noise=concatenate_noise_models([_to_stored_noise(job) for job in jobs], 1) if jobs else None,
-        kernel=_gather_kernel(result, kernel),
+        kernel=_gather_kernel(result.findings.model or model),
         invalid=convert(invalid.any(0)),
         method="+".join(dict.fromkeys(job.method for job in jobs)),
         warnings=[*warnings, *result.findings.warnings],

@@ -26,8 +26,8 @@ class Findings:
     """What was found and done."""
     warnings: list[RestorationWarning] = field(default_factory=list)
     """Why the result may be poor."""
-    kernel: Tensor | None = None
-    """(h, w): the kernel, if it was searched for."""
+    model: ForwardModel | None = None
+    """The blur, if it was searched for."""
 
     def warn(self, code: str, message: str) -> None:
         self.warnings.append(RestorationWarning(message, code))

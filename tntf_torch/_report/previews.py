@@ -126,8 +126,11 @@ def error_picture(error: np.ndarray, sizes: Sizes) -> dict[str, Any]:
     return {"title": f"Expected error, 0 to {white:.2g}", "picture": _address(image, "jpeg", quality=_VIEW_QUALITY)}
 
 
-def kernel_picture(kernel: np.ndarray) -> dict[str, Any]:
-    """For an (h, w) kernel. The root of each tap is shown, so that faint tails can be seen."""
-    image = Image.fromarray((255 * np.sqrt(kernel.clip(0) / kernel.max())).round().astype(np.uint8))
+def kernel_picture(kernels: np.ndarray) -> dict[str, Any]:
+    """For a (rows, columns, h, w) field. The root of each tap is shown, so that faint tails can be seen."""
+    (rows, columns, height, width), peaks = kernels.shape, kernels.max((2, 3), keepdims=True)
+    table = np.sqrt(kernels.clip(0) / peaks).swapaxes(1, 2).reshape(rows * height, columns * width)
+    image = Image.fromarray((255 * table).round().astype(np.uint8))
     image.thumbnail((_KERNEL, _KERNEL))
-    return {"title": f"Kernel, {kernel.shape[1]}×{kernel.shape[0]}", "picture": _address(image, "png")}
+    title = "Kernel" if rows * columns == 1 else f"{columns}×{rows} kernels"
+    return {"title": f"{title}, {width}×{height}", "picture": _address(image, "png")}

@@ -57,9 +57,10 @@ def set_up(
     *,
     few_steps: bool = False,
     equal_steps: bool = True,
+    linear_steps: bool = False,
     data_term: BoundDataTerm | None = None,
 ) -> SetUp:
-    """`few_steps` and `equal_steps` are as in `StepOptions`."""
+    """`few_steps`, `equal_steps` and `linear_steps` are as in `StepOptions`."""
     data, is_channelwise = observation.data, observation.model.is_channelwise
     # Older builds of MKL cannot transform an expanded tensor.
     z = median_filter(data.z) if data_term and data_term.term._is_robust and is_channelwise else data.z.contiguous()
@@ -67,7 +68,7 @@ def set_up(
     if observation.luma_chroma:
         observation = observation.to_luma_chroma()
     equal_steps = equal_steps and not observation.luma_chroma
-    options = StepOptions(observation.boundary, backend, few_steps, observation.few_gaps, equal_steps)
+    options = StepOptions(observation.boundary, backend, few_steps, observation.few_gaps, equal_steps, linear_steps)
     problem = observation.model.set_up(observation.data, options)
     if observation.initial is not None:
         problem = problem._replace(first_guess=_onto_grid(observation.initial, problem))

@@ -50,7 +50,7 @@ def _grey_patches(values: Tensor, invalid: Tensor | None, scales: Sequence[Scale
 
 
 def _spectra(patches: Tensor, counts: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean power of the patches that count, and the share of a scene's power that the kernel lets through."""
+    """The mean power of the patches that count, and the share of a scene's power that any kernel lets through."""
     bell = torch.hann_window(patches.shape[2], dtype=torch.float64, device=patches.device)
     window = torch.outer(bell, bell) / bell.square().sum()
     grid, weights = Grid.periodic(window.shape), window.to(patches)
@@ -61,7 +61,7 @@ def _spectra(patches: Tensor, counts: Tensor, kernels: Tensor) -> tuple[Tensor, 
         return grid.ifft(power(grid.fft(x)))
 
     # The window blurs the spectrum, and so fills the notches a little.
-    passed = grid.fft(autocorrelation(kernels) * autocorrelation(window)).real.clamp_min(1e-10)
+    passed = grid.fft(autocorrelation(kernels) * autocorrelation(window)).real.amax(1).clamp_min(1e-10)
     return observed / counts.sum(1).clamp_min(1)[:, None, None], passed
 
 
@@ -81,10 +81,11 @@ def unexplained_deviation(
 ) -> Tensor:
     """(B,): what the mean of a picture's channels holds at the frequencies that its kernel removes, beyond its noise.
 
-    `kernels` is (B, h, w). The result and the noise's (B,) `variance` are on the working scale.
+    `kernels` is (B, n, h, w), for n places in each. The result and the noise's (B,) `variance` are on the working
+    scale.
     """
-    side = min(max(_PATCH, 4 * max(kernels.shape[1:])), *values.shape[2:])
-    if side < max(2 * max(kernels.shape[1:]), _SMALLEST_PATCH):
+    side = min(max(_PATCH, 4 * max(kernels.shape[2:])), *values.shape[2:])
+    if side < max(2 * max(kernels.shape[2:]), _SMALLEST_PATCH):
         return torch.zeros_like(variance)
     members, variance = to_device(_ring_members(side), values.device), variance[:, None, None]
     spectra = _spectra(*_grey_patches(values, invalid, scales, side), kernels)

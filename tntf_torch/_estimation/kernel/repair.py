@@ -5,6 +5,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from ..._physics.models import ForwardModel
 from ..._warnings import RestorationWarning
 
 _SMALLEST_SIDE = 5
@@ -119,12 +120,23 @@ def _trim_empty_rim(kernel: np.ndarray) -> np.ndarray:
 
 
 def repair_kernel(kernel: Tensor) -> tuple[Tensor, list[RestorationWarning]]:
-    """A (B, C, h, w) kernel of sum 1 with its certain faults repaired, and a warning on each fault."""
+    """A (B, C, h, w) kernel of sum 1 with its certain faults repaired, and a warning on each kind of fault."""
     planes, warnings = kernel.numpy().copy(), list[RestorationWarning]()
     for taps in planes.reshape(-1, *planes.shape[2:]):
         if min(taps.shape) >= _SMALLEST_SIDE:
             taps[:] = _undo_fft_order(_remove_background(taps, warnings), warnings)
         _check_centre(taps, warnings)
     is_changed = not np.array_equal(planes, kernel.numpy())
-    distinct = {str(warning): warning for warning in warnings}
-    return torch.from_numpy(_trim_empty_rim(planes)) if is_changed else kernel, list(distinct.values())
+    distinct = {warning.code: warning for warning in reversed(warnings)}
+    return torch.from_numpy(_trim_empty_rim(planes)) if is_changed else kernel, list(distinct.values())[::-1]
+
+
+def repair_model(model: ForwardModel) -> tuple[ForwardModel, list[RestorationWarning]]:
+    """As `repair_kernel`, for all its kernels."""
+    faults: list[RestorationWarning] = []
+
+    def repair(kernels: Tensor) -> Tensor:
+        repaired, faults[:] = repair_kernel(kernels)
+        return repaired
+
+    return model.map_kernels(repair), faults

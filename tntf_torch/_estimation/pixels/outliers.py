@@ -83,10 +83,11 @@ class OutlierThresholds(NamedTuple):
     isolation: float
 
 
-def outlier_thresholds(kernel: Tensor | None) -> OutlierThresholds:
-    if kernel is None:
+def outlier_thresholds(kernels: Tensor | None) -> OutlierThresholds:
+    """Those that suit all of the (..., h, w) kernels."""
+    if kernels is None:
         return OutlierThresholds(torch.inf, _ISOLATION_WITHOUT_KERNEL)
-    spots = kernel.flatten(0, 1).float()
+    spots = kernels.flatten(0, -3).float()
     bright = (spots >= _BRIGHT_TAPS * spots.amax((1, 2), keepdim=True)).nonzero().T
     rise = _top_hat(F.pad(spots, (_HAT,) * 4))[*bright]
     thinness, isolation = (float(shape.max()) for shape in _shapes(_windows(F.pad(spots, (_REACH,) * 4), bright), rise))

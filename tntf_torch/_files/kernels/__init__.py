@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..._checks import normalise_kernel
 from ..._physics import kernels
+from ..._physics.kernel_field import KernelField
+from ..._physics.models import ForwardModel, make_model
 
 # For each shape: how to build it, its side for a first number of 1, and its form.
 _SHAPES: dict[str, tuple[Callable[..., Tensor], int, str]] = {
@@ -39,10 +41,11 @@ def _from_file(path: Path) -> Any:
     return read_kernel(path)
 
 
-def load_kernel(source: str | os.PathLike[str]) -> Tensor:
-    """A float32 kernel with sum 1: (h, w), or (1, C, h, w) if the channels differ.
+def load_kernel(source: str | os.PathLike[str]) -> Any:
+    """A float32 kernel with sum 1: (h, w), or (1, C, h, w) if the channels differ, or a `KernelField`.
 
-    `source` is "box:5", "gaussian:1.6", "disk:3", "motion:15,30", or a picture, FITS, NPY, MAT or text file.
+    `source` is "box:5", "gaussian:1.6", "disk:3", "motion:15,30", or a picture, FITS, NPY, MAT or text file. An NPZ
+    file holds a field.
 
     Examples:
         >>> load_kernel("box:2")
@@ -55,7 +58,16 @@ def load_kernel(source: str | os.PathLike[str]) -> Tensor:
         raise ValueError("the kernel 'auto' is found from a blurred picture, so it is only for restoring one")
     try:
         is_shape = name in _SHAPES and not Path(text).is_file()
-        kernel = normalise_kernel(_from_shape(name, arguments) if is_shape else _from_file(Path(text))).float()
+        found = _from_shape(name, arguments) if is_shape else _from_file(Path(text))
+        kernel = normalise_kernel(found.kernels if isinstance(found, KernelField) else found).float()
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise ValueError(f"kernel {text!r} cannot be used: {error}") from error
+    if isinstance(found, KernelField):
+        return KernelField(kernel)
     return kernel[0, 0] if kernel.shape[:2] == (1, 1) else kernel
+
+
+def load_model(kernel: Any, boundary: str | None = None) -> ForwardModel:
+    """From a kernel, a field, a name or a file. Each kernel is on the host, and has sum 1."""
+    given = load_kernel(kernel) if isinstance(kernel, str | os.PathLike) else kernel
+    return make_model(given, boundary).map_kernels(normalise_kernel)

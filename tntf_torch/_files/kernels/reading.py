@@ -1,15 +1,17 @@
-"""Blur kernels from pictures and from NPY, MAT and text files."""
+"""Blur kernels from pictures and from NPY, NPZ, MAT and text files."""
 
 import math
 from pathlib import Path
 
 import numpy as np
 
+from ..._physics.kernel_field import KernelField
 from ..._physics.kernels import check_side
 from ..conversion import plain_page
 from ..picture import Page, optional_library
 from ..registry import SUFFIXES, read_picture, suffix_of
 from ..unsupported import unsupported_by_name
+from .fields import read_field
 from .text import parse_matrix
 
 _LARGEST_FILE = 64 * 2**20
@@ -77,12 +79,14 @@ def _channels_first(array: np.ndarray) -> np.ndarray:
     raise ValueError(f"its shape {array.shape} could be (C, h, w) or (h, w, C); save it as (1, C, h, w)")
 
 
-def read_kernel(path: Path) -> np.ndarray:
+def read_kernel(path: Path) -> np.ndarray | KernelField:
     if not path.is_file():
         raise ValueError("there is no such file, and it is not box:5, gaussian:1.6, disk:3, motion:15,30 or the like")
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"the file has {path.stat().st_size:,} bytes, and the limit is {_LARGEST_FILE:,}")
     data = path.read_bytes()
+    if path.suffix.lower() == ".npz":
+        return KernelField(read_field(path, _LARGEST_FILE // 8))
     if data.startswith(b"\x93NUMPY"):
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     elif path.suffix.lower() == ".mat" and b"\0" in data:

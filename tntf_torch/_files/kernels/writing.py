@@ -6,8 +6,9 @@ import numpy as np
 from PIL import Image
 
 from ..._atomic import atomic_write
+from .fields import write_field
 
-SUFFIXES = (".png", ".npy", ".txt", ".csv")
+SUFFIXES = (".png", ".npy", ".txt", ".csv", ".npz")
 _IN_FOLDER = ".kernel.png"
 
 
@@ -20,11 +21,13 @@ def kernel_path(destination: Path, name: str, page: int | None = None) -> Path:
 
 
 def write_kernel(path: Path, kernel: np.ndarray) -> None:
-    """A PNG has 16 bits, and the peak as white."""
+    """`kernel` is (h, w), or for NPZ also (rows, columns, h, w). A PNG has 16 bits, and the peak as white."""
     suffix = path.suffix.lower()
     with atomic_write(path) as file:
         if suffix == ".png":
             Image.fromarray((kernel.clip(0) / kernel.max() * 65535).round().astype(np.uint16)).save(file, "PNG")
+        elif suffix == ".npz":
+            write_field(file, kernel[(None,) * (4 - kernel.ndim)])
         elif suffix == ".npy":
             np.save(file, kernel.astype(np.float32))
         else:

@@ -1,5 +1,6 @@
 """From a layer's arguments to an `Observation`: checked, real, and on the scale [0, 1]."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..._checks import broadcast_setting, check_broadcast, check_finite, check_images, per_image, weight_map
 from ..._physics.linear_operator import prepare_operator
 from ..._physics.measurements import Measurements
-from ..._physics.models import Blur, ForwardModel, GeneralOperator, Identity
+from ..._physics.models import Blur, ForwardModel, GeneralOperator, VaryingBlur, make_model
 from ..._physics.observation import Observation, allows_luma_chroma
 from ..._solver.set_up import BoundDataTerm
 from ..._tensors.complex import to_complex
@@ -74,14 +75,11 @@ def _read_model(z: Tensor, given: Arguments, initial: Tensor | None) -> ForwardM
         if given.kernel is not None:
             raise ValueError("operator takes the kernel's place, so kernel must be None; got both")
         return prepare_operator(given.operator, z, initial)
-    model = given.kernel
-    if not isinstance(model, ForwardModel):
-        model = Identity() if model is None else Blur(model)
-    return model.prepare(z, initial)
+    return make_model(given.kernel).prepare(z, initial)
 
 
 def _as_general_operator(model: ForwardModel, boundary: str) -> ForwardModel:
-    model = Blur(model.kernel, boundary) if type(model) is Blur else model
+    model = replace(model, boundary=boundary) if isinstance(model, Blur | VaryingBlur) else model
     return GeneralOperator(model.forward, model.adjoint)
 
 

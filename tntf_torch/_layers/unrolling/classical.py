@@ -228,7 +228,10 @@ def unroll(options: Options, observation: Observation, overrides: Overrides, res
         setting = set_up_paper(observation, backend)
     else:
         equal_steps = all(steps is None or steps.shape[1] == 1 for steps in (overrides.gamma, overrides.delta))
-        setting = set_up(observation, backend, equal_steps=equal_steps, data_term=options.data_term)
+        is_implicit = options.differentiation == "implicit"
+        setting = set_up(
+            observation, backend, equal_steps=equal_steps, linear_steps=is_implicit, data_term=options.data_term
+        )
     step, start = setting.problem.step, setting.problem.first_guess
     subbands, squared_norm = regularizer._bind(start)
     backend = backend.for_subbands(subbands)

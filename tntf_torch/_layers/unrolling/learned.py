@@ -153,7 +153,7 @@ class UnrolledNetwork:
         if problem.eigenvalues is not None:
             transfer = TransferSummary.of_operator(problem.eigenvalues)
         else:
-            transfer = TransferSummary.of_kernel(gain if model.kernel is None else model.kernel / gain)
+            transfer = TransferSummary.of_kernels(gain[None] if model.kernel is None else model.kernels / gain)
         if self._is_joint:
             features = _describe_planes(like, observation, transfer)
         else:

@@ -23,7 +23,7 @@ from ..._terms.splitting import LowerBoundStep
 _SUMMARY_GRID, _SPECTRUM_LEVELS = Grid.periodic((32, 48, 48)), (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 # The darkest voxels are taken to have at least this share of the usual variance.
 _LEAST_VARIANCE = 0.01
-_LAST_STEPS = 2
+_NEWTON_STEPS = 6
 
 
 def make_volume_grid(picture: tuple[int, ...], kernel: tuple[int, ...]) -> Grid:
@@ -88,17 +88,15 @@ def _fill_gaps(z: Tensor, valid: Tensor) -> Tensor:
     return torch.lerp(smooth_volume(z * valid) / (smooth_volume(valid) + 1e-4), z, valid)
 
 
-def _restore_light(u: Tensor, z: Tensor, known: Tensor, convolution: Convolution) -> Tensor:
-    """Cutting u off at its floor, which is 0 here, has added light. Richardson–Lucy's steps give it the data's again.
+def _cut_off_keeping_light(u: Tensor, z: Tensor, known: Tensor, convolution: Convolution) -> Tensor:
+    """The nearest volume to u that is not negative, and whose blurred light is the data's.
 
-    They work on local means, since they would otherwise put the noise back.
+    That is u less a constant, cut off at 0. Newton's method finds the constant.
     """
-    seen, measured = convolution.periodic(known, transposed=True).clamp_min(0.01), smooth_volume(known * z)
-    for _ in range(_LAST_STEPS):
-        blurred = smooth_volume(known * convolution.periodic(u))
-        ratios = smooth_volume((measured - blurred) / (blurred.relu() + _LEAST_VARIANCE**0.5))
-        u = u * (1 + convolution.periodic(known * ratios, transposed=True) / seen).relu()
-    return u
+    seen, light, level = convolution.periodic(known, transposed=True), (known * z).sum(), u.new_zeros(())
+    for _ in range(_NEWTON_STEPS):
+        level = level + (((u - level).relu() * seen).sum() - light) / ((u > level) * seen).sum().clamp_min(1)
+    return (u - level).relu()
 
 
 def solve_volume(
@@ -141,4 +139,4 @@ def solve_volume(
     problem = PD3O(LowerBoundStep(data, floor), stages)
     state = State(extended, extended, steps.zero_subbands(extended), problem.data.first_carry(extended), None)
     u = problem.image(problem.run(state, STEPS))
-    return floor + _restore_light((u - floor).relu(), extended - floor, known, data.convolution)
+    return floor + _cut_off_keeping_light(u - floor, extended - floor, known, data.convolution)

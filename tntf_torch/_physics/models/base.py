@@ -1,6 +1,6 @@
 """`ForwardModel`, whose defaults serve any linear map. A subclass overrides what it can do better."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -38,6 +38,8 @@ class StepOptions(NamedTuple):
     """Few data weights are zero, so a convolution may keep its Fourier step. That is several times quicker."""
     equal_steps: bool = True
     """Whether all channels of an image take steps of the same size."""
+    linear_steps: bool = False
+    """Whether each step must be linear in its input, as the implicit gradient needs."""
 
 
 class ForwardModel:
@@ -52,7 +54,17 @@ class ForwardModel:
     grey: tuple[float, ...] = (1.0,)
     """The channels of a grey pixel, in the basis of its images."""
     is_convolution = False
-    """Whether it is the same everywhere, and the measurements lie on the image's own pixels."""
+    """Whether it is a convolution about each place, and the measurements lie on the image's own pixels."""
+
+    @property
+    def kernels(self) -> Tensor:
+        """(n, B or 1, C or 1, h, w): the blur at places across the picture. It is for a model that has a `kernel`."""
+        assert self.kernel is not None
+        return self.kernel[None]
+
+    def map_kernels(self, change: Callable[[Tensor], Tensor]) -> "ForwardModel":
+        """The same model with each of its kernels changed. They lie along the last two of four axes."""
+        return self
 
     def forward(self, u: Tensor) -> Tensor:
         raise NotImplementedError
@@ -72,8 +84,8 @@ class ForwardModel:
         """The model of some of the images and channels. By default it is the same for all."""
         return self
 
-    def crop(self, rows: range, columns: range) -> "ForwardModel":
-        """The model of a tile. The ranges go beyond the picture only where that is periodic."""
+    def crop(self, rows: range, columns: range, size: Sequence[int]) -> "ForwardModel":
+        """The model of a tile of a picture of this size. The ranges go beyond it only where it is periodic."""
         raise ValueError(f"a {type(self).__name__} cannot be cut into tiles, so the picture must fit the device whole")
 
     @property

@@ -1,6 +1,6 @@
 """Blur by a kernel that is the same across the picture."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,40 +9,29 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._checks import check_dims, check_images, check_option, kernel_like
-from ..._tensors.complex import apply_to_parts
 from ..._tensors.host import to_device
 from ..._tensors.modes import full_precision, working_dtype
 from ..convolution import Convolution
-from ..grid import Grid
+from ..kernel_field import KernelField
 from ..measurements import Measurements, select_planes
 from ..steps.base import DataProblem, LeastSquaresStep
 from ..steps.fourier import FourierStep, WeightedFourierStep
 from .base import ForwardModel, StepOptions
-from .shift_invariant import ShiftInvariantModel
+from .convolutional import ConvolutionModel
+from .identity import Identity
+from .varying_blur import VaryingBlur
 
 
 @dataclass(eq=False)
-class Blur(ShiftInvariantModel):
-    """Applied by itself, it mirrors the picture beyond any border that is not periodic."""
-
+class Blur(ConvolutionModel):
     kernel: Tensor
     boundary: str | None = None
 
-    def _make_convolution(self, like: Tensor) -> Convolution:
-        kernel, is_periodic = kernel_like(self.kernel, like), self.boundary == "circular"
-        grid = Grid.around(like.shape[2:], kernel, "circular" if is_periodic else "reflect")
-        return Convolution(kernel, grid, reflect=not is_periodic)
-
-    def forward(self, u: Tensor) -> Tensor:
-        convolution = self._make_convolution(u)
-        return apply_to_parts(lambda x: convolution.forward(convolution.grid.embed(x.contiguous())), u)
-
-    def adjoint(self, z: Tensor) -> Tensor:
-        convolution = self._make_convolution(z)
-        return apply_to_parts(lambda x: convolution.grid.crop(convolution.adjoint(x.contiguous())), z)
-
     def prepare(self, z: Tensor, initial: Tensor | None) -> ForwardModel:
         return type(self)(kernel_like(self.kernel, z), self.boundary)
+
+    def map_kernels(self, change: Callable[[Tensor], Tensor]) -> ForwardModel:
+        return replace(self, kernel=change(self.kernel))
 
     def select(self, images: slice, channels: slice | list[int]) -> ForwardModel:
         return replace(self, kernel=select_planes(self.kernel, images, channels))
@@ -81,10 +70,20 @@ class ValidBlur(Blur):
         return super().set_up(data, options)._replace(overhang=self._overhang)
 
 
+def make_model(kernel: Any, boundary: str | None = None) -> ForwardModel:
+    """The forward model of a `kernel` argument."""
+    if isinstance(kernel, ForwardModel):
+        return kernel
+    if isinstance(kernel, KernelField):
+        return VaryingBlur(kernel.kernels, boundary)
+    return Identity() if kernel is None else Blur(kernel, boundary)
+
+
 def blur(images: Tensor, kernel: Any, boundary: str = "reflect", *, dims: int = 2) -> Tensor:
     """Convolve real or complex (B, C, H, W) images with a kernel as the layers model it, differentiably.
 
-    `boundary` is "reflect" (about the edge pixels) or "circular". With `dims=3` it takes (B, C, D, H, W) volumes.
+    `kernel` may be a `KernelField`. `boundary` is "reflect" (about the edge pixels) or "circular".
+    With `dims=3` it takes (B, C, D, H, W) volumes.
 
     Examples:
         >>> point = torch.zeros(1, 1, 1, 5).index_fill(3, torch.tensor(2), 1)
@@ -94,8 +93,9 @@ def blur(images: Tensor, kernel: Any, boundary: str = "reflect", *, dims: int = 
     check_dims(dims)
     check_images("images", images, allow_complex=True, dims=dims)
     check_option("boundary", boundary, ("reflect", "circular"))
+    if kernel is None:
+        raise TypeError("kernel must be a tensor, an array or a KernelField; got None")
     if len(images) == 0:
         return images.clone()
     with full_precision(images):
-        model = kernel if isinstance(kernel, ForwardModel) else Blur(kernel, boundary)
-        return model.forward(images.to(working_dtype(images))).to(images.dtype)
+        return make_model(kernel, boundary).forward(images.to(working_dtype(images))).to(images.dtype)

@@ -1,5 +1,6 @@
 """A blur followed by downsampling: the model for super-resolution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,7 +41,7 @@ class Downsampling(ForwardModel):
     def select(self, images: slice, channels: slice | list[int]) -> ForwardModel:
         return replace(self, kernel=select_planes(self.kernel, images, channels))
 
-    def crop(self, rows: range, columns: range) -> ForwardModel:
+    def crop(self, rows: range, columns: range, size: Sequence[int]) -> ForwardModel:
         """The ranges are of the measurements, so a tile starts in the same phase as the picture."""
         return replace(self, padding="reflect")
 

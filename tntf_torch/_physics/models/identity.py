@@ -11,11 +11,11 @@ from ..steps.base import DataProblem, LeastSquaresStep
 from ..steps.fourier import FourierStep, WeightedFourierStep
 from ..steps.pointwise import PointwiseStep
 from .base import StepOptions
-from .shift_invariant import ShiftInvariantModel
+from .convolutional import ConvolutionModel
 
 
 @dataclass(eq=False)
-class Identity(ShiftInvariantModel):
+class Identity(ConvolutionModel):
     boundary: str | None = None
 
     def forward(self, u: Tensor) -> Tensor:

@@ -149,7 +149,7 @@ def find_blur(
     rough = None if start is None else windows.pad_to_square(start.mean((0, 1)).float().relu()).to(device)
     if rough is not None and (extent := 2 * windows.reach(rough := rough / rough.sum())) > LARGEST_WINDOW:
         raise ValueError(f"a kernel to refine may be at most {LARGEST_WINDOW} pixels across; got {extent:.0f}")
-    findings.kernel = torch.ones(1, 1) if start is None else start.mean((0, 1))
+    findings.model = KernelEstimate(start).model
     if min(whole.pixels.shape[2:]) < SMALLEST_SIDE or whole.valid_pixels(0) < SMALLEST_SIDE**2:
         outcome = _ONLY_DENOISED if start is None else "so the given one stands"
         findings.warn("too-small", f"finding a kernel takes {SMALLEST_SIDE}×{SMALLEST_SIDE} valid pixels, {outcome}")
@@ -176,7 +176,8 @@ def find_blur(
                 )
             return KernelEstimate(start)
         kernel = found.kernel if found.is_exact_shape else thin_kernel(found.kernel)
-        kernel = findings.kernel = _centre_kernel(kernel, rough, size).cpu().double()
+        kernel = _centre_kernel(kernel, rough, size).cpu().double()
+        findings.model = Blur(kernel[None, None])
 
     error = float(np.interp(found.predicted_log_error, _LOG_ERRORS, _SIGMA_FACTORS)) * found.misfit * scale.unit
     if found.notch_misfit > 0 or found.predicted_log_error > _WARNING_LOG_ERROR:

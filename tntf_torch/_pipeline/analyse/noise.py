@@ -122,7 +122,10 @@ def _mask_outliers_and_measure(screening: Screening, contexts: Sequence[PictureC
     noises, rows = _measure_noise(screening, contexts), list(range(len(contexts)))
     if contexts[0].is_undersampled:
         return noises
-    by_kernel = {kernel: outlier_thresholds(kernel) for kernel in {context.kernel for context in contexts}}
+    blurs = {context.kernel: context.model for context in contexts}
+    by_kernel = {
+        kernel: outlier_thresholds(None if kernel is None else model.kernels) for kernel, model in blurs.items()
+    }
     thresholds = [by_kernel[context.kernel] for context in contexts]
     for search in range(_MOST_SEARCHES):
         models, scales = [noise.model for noise in noises], scales_of(screening, contexts)

@@ -14,7 +14,7 @@ from ..._estimation.noise.algebra import as_luma_chroma_noise, select_noise, to_
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.mosaic import are_mosaics
 from ..._estimation.pixels.photographs import are_photographs
-from ..._physics.models import Blur, ForwardModel, Identity
+from ..._physics.models import Blur, ForwardModel, Identity, VaryingBlur
 from ..._physics.tone import ToneCurve
 from ..._tensors.dtypes import is_integer, stack_any_dtype, to_computable_dtype
 from ..._tensors.host import count_true, select_rows, to_host
@@ -161,24 +161,23 @@ def _add_jobs(screening: Screening, parts: Sequence[_Part], settings: Settings) 
         picture.findings.warnings.extend(warning.about(label) for warning in context.findings.warnings)
 
 
-def _halve_model(model: ForwardModel) -> ForwardModel:
+def _halve_kernel(kernel: Tensor) -> Tensor:
     """The blur between the pixels of one colour of a mosaic. Each tap is shared among the nearest of those."""
-    if model.kernel is None:
-        return model
-    kernel = model.kernel
     for _ in range(2):
         offsets = torch.arange(kernel.shape[2]).to(kernel) - kernel.shape[2] // 2
         reach = math.ceil(offsets.abs().max() / 2)
         shares = 1 - (offsets / 2 - torch.arange(-reach, reach + 1).to(kernel)[:, None]).abs()
         kernel = (shares.relu() @ kernel).mT
-    return Blur(kernel)
+    return kernel
 
 
 def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], settings: Settings) -> None:
     for part in parts:
         part.picture.findings.notes.append("it is a colour mosaic, whose four planes are restored apart")
     parts = [
-        part._replace(context=part.context._replace(model=_halve_model(part.context.model), is_undersampled=True))
+        part._replace(
+            context=part.context._replace(model=part.context.model.map_kernels(_halve_kernel), is_undersampled=True)
+        )
         for part in parts
     ]
     for down, across in product((0, 1), repeat=2):
@@ -198,7 +197,7 @@ def _prepare_alike(
     may_be_mosaic = (
         channels == 1
         and not _is_searched(pairs[0][0], settings)
-        and isinstance(parts[0].context.model, Identity | Blur)
+        and isinstance(parts[0].context.model, Identity | Blur | VaryingBlur)
     )
     mosaics = to_host(are_mosaics(whole.values, whole.invalid))[0].tolist() if may_be_mosaic else [0] * len(parts)
     layouts = zip(_are_one_job(whole, parts[0].context), mosaics, strict=True)

@@ -37,7 +37,9 @@ class Piece(NamedTuple):
 
     @staticmethod
     def tile(job: Job, down: tiles.Span, across: tiles.Span) -> "Piece":
-        return Piece(job, down, across, job.model.crop(down.context, across.context), has_gaps=False)
+        return Piece(
+            job, down, across, job.model.crop(down.context, across.context, job.pixels.shape[1:]), has_gaps=False
+        )
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._estimation.pixels.scale import Scale
-from ..._physics.models import blur
+from ..._physics.models import ForwardModel
 from ..._physics.smoothing import gaussian_smooth, max_filter
 
 # Detail stays if this much of the usual share of its power survives the blur, and goes below half of that.
@@ -42,11 +42,11 @@ def _near_dips(u: Tensor, black: Tensor | float, reach: int) -> Tensor:
     return gaussian_smooth(max_filter(dips, reach), reach / 3)
 
 
-def suppress_ripples(u: Tensor, kernel: Tensor, black: Tensor | float = -math.inf) -> Tensor:
-    """For (B, C, H, W) results and (B or 1, 1, h, w) kernels. Where there are ripples, the result is blurred again."""
-    blurred, side = blur(u, kernel, "reflect"), max(kernel.shape[2:])
+def suppress_ripples(u: Tensor, model: ForwardModel, black: Tensor | float = -math.inf) -> Tensor:
+    """For (B, C, H, W) results. Where there are ripples, the result is blurred again."""
+    blurred, side = model.forward(u), max(model.kernels.shape[3:])
     left, whole = (gaussian_smooth(_detail(x), max(_WIDTH_OF_SIDE * side, _LEAST_WIDTH)) + 1e-9 for x in (blurred, u))
-    kept = (2 * left / (whole * _SURVIVING * _usual_share(kernel)) - 1).clamp(0, 1)
+    kept = (2 * left / (whole * _SURVIVING * torch.stack([*map(_usual_share, model.kernels)]).mean(0)) - 1).clamp(0, 1)
     return torch.lerp(blurred, u, gaussian_smooth(kept, _BLEND_WIDTH) * (1 - _near_dips(u, black, max(side // 2, 2))))
 
 

@@ -15,13 +15,13 @@ from ..._layers.classical import TNTF
 from ..._layers.half_precision import allow_half_precision, choose_half_dtype
 from ..._layers.inputs.noise import BRIGHTNESS_WIDTH
 from ..._layers.learned import LearnedTNTF
-from ..._physics.models import blur
 from ..._physics.smoothing import clamp_max_keeping_sum, gaussian_smooth, max_filter
 from ..._physics.steps.first_guess import fill_gaps
 from ..._tensors.host import select_rows, to_device, to_host, to_per_picture_tensor
 from ..._tensors.modes import can_read
 from ..cores import use_all_cores
 from ..verify import result_check
+from ..verify.result_check import blur_result
 from .pieces import Piece, PieceBatch, load_batch
 from .points import smooth_background
 from .ripples import black_level, suppress_ripples
@@ -56,11 +56,6 @@ def shipped_layer(
     return layer
 
 
-def _blur_result(u: Tensor, kernel: Tensor) -> Tensor:
-    """Any overflow is dealt with later."""
-    return blur(u.nan_to_num(0, 0, 0), kernel, "reflect")
-
-
 def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     (jobs, model, noise, z, *_), weights = batch, batch.data_weights
     first, kernel = jobs[0], model.kernel
@@ -76,10 +71,10 @@ def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
         floor = sky if floor is None else sky.maximum(floor)
     u = layer(z, kernel=model, noise=noise, data_weights=weights, floor=floor)
     if first.may_ripple and kernel is not None:
-        u = suppress_ripples(u, kernel, to_per_picture_tensor([black_level(job.scale) for job in jobs], z))
+        u = suppress_ripples(u, model, to_per_picture_tensor([black_level(job.scale) for job in jobs], z))
     if first.has_points and kernel is not None:
-        residual = (z - _blur_result(u, kernel)) * (1 if batch.valid is None else batch.valid)
-        u = smooth_background(u, residual, kernel, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
+        residual = (z - blur_result(u, model)) * (1 if batch.valid is None else batch.valid)
+        u = smooth_background(u, residual, model, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
     return u
 
 
@@ -104,14 +99,14 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
     """
     u, kernel = _apply_layer(batch, layer), batch.model.kernel
     assert kernel is not None
-    blurred, variance = _blur_result(u, kernel), result_check.measure_variance(u, batch.noise, batch.by_place)
+    blurred, variance = blur_result(u, batch.model), result_check.measure_variance(u, batch.noise, batch.by_place)
     factor = result_check.discount_misfit(batch.z - blurred, kernel, variance, batch.valid)
     if rows := to_host(factor.amax((1, 2, 3)) > 1)[0].nonzero()[:, 0].tolist():
         by_pixel = gaussian_smooth(result_check.from_cells(select_rows(factor, rows), u), 1.0)
         again = load_batch([pieces[row] for row in rows], u.device).raise_variance(by_pixel)
         u[to_device(rows, u.device)] = _apply_layer(again, layer)
-        blurred = _blur_result(u, kernel)
-    u, undone = result_check.limit_ringing(u, blurred, kernel, variance)
+        blurred = blur_result(u, batch.model)
+    u, undone = result_check.limit_ringing(u, blurred, batch.model, variance)
     return u, factor * variance, (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
 
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._estimation.noise.model import NoiseModel
-from ..._physics.models import blur
+from ..._physics.models import ForwardModel
 from ..._physics.smoothing import gaussian_smooth
 from ..._tensors.complex import power
 
@@ -39,6 +39,11 @@ def _to_cells(x: Tensor) -> Tensor:
 
 def from_cells(x: Tensor, like: Tensor) -> Tensor:
     return x.repeat_interleave(_CELL, 2).repeat_interleave(_CELL, 3)[..., : like.shape[2], : like.shape[3]]
+
+
+def blur_result(u: Tensor, model: ForwardModel) -> Tensor:
+    """Any overflow is dealt with later."""
+    return model.forward(u.nan_to_num(0, 0, 0))
 
 
 def measure_variance(u: Tensor, noise: NoiseModel, by_place: Tensor | None) -> Tensor:
@@ -99,24 +104,23 @@ def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: T
     return 1 + _DISCOUNT * (misfit - _MOST_MISFIT).relu() * is_worth_solving
 
 
-def _measure_ringing(added: Tensor, kernel: Tensor, variance: Tensor) -> Tensor:
+def _measure_ringing(added: Tensor, model: ForwardModel, variance: Tensor) -> Tensor:
     """(B, 1, 1, 1): how little of what deblurring added survives the blur. It is below 1 for a natural scene."""
-    side = 2 * max(*kernel.shape[2:], _SQUARE)
-    frequencies = torch.fft.fftfreq(side, device=kernel.device).square()
-    centred = F.pad(kernel, (0, side - kernel.shape[3], 0, side - kernel.shape[2]))
-    transfer = torch.fft.fft2(centred.roll([-(size // 2) for size in kernel.shape[2:]], (2, 3)))
+    kernels = model.kernels
+    side = 2 * max(*kernels.shape[3:], _SQUARE)
+    frequencies = torch.fft.fftfreq(side, device=kernels.device).square()
+    centred = F.pad(kernels, (0, side - kernels.shape[4], 0, side - kernels.shape[3]))
+    transfer = torch.fft.fft2(centred.roll([-(size // 2) for size in kernels.shape[3:]], (3, 4)))
     # The power of a natural scene falls as the square of the frequency.
     lost = power(1 - transfer) / (frequencies[:, None] + frequencies + 1e-4) + 1e-12
-    usual_share = (lost * power(transfer)).sum((2, 3), keepdim=True) / lost.sum((2, 3), keepdim=True)
-    whole, left = (
-        x.square().mean((2, 3), keepdim=True) for x in (added, blur(added.nan_to_num(0, 0, 0), kernel, "reflect"))
-    )
+    usual_share = ((lost * power(transfer)).sum((3, 4), keepdim=True) / lost.sum((3, 4), keepdim=True)).mean(0)
+    whole, left = (x.square().mean((2, 3), keepdim=True) for x in (added, blur_result(added, model)))
     return (whole / (left / usual_share + variance.mean((2, 3), keepdim=True) + 1e-20)).mean(1, keepdim=True)
 
 
-def limit_ringing(u: Tensor, blurred: Tensor, kernel: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def limit_ringing(u: Tensor, blurred: Tensor, model: ForwardModel, variance: Tensor) -> tuple[Tensor, Tensor]:
     """A result that rings is moved back towards its own blurred copy. Also gives the (B,) share of the way."""
-    ringing = _measure_ringing((u - blurred).mean(1, keepdim=True), kernel, variance)
+    ringing = _measure_ringing((u - blurred).mean(1, keepdim=True), model, variance)
     undone = 1 - (_MOST_RINGING / ringing).clamp_max(1) ** _FADING
     return torch.lerp(u, blurred, undone), undone.flatten()
 

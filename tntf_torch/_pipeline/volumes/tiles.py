@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ..._layers.unrolling.volume import make_volume_grid
 
 Box = tuple[slice, ...]
-# The voxels of the solver's grid for one tile. Each needs about 200 bytes.
-TILE_VOXELS = 2**23
+# The voxels of the solver's grid for one tile. Each needs about 400 bytes.
+TILE_VOXELS = 6_000_000
 # Tiles start at multiples of this, so that the network's coarsest voxels fall alike in all.
 _ALIGNMENT, _LEAST_SIDE = 4, 16
 

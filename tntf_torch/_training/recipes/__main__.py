@@ -64,7 +64,7 @@ def kernels(pictures: list[Path], output: Output, steps: int = 10500) -> None:
 
 
 @app.command()
-def volumes(output: Output, steps: int = 2600) -> None:
+def volumes(output: Output, steps: int = 6000) -> None:
     """The networks that restore volumes. They need no pictures."""
     with _flush_denormals():
         fit_volume_networks(output, steps, _report)

@@ -36,6 +36,7 @@ from .kernel_losses import measure_errors, true_transfer
 _SEARCHES, _PIXELS_A_STEP, _MOST_SHOTS = 24, 45_000, 10
 # A smaller picture would have to be enlarged, and so be soft.
 _MIN_SIDE = 240
+_LARGE_SHARE = 0.05
 # The predictor learns from so many last steps, with this noise on its standardised input. Full size counts for more.
 _RECORDED_STEPS, _INPUT_NOISE, _WEIGHT_OF_FINEST = 3750, 0.2, 3.0
 
@@ -77,9 +78,9 @@ def _search_one_scale(
 def _run_searches(network: SearchNetwork, scenes: Scenes, random: Generator) -> Iterator[tuple[bool, Tensor, Tensor]]:
     """One after another, without end. Gives whether each step is at full size, its errors and its summary."""
     while True:
-        side = 8 * int(random.integers(13, 30))
-        extent = side * (random.uniform(0.08, 0.22) if random.random() < 0.75 else log_uniform(random, 0.03, 0.1))
-        halvings = min(int(math.log2(side / 40)), max(math.ceil(math.log2(extent / log_uniform(random, 4, 18))), 0))
+        side = 8 * int(random.integers(*((32, 56) if random.random() < _LARGE_SHARE else (13, 30))))
+        extent = side * (random.uniform(0.08, 0.27) if random.random() < 0.75 else log_uniform(random, 0.03, 0.1))
+        halvings = min(int(math.log2(side / 36)), max(math.ceil(math.log2(extent / log_uniform(random, 4, 18))), 0))
         counts = [min(max(round(_PIXELS_A_STEP * 4**n / side**2), 1), _MOST_SHOTS) for n in range(halvings + 1)]
         scales = [
             [simulate_shot(random, scenes, side, max(extent * random.uniform(0.7, 1), 3)) for _ in range(counts[-1])]

@@ -1,11 +1,11 @@
-"""What the identity and a blur share: on the Fourier side, correlated noise makes either of them one more filter."""
+"""What the identity and blurs share: on the Fourier side, correlated noise makes any of them one more filter."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
 
-from ..._tensors.complex import power
+from ..._tensors.complex import apply_to_parts, power
 from ..._tensors.linear_maps import image_mean
 from ..._tensors.padding import mirror
 from ..convolution import Convolution
@@ -24,10 +24,30 @@ _NARROW_KERNEL = 5
 _REFILLS_FOR_FEW_STEPS = 2
 
 
-class ShiftInvariantModel(ForwardModel):
+class ConvolutionModel(ForwardModel):
+    """Applied by itself, it mirrors the picture beyond any border that is not periodic."""
+
     is_channelwise = is_convolution = True
 
-    def crop(self, rows: range, columns: range) -> ForwardModel:
+    def _convolve_on(self, grid: Grid, like: Tensor, reflect: bool, prefilter: Tensor | None = None) -> Convolution:
+        kernel = like.new_ones([1] * like.ndim) if self.kernel is None else self.kernel
+        return Convolution(kernel, grid, reflect=reflect, prefilter=prefilter)
+
+    def _make_convolution(self, like: Tensor) -> Convolution:
+        model, is_periodic = self.prepare(like, None), self.boundary == "circular"
+        assert isinstance(model, ConvolutionModel)
+        grid = Grid.around(like.shape[2:], model.kernel, "circular" if is_periodic else "reflect")
+        return model._convolve_on(grid, like, not is_periodic)
+
+    def forward(self, u: Tensor) -> Tensor:
+        convolution = self._make_convolution(u)
+        return apply_to_parts(lambda x: convolution.forward(convolution.grid.embed(x.contiguous())), u)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        convolution = self._make_convolution(z)
+        return apply_to_parts(lambda x: convolution.grid.crop(convolution.adjoint(x.contiguous())), z)
+
+    def crop(self, rows: range, columns: range, size: Sequence[int]) -> ForwardModel:
         return self
 
     @property
@@ -39,6 +59,14 @@ class ShiftInvariantModel(ForwardModel):
     ) -> LeastSquaresStep:
         raise NotImplementedError
 
+    def _make_step(
+        self, data: Measurements, extended: Tensor, convolution: Convolution, options: StepOptions
+    ) -> LeastSquaresStep:
+        if convolution.reflect or (data.data_weights is not None and not options.few_gaps):
+            return make_chebyshev_step(data, convolution)
+        refills = _REFILLS_FOR_FEW_STEPS if options.few_steps else 1
+        return self._make_fourier_step(extended, data.combine_weights(), convolution, options, refills)
+
     def _extend_data(self, data: Measurements, options: StepOptions) -> tuple[Grid, Tensor]:
         """The data on the whole grid, with a guess in its gaps and beyond its frame."""
         z, kernel = data.z, self.kernel
@@ -49,7 +77,6 @@ class ShiftInvariantModel(ForwardModel):
         return grid, grid.extend(filled, follow_slope if is_wide else mirror)
 
     def set_up(self, data: Measurements, options: StepOptions) -> DataProblem:
-        z, weight = data.z, data.combine_weights()
         grid, extended = self._extend_data(data, options)
         guess, prefilter = extended, None
         if data.spectrum is not None:
@@ -57,36 +84,35 @@ class ShiftInvariantModel(ForwardModel):
             # then sees nearly white noise in a nearly natural picture, which did better than either extreme.
             prefilter = noise_amplitude(data.spectrum, grid).rsqrt()
             guess, extended = grid.filter(extended, prefilter), grid.filter(extended, prefilter.square())
-            z = grid.crop(extended)
-        kernel = z.new_ones([1] * z.ndim) if self.kernel is None else self.kernel
+            data = data._replace(z=grid.crop(extended))
         reflect = options.boundary == "reflect" and self.kernel is not None
-        convolution = Convolution(kernel, grid, reflect=reflect, prefilter=prefilter)
-        gain = convolution.gain
-        if reflect or (data.data_weights is not None and not options.few_gaps):
-            step = _make_chebyshev_step(z, weight, convolution)
-        else:
-            refills = _REFILLS_FOR_FEW_STEPS if options.few_steps else 1
-            step = self._make_fourier_step(extended, weight, convolution, options, refills)
-        return DataProblem(step, grid, guess * (kernel.sum(grid.axes, keepdim=True) / gain**2), gain, prefilter)
+        convolution = self._convolve_on(grid, extended, reflect, prefilter)
+        step, gain = self._make_step(data, extended, convolution, options), convolution.gain
+        total = 1 if self.kernel is None else self.kernels.sum(grid.axes, keepdim=True).mean(0)
+        return DataProblem(step, grid, guess * (total / gain**2), gain, prefilter)
 
     def measure_conditioning(self, data: Measurements, problem: DataProblem, has_gaps: bool) -> tuple[Tensor, Tensor]:
-        kernel, gain, axes, weights = self.kernel, problem.gain, problem.grid.axes, data.data_weights
-        rms_gain = gain if kernel is None else kernel.square().sum(axes, keepdim=True).sqrt() / gain
+        gain, axes, weights = problem.gain, problem.grid.axes, data.data_weights
+        rms_gain, flatness = gain, torch.ones_like(gain)
+        if self.kernel is not None:
+            rms_gain = self.kernels.square().sum(axes, keepdim=True).mean(0).sqrt() / gain
+            flatness = _spectral_flatness(self.kernels / gain).mean(0)
         if weights is not None and has_gaps:
             greatest = weights.amax((1, *axes), keepdim=True).clamp_min(1e-12)
             rms_gain = rms_gain * (image_mean(weights) / greatest).clamp_min(1e-6).sqrt()
-        return rms_gain, torch.ones_like(gain) if kernel is None else _spectral_flatness(kernel / gain)
+        return rms_gain, flatness
 
 
-def _make_chebyshev_step(z: Tensor, weight: Tensor | None, convolution: Convolution) -> LeastSquaresStep:
+def make_chebyshev_step(data: Measurements, convolution: Convolution) -> LeastSquaresStep:
+    z, weight = data.z, data.combine_weights()
     weights = z.new_ones([1] * z.ndim) if weight is None else weight
     lipschitz = convolution.norm_bound() ** 2 * weights.amax(convolution.grid.axes, keepdim=True).clamp_min(1e-12)
     return ChebyshevStep(z, convolution.forward, convolution.adjoint, weights.mul, lipschitz)
 
 
-def _spectral_flatness(kernel: Tensor) -> Tensor:
+def _spectral_flatness(kernels: Tensor) -> Tensor:
     """High for shake, and low for a Gaussian."""
     # On a grid of the kernel's own, so that tiles of any size get the same setting.
-    grid = Grid.periodic([size + 32 for size in kernel.shape[2:]])
-    passed = power(grid.fft(kernel)) + 1e-6
+    grid = Grid.periodic([size + 32 for size in kernels.shape[3:]])
+    passed = power(grid.fft(kernels)) + 1e-6
     return grid.mean_over_frequencies(passed.sqrt()) / grid.mean_over_frequencies(passed).sqrt()
