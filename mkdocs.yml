@@ -42,4 +42,5 @@ nav:
       - back-ends.md
       - method.md
       - benchmarks.md
+      - comparison.md
       - contributing.md

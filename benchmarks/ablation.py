@@ -10,6 +10,7 @@ from faults import FAULTS
 from unforeseen import Case, load_scenes
 
 from tntf_torch import restore
+from tntf_torch._pipeline.execute import solving
 
 from common import arguments, table
 
@@ -41,7 +42,7 @@ RULES = [
     Rule("split unrelated channels", "unrelated channels", _PIXELS + "photographs._LEAST_CORRELATION", -math.inf),
     Rule("split unequal channels", "unrelated channels", _PIXELS + "photographs._MOST_IMBALANCE", math.inf),
     Rule("allow for block edges", "blurred JPEG", _NOISE + "compression._ERROR_PER_EXCESS", 0),
-    Rule("allow for a small error in any kernel", "blurred JPEG", _ANALYSE + "model_errors._LEAST_KERNEL_ERROR", 0),
+    Rule("allow for a small error in any kernel", "blurred JPEG", _ANALYSE + "model_errors.LEAST_KERNEL_ERROR", 0),
     Rule("allow for a wrong kernel", "wrong kernel", "_estimation.kernel.mismatch._UNDERSTATEMENT", 0),
     Rule("mask values that mean no reading", "no data", _PIXELS + "no_data._STEP_RATIO", math.inf),
     Rule("fill dead lines", "dead lines", _PIXELS + "dead_lines._SHORTEST_LINE", math.inf),
@@ -49,7 +50,7 @@ RULES = [
     Rule("search again if there are many", "impulses", _ANALYSE + "noise._MOST_SEARCHES", 1),
     Rule("suspect the extreme values", "salt and pepper", _ANALYSE + "outliers._NEARLY_ALL", math.inf),
     Rule("follow a ray's track", "rays", _PIXELS + "outliers._near", lambda is_fault, *_: is_fault),
-    Rule("mask clipped lights", "lamps", _PIXELS + "highlights._STEEPER", math.inf),
+    Rule("solve lights first", "lamps", _EXECUTE + "solving._deblur_around_lights", solving._deblur_and_check),
     Rule("keep far values out of the scale", "blurred far star", _PIXELS + "statistics._PAST_HUNDREDTH", 1e6),
     Rule("keep a few points out of the scale", "beads", _PIXELS + "statistics._PAST_TENTH", 1e9),
     Rule("solve far values apart", "blurred far star", _ANALYSE + "planning.FAR", math.inf),

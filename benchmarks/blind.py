@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from PIL import Image
 from real import decibels, pixels, restored, shifted_decibels
-from scipy import ndimage
+from shake import KINDS, draw_path, score_after_shift, simulate, trace_softly
 from torch import Tensor
 
 from tntf_torch import estimate_kernel, load_kernel, restore
@@ -25,10 +25,28 @@ _SIDE, _SIGMA = 216, 0.01
 
 
 def shake(random: Generator, size: float) -> Tensor:
-    """A smooth random path, `size` pixels across, softened a little."""
-    path = ndimage.gaussian_filter(random.normal(size=(300, 2)), (random.uniform(8, 40), 0)).cumsum(0)
-    path = (path - path.mean(0)) * (size - 3) / np.ptp(path, axis=0).max()
-    return torch.from_numpy(ndimage.gaussian_filter(np.pad(kernels.trace(path).numpy(), 1), 0.4)).float()
+    return trace_softly(draw_path(random, size))
+
+
+def recorded_paths(data: Path) -> Rows:
+    truth, rows = pixels(data / "koehler" / "truth.jpg") / 255, []
+    for path in sorted((data / "koehler").glob("blurred-*.png")):
+        picture = pixels(path)
+        rows.append([score_after_shift(each / 255, truth, 80) for each in (picture, restore(picture, "auto"))])
+    for name, scores in zip(("input", "restored"), np.transpose(rows), strict=True):
+        yield [name, *(f"{each:.1f}" for each in scores), scores.mean()]
+
+
+def validation(data: Path) -> Rows:
+    for kind in KINDS:
+        rows = []
+        for picture, scene, kernel, gamma in simulate(data, kind):
+            found, info = restore(picture, "auto", return_info=True)
+            results = picture, found, restore(picture, kernel, gamma=gamma)
+            rows.append([*(score_after_shift(each, scene, len(scene) // 10) for each in results), bool(info.warnings)])
+        given, found, known, warned = np.transpose(rows)
+        counts = (f"{int(warned[some].sum())} of {some.sum()}" for some in (found < given, found > given + 3))
+        yield [kind, len(rows), given.mean(), found.mean(), known.mean(), int((found < known - 6).sum()), *counts]
 
 
 def captures(data: Path) -> Rows:
@@ -79,6 +97,7 @@ def times(data: Path) -> Rows:
     mosaic = torch.cat([torch.cat([scenes[index] for index in random.permutation(15)[:8]], 2) for _ in range(6)], 1)
     for name, scene, size in (
         ("255×255, grey", read(data / "paper" / "cameraman.png")[:, 1:, 1:], 25),
+        ("800×800, colour", mosaic[:, :800, :800], 40),
         ("4000×3000, colour", F.pad(mosaic, (0, -96, 0, -72)), 60),
     ):
         picture = (255 * degrade(scene[None], shake(random, size), _SIGMA, 0, "reflect")).clamp(0, 255).byte()
@@ -93,10 +112,15 @@ def photographs(data: Path, output: Path) -> None:
 
 
 def main() -> None:
-    options = arguments(__doc__, parts="levin,synthetic,sharp,times,photographs")
+    options = arguments(__doc__, parts="levin,koehler,validation,synthetic,sharp,times,photographs")
     warnings.simplefilter("ignore")
     if "levin" in options.parts:
         table(("mean", "least", "kernel given", "under 2× its error", "under 3×"), captures(options.data))
+    if "koehler" in options.parts:
+        table(("path", *map(str, range(1, 13)), "mean"), recorded_paths(options.data))
+    if "validation" in options.parts:
+        header = "", "pictures", "input", "kernel found", "kernel given", "over 6 dB below that"
+        table((*header, "warned of a loss", "and of a gain of 3 dB"), validation(options.data))
     if "synthetic" in options.parts:
         table(("", "input", "kernel found", "kernel given", "least gain"), synthetic(options.data))
     if "sharp" in options.parts:

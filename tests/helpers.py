@@ -9,13 +9,16 @@ import pytest
 import skimage.data
 import torch
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
 from typer.testing import CliRunner
 
 from tntf_torch._cli.main import app
+from tntf_torch._physics import kernels
 
 BOX = torch.ones(5, 5) / 25
 LOPSIDED = torch.tensor([[0.0, 1, 0, 0], [3, 5, 2, 0], [0, 1, 4, 2]]) / 18
+_TURN = np.linspace(0, 1, 200)
+HOOK = kernels.trace(np.stack([7 * np.cos(4 * _TURN) + 1.3, 13 * _TURN**2 - 4.4], 1)).numpy()
 
 
 def needs_torch(version, reason):
@@ -52,6 +55,12 @@ def degrade(clean, kernel, sigma, mode="wrap", seed=0):
 def psnr(restored, clean, peak=1.0):
     a, b = (np.asarray(x.detach().cpu() if torch.is_tensor(x) else x, dtype=np.float64) for x in (restored, clean))
     return float(10 * np.log10(peak**2 / max(np.mean((a - b) ** 2), 1e-30)))
+
+
+def likeness(found, true):
+    """The normalised correlation at the best shift, of both a little softened, since half a pixel is not found."""
+    found, true = (ndimage.gaussian_filter(np.pad(np.asarray(each, float), 3), 0.7) for each in (found, true))
+    return signal.correlate(found, true).max() / np.linalg.norm(found) / np.linalg.norm(true)
 
 
 def cosine(a, b):

@@ -94,6 +94,8 @@ def restore(  # type: ignore[misc]
     mask: Any = None,
     channel_axis: ChannelAxis = "auto",
     refine_kernel: bool = False,
+    kernel_size: int | None = None,
+    region: tuple[int, int, int, int] | None = None,
     gamma: Gamma | None = None,
     method: Method = "auto",
     boundary: Boundary = "unknown",
@@ -123,6 +125,8 @@ def restore(  # type: ignore[misc]
         mask: true where a pixel is invalid. Such pixels come back as they were, as do NaN and infinity.
         channel_axis: the axis of the channels, or None if every plane is a grey picture. "auto" reads the shape.
         refine_kernel: take `kernel` as a rough guess, and improve it on each picture.
+        kernel_size: the greatest side of a kernel that is searched for.
+        region: (left, top, width, height) in pixels: where to search for the kernel. The whole picture is restored.
         gamma: "srgb" or a power, such as 2.2, that turns the values into light, where the blur is then undone. None
             is 1, except that with the kernel "auto" the picture decides.
         method: "auto" (the best for the case), "learned", "tntf" or "paper" (which is always periodic).
@@ -156,6 +160,8 @@ def restore(  # type: ignore[misc]
         refuse_for_volumes(
             channel_axis=channel_axis not in ("auto", None),
             refine_kernel=refine_kernel,
+            kernel_size=kernel_size,
+            region=region,
             gamma=gamma,
             clip=clip,
             weights=weights,
@@ -180,6 +186,8 @@ def restore(  # type: ignore[misc]
         backend=backend,
         precision=precision,
         refine_kernel=refine_kernel,
+        kernel_size=kernel_size,
+        region=region,
         gamma=gamma,
         maps_error=return_info,
     )

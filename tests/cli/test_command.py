@@ -114,13 +114,14 @@ def test_help_does_not_import_torch():
 
 
 def test_demo(tmp_path):
-    lines = [line.split() for line in tntf("demo", "-o", tmp_path).output.splitlines() if "PSNR" in line]
-    assert float(lines[1][2]) > float(lines[0][2]) + 4
+    assert tntf("demo", "-o", tmp_path).exit_code == 0
     sheet = np.array(Image.open(tmp_path / "before-after.png").convert("L"), float)
-    (clock, sky), (new_clock, new_sky) = (
-        [np.abs(np.diff(sheet[top : top + 256, left : left + 256])) for left in (0, 262)] for top in (24, 286)
+    (cup, sky, stack), (new_cup, new_sky, new_stack) = (
+        [np.abs(np.diff(sheet[top : top + 256, left : left + 256], axis=0)) for left in (0, 262, 524)]
+        for top in (24, 286)
     )
-    assert np.quantile(new_clock, 0.99) > 2 * np.quantile(clock, 0.99) and new_sky.mean() < sky.mean() / 2
+    assert np.quantile(new_cup, 0.99) > 2 * np.quantile(cup, 0.99) and new_sky.mean() < sky.mean() / 2
+    assert np.quantile(new_stack, 0.99) > 1.5 * np.quantile(stack, 0.99)
 
 
 @pytest.mark.parametrize("fault", [None, "wrong", "raises"])

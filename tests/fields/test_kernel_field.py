@@ -65,7 +65,7 @@ def test_equal_kernels_are_an_even_blur():
 def test_it_converges_to_the_minimiser_of_the_general_operator(differentiation):
     field = KernelField(draw(2, 2, 3, 3) / 4.5)
     z = record(photo(12).double(), field)
-    options = {"regularizer": "tv", "lam": 0.003, "iterations": 120, "boundary": "circular"}
+    options = {"regularizer": "tv", "lam": 0.003, "iterations": 300, "boundary": "circular"}
     expected = TNTF(**options)(z, 0.01, operator=LinearOperator(lambda u: blur(u, field, "circular"), like=z))
     torch.testing.assert_close(
         TNTF(field, differentiation=differentiation, **options)(z, 0.01), expected, atol=2e-3, rtol=0

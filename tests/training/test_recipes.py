@@ -8,7 +8,12 @@ import skimage.data
 from PIL import Image
 from typer.testing import CliRunner
 
-from tntf_torch._networks.shipped import KERNEL_SEARCH_WEIGHTS, NOISE_CHECK_WEIGHTS, NOISE_WEIGHTS
+from tntf_torch._networks.shipped import (
+    DEBLURRING_CHECK_WEIGHTS,
+    KERNEL_SEARCH_WEIGHTS,
+    NOISE_CHECK_WEIGHTS,
+    NOISE_WEIGHTS,
+)
 from tntf_torch._training.recipes.__main__ import app
 from tntf_torch._training.recipes.defaults import TABLES
 
@@ -38,6 +43,7 @@ def test_defaults(run, table):
     [
         (("noise", "--examples", "4"), NOISE_WEIGHTS),
         (("noise-check", "--examples", "4"), NOISE_CHECK_WEIGHTS),
+        (("deblurring-check", "--examples", "2"), DEBLURRING_CHECK_WEIGHTS),
         (("kernels",), KERNEL_SEARCH_WEIGHTS),
     ],
 )

@@ -38,6 +38,15 @@ def _number_or_name(text: str) -> float | str:
         return text.lower()
 
 
+def _read_region(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(part) for part in text.split(","))
+    except ValueError:
+        raise typer.BadParameter(
+            f"--region must be four whole numbers, such as 200,100,512,512; got {text!r}"
+        ) from None
+
+
 Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="Pictures, or folders of them.")]
 Output = Annotated[Path, Option("--output", "-o", help="A folder, or a file name for one picture.")]
 _KERNELS = "box:5, gaussian:1.6, disk:3, motion:15,30, or a file. Default: no blur."
@@ -62,8 +71,13 @@ def restore(
         str | None, Option(metavar="Z,Y,X", help="A voxel's size in micrometres. Default: from the file.")
     ] = None,
     refine_kernel: Annotated[bool, Option("--refine-kernel", help="Take --kernel as a rough guess.")] = False,
+    kernel_size: Annotated[int | None, Option(help="The greatest side of a kernel that is searched for.")] = None,
+    region: Annotated[
+        str | None,
+        Option(metavar="LEFT,TOP,WIDTH,HEIGHT", help="Where to search for it, in pixels. Default: anywhere."),
+    ] = None,
     save_kernel: Annotated[
-        Path | None, Option(help="A folder for the kernels found, or a .png, .npy, .txt or .csv file for one.")
+        Path | None, Option(help="A folder for the kernels found, or a .png, .npy, .txt, .csv or .npz file for one.")
     ] = None,
     gamma: Annotated[
         str | None,
@@ -117,6 +131,8 @@ def restore(
         "backend": backend,
         "precision": precision,
         "refine_kernel": refine_kernel,
+        "kernel_size": kernel_size,
+        "region": None if region is None else _read_region(region),
         "gamma": None if gamma is None else _number_or_name(gamma),
     }
     helpers = [*([] if noise in ("auto", "white") else [Path(noise)]), *([mask] if mask else [])]

@@ -102,7 +102,7 @@ def _finish_page(run: Run, task: Task, page: int | None, findings: Findings, ver
 
 def _read_model(run: Run, settings: Settings) -> tuple[ForwardModel | Literal["auto"], list[RestorationWarning]]:
     """With the faults that it shows."""
-    check_refinement(settings, run.kernels or None)
+    check_refinement(settings, run.kernels[0] if run.kernels else None)
     if len(run.kernels) == 1 and is_auto(run.kernels[0]):
         return "auto", []
     if run.saved_kernels is not None and not settings.refine_kernel:

@@ -174,7 +174,8 @@ def restore_volume_files(
 ) -> None:
     with exit_on_bad_input(), join_process_group(device) as ranks:
         unused = {
-            f"--{name.replace('_', '-')}": options[name] for name in ("refine_kernel", "gamma", "clip", "weights")
+            f"--{name.replace('_', '-')}": options[name]
+            for name in ("refine_kernel", "kernel_size", "region", "gamma", "clip", "weights")
         }
         unused |= {
             "--mask": given.mask,

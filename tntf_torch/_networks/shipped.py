@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from .estimation.deblurring_check import DeblurringCheckNetwork
 from .estimation.kernel_error import KernelErrorPredictor
 from .estimation.kernel_search import SearchNetwork
 from .estimation.noise import NoiseNetwork
@@ -21,6 +22,7 @@ RESTORATION_WEIGHTS = _FOLDER / "restoration.npz"
 NOISE_WEIGHTS = _FOLDER / "noise.npz"
 NOISE_CHECK_WEIGHTS = _FOLDER / "noise_check.npz"
 KERNEL_SEARCH_WEIGHTS = _FOLDER / "kernel_search.npz"
+DEBLURRING_CHECK_WEIGHTS = _FOLDER / "deblurring_check.npz"
 VOLUME_WEIGHTS = _FOLDER / "volume.npz"
 
 
@@ -49,6 +51,11 @@ def load_kernel_networks(device: torch.device) -> tuple[SearchNetwork, KernelErr
         _load_frozen(SearchNetwork, KERNEL_SEARCH_WEIGHTS, "search.", device),
         _load_frozen(KernelErrorPredictor, KERNEL_SEARCH_WEIGHTS, "error_predictor.", device),
     )
+
+
+@cache
+def load_deblurring_check_network(device: torch.device) -> DeblurringCheckNetwork:
+    return _load_frozen(DeblurringCheckNetwork, DEBLURRING_CHECK_WEIGHTS, "", device)
 
 
 @cache

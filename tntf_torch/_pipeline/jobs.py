@@ -53,14 +53,16 @@ class Job(NamedTuple):
     """(C or 1, H, W): the values that come back as they were."""
     curve: ToneCurve | Stabiliser | None = None
     """If there is one, the working scale is of its values, and not of the stored ones."""
-    may_ripple: bool = False
-    """Whether the picture holds something at the frequencies that its kernel removes."""
+    is_kernel_uncertain: bool = False
+    """Whether it was found from the scene. The result is then kept only where it is better than the input."""
     has_far_values: bool = False
     """Whether any lie beyond `FAR` on the working scale. The solver would spread their errors far around them."""
     may_reweight: bool = False
     """Whether data that the deblurred result does not explain is given less weight in a second solve."""
     has_points: bool = False
     """Whether it is a field of stars or beads, whose local sky is a floor too."""
+    clipped_at: float | None = None
+    """The value of its saturated pixels, if they hide lights that are brighter than white."""
     bias: ClippingBias | None = None
     """On the host, in the picture's units."""
     by_place: Tensor | None = None
@@ -77,7 +79,13 @@ class Job(NamedTuple):
         """Jobs of one kind can share a batch of pictures or tiles of one size, and get what they would alone."""
         is_pointwise = self.model.kernel is None and self.noise.spectrum is None
         form = len(self.pixels), self.pixels.dtype, self.source.dtype, self.curve, self.by_place is None
-        steps = self.has_points, self.has_far_values, self.may_ripple, self.may_reweight
+        steps = (
+            self.has_points,
+            self.has_far_values,
+            self.is_kernel_uncertain,
+            self.may_reweight,
+            self.clipped_at is None,
+        )
         return form, steps, self.method, is_pointwise, self.floor is None
 
     @property
@@ -85,13 +93,19 @@ class Job(NamedTuple):
         """None is the method's own number."""
         return _ITERATIONS_FOR_POINTS if self.has_points and self.method == "tntf" else None
 
+    def _to_working_scale(self, value: float) -> float:
+        stored = torch.tensor(value, dtype=torch.float64, device="cpu")
+        return (float(stored if self.curve is None else self.curve.light(stored)) - self.scale.offset) / self.scale.unit
+
     @property
     def ceiling(self) -> float:
         """The upper limit on the working scale."""
-        highest = torch.tensor(self.limits[1], dtype=torch.float64, device="cpu")
-        return (
-            float(highest if self.curve is None else self.curve.light(highest)) - self.scale.offset
-        ) / self.scale.unit
+        return self._to_working_scale(self.limits[1])
+
+    @property
+    def white(self) -> float:
+        """Where it saturates, on the working scale."""
+        return self.ceiling if self.clipped_at is None else self._to_working_scale(self.clipped_at)
 
 
 Region = tuple[slice, ...]

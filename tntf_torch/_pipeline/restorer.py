@@ -21,7 +21,7 @@ from .execute.solving import learned_layer
 from .execute.transfers import download, upload
 from .grouping import count_within
 from .jobs import Findings, Job, PreparedPicture, Region
-from .settings import Settings
+from .settings import SearchOptions, Settings
 
 
 class RestoredPicture(NamedTuple):
@@ -55,11 +55,14 @@ class Restorer:
         precision: str = "auto",
         refine_kernel: bool = False,
         gamma: Gamma | None = None,
+        kernel_size: int | None = None,
+        region: tuple[int, ...] | None = None,
         maps_error: bool = False,
     ) -> None:
         device = torch.empty(0, device=device).device  # With its index.
+        search = SearchOptions(kernel_size, region)
         self.settings = Settings(
-            method, strength, data_range, clip, weights is not None, refine_kernel, gamma, device, backend
+            method, strength, data_range, clip, weights is not None, refine_kernel, gamma, device, backend, search
         )
         check_option("boundary", boundary, BOUNDARIES)
         check_option("backend", backend, BACKENDS)

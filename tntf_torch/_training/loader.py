@@ -49,7 +49,7 @@ def _read(path: Path) -> Tensor:
     return picture if len(picture) == 3 and (picture != picture[0]).any() else picture.mean(0, keepdim=True)
 
 
-def _list_pictures(given: Path) -> list[Path]:
+def list_pictures(given: Path) -> list[Path]:
     if not given.exists():
         raise ValueError(f"{given} does not exist")
     return list(filter(is_picture, files_under(given) if given.is_dir() else [given]))
@@ -58,7 +58,7 @@ def _list_pictures(given: Path) -> list[Path]:
 def load_pictures(inputs: Sequence[Path], on_skip: Callable[[str], None] = lambda message: None) -> list[Tensor]:
     """(C, H, W) in half precision on [0, 1], from files and folders. `on_skip` hears of each that cannot be used."""
     pictures = []
-    for path in (path for given in inputs for path in _list_pictures(given)):
+    for path in (path for given in inputs for path in list_pictures(given)):
         try:
             pictures.append(_read(path))
         except Exception as error:  # Each library has its own errors for a damaged file.
@@ -98,7 +98,7 @@ def load_pairs(
 
     def index_by_name(given: Path) -> list[tuple[Path, Path]]:
         folder = given if given.is_dir() else given.parent
-        return [(path.relative_to(folder).with_suffix(""), path) for path in _list_pictures(given)]
+        return [(path.relative_to(folder).with_suffix(""), path) for path in list_pictures(given)]
 
     originals, pairs = defaultdict(list), []
     for name, path in (entry for given in inputs for entry in index_by_name(given)):

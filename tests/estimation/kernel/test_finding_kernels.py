@@ -6,7 +6,7 @@ import pytest
 import skimage.data
 import torch
 from PIL import Image
-from scipy import ndimage, optimize, signal
+from scipy import ndimage, optimize
 
 from tntf_torch import estimate_kernel, load_kernel, restore
 from tntf_torch._estimation.kernel import least_squares, pyramid, windows
@@ -16,22 +16,14 @@ from tntf_torch._estimation.kernel.windows import pad_to_square
 from tntf_torch._physics import kernels
 from tntf_torch._physics.grid import Grid
 
-from helpers import psnr, tntf
+from helpers import HOOK, likeness, psnr, tntf
 
 SCENE = skimage.data.camera()[60:260, 140:340] / 255
-_TURN = np.linspace(0, 1, 200)
-HOOK = kernels.trace(np.stack([7 * np.cos(4 * _TURN) + 1.3, 13 * _TURN**2 - 4.4], 1)).numpy()
 
 
 def shot(kernel, scene=SCENE, sigma=0.005, gamma=1.0):
     picture = ndimage.convolve(scene**gamma, np.asarray(kernel, float), mode="mirror").clip(0) ** (1 / gamma)
     return (picture + np.random.default_rng(0).normal(0, sigma, scene.shape)).astype(np.float32)
-
-
-def likeness(found, true):
-    """The normalised correlation at the best shift, of both a little softened, since half a pixel is not found."""
-    found, true = (ndimage.gaussian_filter(np.pad(np.asarray(each, float), 3), 0.7) for each in (found, true))
-    return signal.correlate(found, true).max() / np.linalg.norm(found) / np.linalg.norm(true)
 
 
 def aligned_psnr(picture, scene=SCENE):
@@ -85,30 +77,45 @@ def test_a_sharp_picture_is_left_alone():
         assert np.array_equal(restore(picture, "auto"), restore(picture))
 
 
-def test_a_picture_that_is_blurred_in_places_is_only_denoised():
-    scene = skimage.data.camera()[40:296, 100:400] / 255
-    picture = np.hstack([shot([[1]], scene)[:, :130], shot(kernels.disk(7), scene)[:, 130:]])
-    with pytest.warns(UserWarning, match="no single kernel"):
-        result = restore(picture, "auto")
-    assert np.array_equal(result, restore(picture))
+def offer(monkeypatch, *offered):
+    """In place of the search, which is tested above and would take most of the time."""
+    found = [candidates.Candidate(pad_to_square(torch.as_tensor(each).float()), -1.5, 0.01) for each in offered]
+    monkeypatch.setattr("tntf_torch._pipeline.analyse.kernel_choice.search_kernel", lambda *_: SearchResult(found, 30))
 
 
-@pytest.mark.parametrize(("notch_misfit", "predicted_log_error"), [(0.2, -1.5), (-2, 0)])
-def test_a_kernel_that_fits_only_roughly_gives_a_warning(monkeypatch, notch_misfit, predicted_log_error):
-    found = SearchResult(pad_to_square(found_hook()), 30, notch_misfit, False, predicted_log_error, 0.01)
-    monkeypatch.setattr("tntf_torch._pipeline.analyse.blind.search_kernel", lambda *_: found)
-    with pytest.warns(UserWarning, match="only roughly"):
-        estimate_kernel(shot(HOOK) - 1)  # Negative values rule out a second opinion in linear light.
+def test_the_kernel_that_deblurs_best_is_chosen(monkeypatch):
+    offer(monkeypatch, HOOK[::-1].copy(), kernels.disk(4), HOOK)
+    assert likeness(estimate_kernel(shot(HOOK)), HOOK) > 0.99
 
 
-@pytest.mark.parametrize(("predicted_log_error", "is_kept"), [(-1.5, True), (-0.5, False)])
-def test_a_kernel_whose_notches_are_filled_is_kept_only_if_its_predicted_error_is_small(
-    monkeypatch, predicted_log_error, is_kept
-):
-    found = SearchResult(pad_to_square(found_hook()), 30, 0.6, False, predicted_log_error, 0.01)
-    monkeypatch.setattr("tntf_torch._pipeline.analyse.blind.search_kernel", lambda *_: found)
-    with pytest.warns(UserWarning, match="only roughly" if is_kept else "no kernel was found"):
-        assert (estimate_kernel(shot(HOOK) - 1).numel() > 1) == is_kept
+def test_a_wrong_kernel_does_no_harm_and_gives_a_warning(monkeypatch):
+    offer(monkeypatch, kernels.motion(31, 0))
+    result, info = restore(picture := shot(HOOK), "auto", return_info=True)
+    assert {each.code for each in info.warnings} & {"no-kernel-found", "rough-kernel"}
+    assert aligned_psnr(result) > aligned_psnr(picture) - 0.3
+
+
+@cache
+def half_shaken():
+    scene = skimage.data.camera()[40:296, 100:420] / 255
+    return np.hstack([shot(HOOK, scene)[:, :190], shot([[1]], scene)[:, 190:]]), scene
+
+
+def test_only_the_part_that_the_kernel_explains_is_sharpened():
+    picture, scene = half_shaken()
+    result, info = restore(picture, "auto", region=(0, 0, 180, 256), return_info=True)
+    assert aligned_psnr(result[:, :170], scene[:, :170]) > aligned_psnr(picture[:, :170], scene[:, :170]) + 3
+    assert (
+        psnr(result[:, 215:], scene[:, 215:])
+        > 30
+        > 22
+        > psnr(restore(picture, HOOK, sigma=0.01)[:, 215:], scene[:, 215:])
+    )
+    assert [each.code for each in info.warnings] == ["poor-fit"]
+
+
+def test_a_region_is_all_that_is_looked_at():
+    assert estimate_kernel(half_shaken()[0], region=(200, 0, 120, 256)).tolist() == [[1]]
 
 
 def test_a_rough_kernel_is_refined():
@@ -131,15 +138,6 @@ def test_the_size_is_a_limit():
 def test_blur_in_linear_light_is_recognised():
     picture = shot(load_kernel("disk:4"), gamma=2.2)
     assert psnr(restore(picture, "auto"), SCENE) > psnr(restore(picture, "auto", gamma=1), SCENE) + 0.5
-
-
-@pytest.mark.filterwarnings("ignore:the picture")
-def test_for_softness_a_slightly_better_fit_in_linear_light_is_taken_for_chance(monkeypatch):
-    found = SearchResult(kernels.gaussian(1).float(), 30, -0.1, True, -1, 0.01, is_softness=True)
-    monkeypatch.setattr("tntf_torch._pipeline.analyse.blind.search_kernel", lambda *_: found)
-    monkeypatch.setattr("tntf_torch._estimation.kernel.checks.notch_misfit_in_linear_light", lambda *_: -0.2)
-    picture = shot(found.kernel, 0.1 + 0.8 * SCENE)
-    assert np.array_equal(restore(picture, "auto"), restore(picture, "auto", gamma=1))
 
 
 @pytest.mark.filterwarnings("ignore:the picture")
@@ -170,6 +168,8 @@ def test_too_few_pixels_give_a_warning(picture):
         (lambda: estimate_kernel(SCENE, size=2), "at least 3"),
         (lambda: estimate_kernel(SCENE, size=301), "at most 255"),
         (lambda: estimate_kernel(SCENE, start="motion:400,0"), "at most 255 pixels across"),
+        (lambda: estimate_kernel(SCENE, region=(150, 0, 60, 60)), "must lie within the picture"),
+        (lambda: restore(SCENE, "box:3", kernel_size=9), "need the kernel 'auto'"),
         (lambda: restore(SCENE, refine_kernel=True), "no kernel to refine"),
         (lambda: load_kernel("auto"), "only for restoring"),
     ],
@@ -231,9 +231,7 @@ def test_a_large_picture_is_judged_where_it_has_edges():
 
 @pytest.mark.parametrize("name", ["kernel.png", "kernel.npy", "kernel.txt", "kernel.csv", "folder"])
 def test_the_command_saves_a_kernel_that_it_reads(tmp_path, name, monkeypatch):
-    found = SearchResult(pad_to_square(found_hook()), 30, -2, False, -1.5, 0.01)
-    # The search is tested above, and would take most of the time.
-    monkeypatch.setattr("tntf_torch._pipeline.analyse.blind.search_kernel", lambda *_: found)
+    offer(monkeypatch, found_hook())
     Image.fromarray((255 * shot(HOOK).clip(0, 1)).round().astype(np.uint8)).save(source := tmp_path / "a.png")
     options = "--kernel", "auto", "--save-kernel", tmp_path / name, "--method", "tntf", "--verbose"
     result = tntf("restore", source, "-o", tmp_path / "b.png", *options)
@@ -254,6 +252,7 @@ def test_the_command_saves_a_kernel_that_it_reads(tmp_path, name, monkeypatch):
         ("--kernel auto --save-kernel out/a.png", "would both be written"),
         ("--kernel auto --save-kernel k.jpg", "must be a folder, or end in"),
         ("b.png --kernel auto --save-kernel k.png", "folder for several pictures"),
+        ("--kernel auto --region 1,2,3", "region"),
         ("--refine-kernel", "no kernel to refine"),
         ("--kernel box:3 --gamma bright", "gamma must be"),
     ],

@@ -30,9 +30,9 @@ _PRIOR_WEIGHT, _SCORING_ROUNDS = 0.003, 4
 # A regular pattern is a spike in the spectrum. Past this many times the expected power, it counts for less.
 _SPIKE = 9
 # No kernel's notches are exact, so this share of its power is smoothed.
-_USUAL_SMOOTHING, _STRONG_SMOOTHING = 0.02, 0.25
+_USUAL_SMOOTHING, _STRONG_SMOOTHING = 0.02, 0.4
 # What each tap costs in a picture of one pixel, and the damping of a polishing step.
-_PENALTY_PER_TAP, _DAMPING = 500, 2
+_PENALTY_PER_TAP, _DAMPING = 5, 2
 
 
 def _scene_terms(down: Tensor, across: Tensor) -> Tensor:
@@ -117,17 +117,17 @@ class Likelihood:
         misfit = torch.where(ratio > _SPIKE, _SPIKE * (1 + (ratio / _SPIKE).log()), ratio)
         return self._weights @ (expected.log() + misfit) + complexity_penalty
 
-    def cost(self, kernel: Tensor, smoothing: float = _USUAL_SMOOTHING) -> float:
+    def cost(self, kernel: Tensor) -> float:
         """In hundredths of a nat for each frequency. Only differences mean anything, and less is better."""
-        return 100 * float(self.measure_cost(kernel, smoothing))
+        return 100 * float(self.measure_cost(kernel))
 
-    def notch_misfit(self, kernel: Tensor) -> float:
-        """How much better the spectrum is explained with the notches partly filled. A true kernel has less than 0."""
-        return self.cost(kernel) - self.cost(kernel, _STRONG_SMOOTHING)
+    def measure_notch_depth(self, kernel: Tensor) -> Tensor:
+        """How much better the kernel explains the spectrum with its notches as they are than partly filled."""
+        return self.measure_cost(kernel, _STRONG_SMOOTHING) - self.measure_cost(kernel)
 
-    def complexity_penalty(self, kernel: Tensor) -> float:
-        """What a kernel of free form adds to its cost, since its many taps can also fit the scene's own pattern."""
-        return _PENALTY_PER_TAP * float(torch.special.entr(kernel).sum().exp()) / self._pixels
+    def measure_penalty(self, kernel: Tensor) -> Tensor:
+        """What a kernel of free form adds to `measure_cost`, since its many taps can also fit the scene's pattern."""
+        return _PENALTY_PER_TAP * torch.special.entr(kernel).sum().exp() / self._pixels
 
     def deepest_echo(self, largest: int) -> tuple[int, int]:
         """The lag at which the cepstrum is lowest. That of a straight streak is the streak itself."""

@@ -1,5 +1,6 @@
 """A picture at one scale, on the periodic grid that the steps work on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,10 @@ class Level(NamedTuple):
     sigma: float
     factor: int = 1
     """The side of a pixel, in those of the picture."""
+
+    def map_planes(self, change: Callable[[Tensor], Tensor]) -> "Level":
+        """With all three of its maps cut or flipped alike."""
+        return self._replace(planes=change(self.planes), valid=change(self.valid), clipped=change(self.clipped))
 
 
 def _halve(planes: Tensor) -> Tensor:

@@ -19,6 +19,11 @@ _LEVEL_SHARE, _LEVEL_WITHIN = 0.5, 0.1
 _CHANCE = 6
 # A bead rises this many deviations above the pedestal, and ends where it falls below this many.
 _PEAK_DEVIATIONS, _RIM_DEVIATIONS = 8, 2.5
+# A streak is cut with a scene that holds this share of the light, and is this much brighter than that. It ends at this
+# share of its height.
+_SMALLEST_CUT, _SCENE_SHARE, _OVER_SCENE, _STREAK_RIM = 11, 0.5, 1.25, 0.25
+# The channels of one streak are at least this well correlated.
+_LEAST_AGREEMENT = 0.85
 # Shake has no true centre, so a kernel is off centre only beyond both this many pixels and this many of its radii.
 _FAR_PIXELS, _FAR_RADII = 2.5, 1.5
 # A kernel that is this nearly symmetric has a true centre, and is off it beyond this part of a pixel.
@@ -66,6 +71,21 @@ def _fit_plane_to_rim(taps: np.ndarray) -> np.ndarray:
     return basis @ coefficients
 
 
+def _remove_scene(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
+    """For a streak that was cut from a photograph. A kernel that is merely cut short is about symmetric."""
+    rim = _ring(taps, 0)
+    is_symmetric = np.abs(taps - taps[::-1, ::-1]).max() < _STREAK_RIM * np.ptp(taps)
+    if min(taps.shape) < _SMALLEST_CUT or is_symmetric or taps.max() < _OVER_SCENE * np.quantile(rim, 0.9):
+        return taps
+    light = taps - ndimage.grey_opening(ndimage.uniform_filter(taps, 3), _SMALLEST_CUT)
+    light = (light - _STREAK_RIM * light.max()).clip(0)
+    labels, count = ndimage.label(ndimage.binary_dilation(light > 0), np.ones((3, 3)))
+    streak = light * (labels == 1 + np.argmax(ndimage.sum(light, labels, range(1, count + 1))))
+    message = "it seems to be a streak in a scene, which was taken away; refining it should help"
+    warnings.append(RestorationWarning(message, "kernel-background"))
+    return streak / streak.sum()
+
+
 def _remove_background(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
     background = _fit_plane_to_rim(taps)
     level, light = abs(float(background.mean())), taps - background
@@ -77,7 +97,7 @@ def _remove_background(taps: np.ndarray, warnings: list[RestorationWarning]) -> 
     share = level * taps.size / abs(taps.sum())
     has_peak = light.max() > max(_PEAK_DEVIATIONS * noise, 5 * within)
     if share < _SUSPECT_PEDESTAL or level <= within or not has_peak or not is_level:
-        return taps
+        return _remove_scene(taps, warnings) if share > _SCENE_SHARE else taps
     if share < _SURE_PEDESTAL:
         message = f"{share:.0%} of it is a level background; subtract that if it is the camera's offset"
         warnings.append(RestorationWarning(message, "kernel-background"))
@@ -86,7 +106,7 @@ def _remove_background(taps: np.ndarray, warnings: list[RestorationWarning]) -> 
     warnings.append(RestorationWarning(message, "kernel-background"))
     light = light - np.median(light[is_near])
     labels = ndimage.label(ndimage.uniform_filter(light, 3) > _RIM_DEVIATIONS * noise / 3, np.ones((3, 3)))[0]
-    bright = np.unique(labels[light > _PEAK_DEVIATIONS * noise])
+    bright = np.unique(labels[light > max(_PEAK_DEVIATIONS * noise, _STREAK_RIM * light.max())])
     bead = np.where(np.isin(labels, bright[bright > 0]), light, 0)
     return bead / bead.sum()
 
@@ -126,6 +146,10 @@ def repair_kernel(kernel: Tensor) -> tuple[Tensor, list[RestorationWarning]]:
         if min(taps.shape) >= _SMALLEST_SIDE:
             taps[:] = _undo_fft_order(_remove_background(taps, warnings), warnings)
         _check_centre(taps, warnings)
+    # A coloured light is too faint in some channels to be told from the scene.
+    has_background = any(warning.code == "kernel-background" for warning in warnings)
+    if has_background and planes.shape[:2] == (1, 3) and np.corrcoef(planes.reshape(3, -1)).min() < _LEAST_AGREEMENT:
+        return repair_kernel(kernel.mean(1, keepdim=True))
     is_changed = not np.array_equal(planes, kernel.numpy())
     distinct = {warning.code: warning for warning in reversed(warnings)}
     return torch.from_numpy(_trim_empty_rim(planes)) if is_changed else kernel, list(distinct.values())[::-1]

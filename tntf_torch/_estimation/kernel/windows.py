@@ -55,10 +55,10 @@ def resample_kernel(kernel: Tensor, zoom: float, window: int, centre: Tensor) ->
     return taps / taps.sum()
 
 
-def recentre_kernels(kernels: list[Tensor], zoom: float, largest: int) -> Tensor:
+def recentre_kernels(kernels: list[Tensor], zoom: float, largest: float) -> Tensor:
     """(B, n, n): each centred, with room to grow. At its own size a kernel moves by whole pixels, and stays sharp."""
     wanted = 2 * math.ceil(zoom * max(map(reach, kernels)) + _MARGIN) + 1
-    window = min(max(wanted, _LEAST_WINDOW), (largest - 1) | 1)
+    window = (int(min(max(wanted, _LEAST_WINDOW), largest)) - 1) | 1
     centres = [centroid(kernel).round() if zoom == 1 else centroid(kernel) for kernel in kernels]
     return torch.stack([resample_kernel(k, zoom, window, centre) for k, centre in zip(kernels, centres, strict=True)])
 
@@ -69,21 +69,24 @@ def stack_kernels(kernels: list[Tensor]) -> Tensor:
     return torch.stack([F.pad(kernel, [(window - len(kernel)) // 2] * 4) for kernel in kernels])
 
 
+def compare_kernels(kernels: list[Tensor]) -> Tensor:
+    """(B, B): their correlations at the best shifts, up to 1. They are softened, since a shift may be half a pixel."""
+    soft = gaussian_smooth(F.pad(stack_kernels(kernels), [_MARGIN] * 4), _SOFTENING)
+    grid = Grid.periodic([2 * soft.shape[1]] * 2)
+    spectra = grid.fft(soft / soft.norm(dim=(1, 2), keepdim=True))
+    return torch.stack([grid.ifft(spectra * each.conj()).amax((1, 2)) for each in spectra])
+
+
 def kernel_similarity(first: Tensor, second: Tensor) -> float:
-    """Their correlation at the best shift, up to 1. Both are softened, since a shift may be half a pixel."""
-    pair = gaussian_smooth(F.pad(stack_kernels([first, second]), [_MARGIN] * 4), _SOFTENING)
-    grid = Grid.periodic([2 * pair.shape[1]] * 2)
-    spectra = grid.fft(pair / pair.norm(dim=(1, 2), keepdim=True))
-    return float(grid.ifft(spectra[0] * spectra[1].conj()).max())
+    return float(compare_kernels([first, second])[0, 1])
 
 
-def trim_kernel(kernel: Tensor) -> Tensor:
-    """Without its empty rows and columns, about the same centre."""
-    used = _profiles(kernel) > 1e-6
-    down, across = (int(each) for each in (used * _offsets(len(kernel), kernel).abs()).amax(1))
-    middle = len(kernel) // 2
-    kept = kernel[middle - down : middle + down + 1, middle - across : middle + across + 1]
-    return kept / kept.sum()
+def trim_kernels(kernels: Tensor) -> Tensor:
+    """(..., n, n) kernels without the rows and columns that are empty in all, about the same centre."""
+    used, middle = _profiles(kernels.flatten(0, -3).mean(0)) > 1e-6, kernels.shape[-1] // 2
+    down, across = (int(each) for each in (used * _offsets(kernels.shape[-1], kernels).abs()).amax(1))
+    kept = kernels[..., middle - down : middle + down + 1, middle - across : middle + across + 1]
+    return kept / kept.sum((-2, -1), keepdim=True)
 
 
 def first_guess(window: int, like: Tensor) -> Tensor:

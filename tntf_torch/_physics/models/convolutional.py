@@ -29,7 +29,7 @@ class ConvolutionModel(ForwardModel):
 
     is_channelwise = is_convolution = True
 
-    def _convolve_on(self, grid: Grid, like: Tensor, reflect: bool, prefilter: Tensor | None = None) -> Convolution:
+    def convolve_on(self, grid: Grid, like: Tensor, reflect: bool, prefilter: Tensor | None = None) -> Convolution:
         kernel = like.new_ones([1] * like.ndim) if self.kernel is None else self.kernel
         return Convolution(kernel, grid, reflect=reflect, prefilter=prefilter)
 
@@ -37,7 +37,7 @@ class ConvolutionModel(ForwardModel):
         model, is_periodic = self.prepare(like, None), self.boundary == "circular"
         assert isinstance(model, ConvolutionModel)
         grid = Grid.around(like.shape[2:], model.kernel, "circular" if is_periodic else "reflect")
-        return model._convolve_on(grid, like, not is_periodic)
+        return model.convolve_on(grid, like, not is_periodic)
 
     def forward(self, u: Tensor) -> Tensor:
         convolution = self._make_convolution(u)
@@ -86,7 +86,7 @@ class ConvolutionModel(ForwardModel):
             guess, extended = grid.filter(extended, prefilter), grid.filter(extended, prefilter.square())
             data = data._replace(z=grid.crop(extended))
         reflect = options.boundary == "reflect" and self.kernel is not None
-        convolution = self._convolve_on(grid, extended, reflect, prefilter)
+        convolution = self.convolve_on(grid, extended, reflect, prefilter)
         step, gain = self._make_step(data, extended, convolution, options), convolution.gain
         total = 1 if self.kernel is None else self.kernels.sum(grid.axes, keepdim=True).mean(0)
         return DataProblem(step, grid, guess * (total / gain**2), gain, prefilter)

@@ -35,7 +35,7 @@ class VaryingBlur(ConvolutionModel):
         sharpest = self.kernels.square().sum((1, 2, 3, 4)).argmax(0, keepdim=True)
         self.kernel = self.kernels.index_select(0, sharpest)[0]
 
-    def _convolve_on(self, grid: Grid, like: Tensor, reflect: bool, prefilter: Tensor | None = None) -> Convolution:
+    def convolve_on(self, grid: Grid, like: Tensor, reflect: bool, prefilter: Tensor | None = None) -> Convolution:
         placements = self.placements or [Placement(0, size) for size in grid.picture]
         return VaryingConvolution(self.field, grid, placements, reflect=reflect, prefilter=prefilter)
 

@@ -1,29 +1,32 @@
 """From a picture to its blur: the input of the kernel search, and whether to accept its result."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..._estimation.kernel import checks, windows
+from ..._estimation.kernel import windows
 from ..._estimation.kernel.pyramid import Level
-from ..._estimation.kernel.search.coarse_to_fine import LARGEST_WINDOW, SMALLEST_SIDE, SearchResult, search_kernel
-from ..._estimation.kernel.thinning import thin_kernel
+from ..._estimation.kernel.search.coarse_to_fine import LARGEST_WINDOW, SMALLEST_SIDE
+from ..._estimation.kernel.stars import measure_stars
 from ..._estimation.noise.algebra import typical_variance
 from ..._estimation.noise.model import NoiseModel
+from ..._estimation.pixels.point_sources import is_sparse
 from ..._estimation.pixels.scale import Scale, to_working_scale
-from ..._estimation.pixels.statistics import compute_statistics
+from ..._estimation.pixels.statistics import PixelStatistics, compute_statistics
 from ..._physics.grid import Grid
-from ..._physics.models import Blur, ForwardModel, Identity
+from ..._physics.models import Blur, ForwardModel, VaryingBlur
 from ..._physics.noise import noise_amplitude
 from ..._physics.smoothing import fill_from_neighbours
 from ..._tensors.host import count_true
 from ..._tensors.modes import full_precision
-from ..._warnings import RestorationWarning
 from ..cores import use_all_cores
 from ..jobs import Findings
+from ..settings import SearchOptions
+from .kernel_choice import Tones, choose_kernel
 from .noise import PictureContext, screen_and_measure
 from .screening import Screening
 
@@ -31,39 +34,19 @@ from .screening import Screening
 _NEAR_PEAK, _LEAST_CLIPPED = 0.01, 10
 # Reducing a picture also smooths it, which leaves this much less noise than a plain mean.
 _SMOOTHED_NOISE = 0.82
-# A blur must raise the spectrum's log-likelihood by this much over no blur, or by this much if the edges are soft too.
-_LEAST_ADVANTAGE, _LEAST_WITH_SOFT_EDGES = 5.0, 2.5
-# Reject a kernel whose notch misfit exceeds this. See `Likelihood.notch_misfit`.
-_MAX_NOTCH_MISFIT = 0.3
-# Real blur varies across the frame, which fills even a right kernel's notches. So the limit is higher for a disk or a
-# streak, which cannot have fitted the scene, and for a kernel whose predicted log error is below the second number.
-_MAX_NOTCH_MISFIT_IF_RELIABLE, _SMALL_LOG_ERROR = 1.0, -1.0
-# The shares of a picture that may be sharper than its kernel, and that may be blurred in a sharp one.
-_MOST_TOO_SHARP, _MOST_BLURRED = 0.22, 0.28
-# Above this notch misfit the picture has power in the kernel's notches, which the solver turns into ripples.
-_RINGING_NOTCH_MISFIT = -0.7
-# Warn when the predicted log error of the kernel exceeds this.
-_WARNING_LOG_ERROR = -0.75
-# At each of these predicted log errors, the predicted misfit times this factor is the σ that covers the kernel's error.
-_LOG_ERRORS, _SIGMA_FACTORS = (_SMALL_LOG_ERROR, -0.5), (0.6, 1.5)
-# Values further above white than this are not those of a camera's tone curve.
-_MOST_OVERSHOOT = 1.05
-# A kernel without notches may fit this much better in linear light by chance. Taking that wrongly costs several dB.
-_CHANCE_WITHOUT_NOTCHES = 0.35
+# A blur is undone if that is expected to gain this many dB.
+_LEAST_GAIN = 0.3
+# Values that rise further above white than this, or fill less of the range, are not those of a camera's tone curve.
+_MOST_OVERSHOOT, _LEAST_FILL = 1.05, 0.1
 _ONLY_DENOISED = "so no blur was undone"
 
 
 class KernelEstimate(NamedTuple):
-    kernel: Tensor | None
-    """(1, C or 1, h, w), or None for a picture that is to be left as sharp as it is."""
+    model: ForwardModel
+    """`Identity` for a picture that is to be left as sharp as it is."""
     error: float = 0.0
-    """The σ that covers the kernel's error, in the picture's units."""
+    """The σ that covers the error of a kernel that was found from the scene, in the picture's units."""
     is_in_linear_light: bool = False
-    may_ripple: bool = False
-
-    @property
-    def model(self) -> ForwardModel:
-        return Identity() if self.kernel is None else Blur(self.kernel)
 
 
 def _grey(whole: Screening, nominal: float) -> tuple[Screening, Scale]:
@@ -107,30 +90,88 @@ def _level(whole: Screening, grey: Screening, sigma: float, device: torch.device
     return Level(fill_from_neighbours(planes, valid), valid, clipped, sigma)
 
 
-def _is_sharp(found: SearchResult) -> bool:
-    return found.advantage < (_LEAST_WITH_SOFT_EDGES if found.has_soft_edges else _LEAST_ADVANTAGE)
+def _crop_to_region(whole: Screening, region: tuple[int, ...] | None) -> Screening:
+    if region is None:
+        return whole
+    (left, top, width, height), size = region, whole.pixels.shape[2:]
+    if left + width > size[1] or top + height > size[0]:
+        raise ValueError(
+            f"region must lie within the picture, which is {size[1]} wide and {size[0]} high; got {region}"
+        )
+    return whole.select_plane(slice(top, top + height), slice(left, left + width))
 
 
-def _reasons_to_reject(found: SearchResult, picture: Level) -> list[str]:
-    """Why the picture is not what the search takes it for."""
-    too_sharp, blurred = checks.uneven_shares(picture, found.kernel)
-    is_sharp = _is_sharp(found)
-    if blurred > _MOST_BLURRED if is_sharp else too_sharp > _MOST_TOO_SHARP:
-        return [
-            "no single kernel explains it, as with a moving subject or a shallow depth of field, "
-            f"{_ONLY_DENOISED}; crop it to a part that is blurred evenly"
-        ]
-    is_reliable = found.is_exact_shape or found.predicted_log_error < _SMALL_LOG_ERROR
-    if not is_sharp and found.notch_misfit > (_MAX_NOTCH_MISFIT_IF_RELIABLE if is_reliable else _MAX_NOTCH_MISFIT):
-        return [f"it seems blurred, but no kernel was found that explains it, {_ONLY_DENOISED}; refine a rough one"]
-    return []
+def _to_model(kernels: Tensor) -> ForwardModel:
+    """From (rows, columns, n, n)."""
+    kernels = windows.trim_kernels(kernels.cpu().double())
+    return Blur(kernels) if kernels.shape[:2] == (1, 1) else VaryingBlur(kernels)
 
 
 def _centre_kernel(kernel: Tensor, start: Tensor | None, size: int | None) -> Tensor:
     """With its centroid, to the nearest pixel, at the centre or where that of `start` is."""
     shift = (windows.centroid(kernel) - (0 if start is None else windows.centroid(start))).round()
     window = len(kernel) + 2 * int(shift.abs().max())
-    return windows.trim_kernel(windows.resample_kernel(kernel, 1, min(window, ((size or window) - 1) | 1), shift))
+    return windows.resample_kernel(kernel, 1, min(window, ((size or window) - 1) | 1), shift)
+
+
+def _measure_from_stars(picture: Level, statistics: PixelStatistics, search: SearchOptions) -> Tensor | None:
+    if not is_sparse(statistics, picture.sigma):
+        return None
+    planes, is_usable = (each[0].cpu().numpy() for each in (picture.planes, picture.valid > picture.clipped))
+    kernels = measure_stars(planes, is_usable, picture.sigma, field=search.field is not False)
+    if kernels is None:
+        return None
+    return F.pad(torch.from_numpy(kernels), [min(((search.size or LARGEST_WINDOW) - kernels.shape[2]) // 2, 0)] * 4)
+
+
+def _describe(model: ForwardModel) -> str:
+    assert model.kernel is not None
+    field = "a field of {1}×{0}, ".format(*model.field.shape) if isinstance(model, VaryingBlur) else ""
+    return "{0}{2}×{1} pixels".format(field, *model.kernel.shape[2:])
+
+
+def _to_tone_scale(picture: Level, scale: Scale, nominal: float) -> tuple[Level, Scale, Tones]:
+    """A photograph is put on the scale of its tone curve, from black to white. Other data stay on `scale`."""
+    has_lights = bool(picture.clipped.any())
+    if scale.offset < 0 or scale.offset + scale.unit > _MOST_OVERSHOOT * nominal or scale.unit <= _LEAST_FILL * nominal:
+        return picture, scale, Tones(float(picture.planes.max()) if has_lights else math.inf)
+    planes = (scale.unit * picture.planes + scale.offset) / nominal
+    tones = Tones(float(planes.max()) if has_lights else 1, may_have_curve=True, has_lights=has_lights)
+    return picture._replace(planes=planes, sigma=scale.unit / nominal * picture.sigma), Scale(0, nominal), tones
+
+
+def _find_in_picture(
+    whole: Screening,
+    nominal: float,
+    findings: Findings,
+    search: SearchOptions,
+    rough: Tensor | None,
+    device: torch.device,
+) -> KernelEstimate | None:
+    grey, scale = _grey(whole, nominal)
+    (noise,) = screen_and_measure(grey, [PictureContext(Findings(), nominal=1, is_cautious=True)])
+    picture = _level(whole, grey, _sigma_at(noise.model, 1), device)
+    if rough is None and (of_stars := _measure_from_stars(picture, grey.statistics()[0], search)) is not None:
+        findings.notes.append(f"kernel: measured on its stars or beads, {_describe(model := _to_model(of_stars))}")
+        return KernelEstimate(model)
+
+    picture, own, tones = _to_tone_scale(picture, scale, nominal)
+    tones = tones if rough is None else Tones(tones.white)
+    choice = choose_kernel(picture, lambda n: scale.unit / own.unit * _sigma_at(noise.model, n), search, rough, tones)
+    if choice is None:
+        return None
+    best, gain = choice.trial, choice.outcome.gain
+    if gain < _LEAST_GAIN:
+        if rough is None:
+            advice = "give a region that is blurred evenly, or refine a rough kernel"
+            findings.warn("no-kernel-found", f"it seems blurred, but no kernel was found, {_ONLY_DENOISED}; {advice}")
+        return None
+    if not choice.is_sure:
+        findings.warn("rough-kernel", "the kernel that was found fits it only roughly, so look at the result")
+    kernels = best.kernels
+    model = _to_model(_centre_kernel(kernels[0, 0], rough, search.size)[None, None] if len(kernels) == 1 else kernels)
+    findings.notes.append(f"kernel: found, {_describe(model)}")
+    return KernelEstimate(model, best.error * own.unit, best.in_light)
 
 
 @torch.no_grad()
@@ -139,50 +180,32 @@ def find_blur(
     whole: Screening,
     nominal: float,
     findings: Findings,
-    *,
-    size: int | None = None,
-    start: Tensor | None = None,
+    search: SearchOptions,
+    start: ForwardModel,
     device: torch.device | None = None,
 ) -> KernelEstimate:
-    """For one picture. `start` is a rough (1, C or 1, h, w) kernel, which stands unless it shows a better one."""
-    device = device or whole.values.device
-    rough = None if start is None else windows.pad_to_square(start.mean((0, 1)).float().relu()).to(device)
-    if rough is not None and (extent := 2 * windows.reach(rough := rough / rough.sum())) > LARGEST_WINDOW:
-        raise ValueError(f"a kernel to refine may be at most {LARGEST_WINDOW} pixels across; got {extent:.0f}")
-    findings.model = KernelEstimate(start).model
+    """For one picture. `start` may have a rough kernel, which stands unless the picture shows a better one."""
+    device, rough, estimate = device or whole.values.device, None, None
+    if start.kernel is not None:
+        rough = windows.pad_to_square(start.kernels.mean((0, 1, 2)).float().relu()).to(device)
+        if (extent := 2 * windows.reach(rough := rough / rough.sum())) > LARGEST_WINDOW:
+            raise ValueError(f"a kernel to refine may be at most {LARGEST_WINDOW} pixels across; got {extent:.0f}")
+    # A region says nothing of the rest, and a rough kernel stays one kernel.
+    if search.region is not None or (search.field is None and isinstance(start, Blur)):
+        search = replace(search, field=False)
+    whole = _crop_to_region(whole, search.region)
     if min(whole.pixels.shape[2:]) < SMALLEST_SIDE or whole.valid_pixels(0) < SMALLEST_SIDE**2:
-        outcome = _ONLY_DENOISED if start is None else "so the given one stands"
+        outcome = _ONLY_DENOISED if rough is None else "so the given one stands"
         findings.warn("too-small", f"finding a kernel takes {SMALLEST_SIDE}×{SMALLEST_SIDE} valid pixels, {outcome}")
-        return KernelEstimate(start)
-
-    with full_precision(torch.empty(0, device=device)):
-        grey, scale = _grey(whole, nominal)
-        (noise,) = screen_and_measure(grey, [PictureContext(Findings(), nominal=1, is_cautious=True)])
-        picture = _level(whole, grey, _sigma_at(noise.model, 1), device)
-        found = search_kernel(picture, lambda factor: _sigma_at(noise.model, factor), size, rough)
-        may_be_toned = start is None and scale.offset >= 0 and scale.offset + scale.unit <= _MOST_OVERSHOOT * nominal
-        black, in_light = scale.zero, math.inf
-        if may_be_toned and not _is_sharp(found):
-            in_light = checks.notch_misfit_in_linear_light(picture, found.kernel, black)
-        is_in_light = in_light < found.notch_misfit - (_CHANCE_WITHOUT_NOTCHES if found.is_softness else 0)
-        found = found._replace(notch_misfit=min(found.notch_misfit, in_light))
-        if (objections := _reasons_to_reject(found, picture)) or _is_sharp(found):
-            if start is None:
-                findings.warnings.extend(RestorationWarning(text, "no-kernel-found") for text in objections)
-                findings.notes.append("kernel: none")
-            else:
-                findings.warn(
-                    "kernel-not-refined", "it does not bear out the given kernel or any like it, so that one stands"
-                )
-            return KernelEstimate(start)
-        kernel = found.kernel if found.is_exact_shape else thin_kernel(found.kernel)
-        kernel = _centre_kernel(kernel, rough, size).cpu().double()
-        findings.model = Blur(kernel[None, None])
-
-    error = float(np.interp(found.predicted_log_error, _LOG_ERRORS, _SIGMA_FACTORS)) * found.misfit * scale.unit
-    if found.notch_misfit > 0 or found.predicted_log_error > _WARNING_LOG_ERROR:
-        findings.warn(
-            "rough-kernel", "the kernel that was found fits it only roughly; if it shows ripples, raise the strength"
-        )
-    findings.notes.append(f"kernel: found, {kernel.shape[1]}×{kernel.shape[0]} pixels")
-    return KernelEstimate(kernel[None, None], error, is_in_light, may_ripple=found.notch_misfit > _RINGING_NOTCH_MISFIT)
+    else:
+        with full_precision(torch.empty(0, device=device)):
+            estimate = _find_in_picture(whole, nominal, findings, search, rough, device)
+        if estimate is None and rough is None:
+            findings.notes.append("kernel: none")
+        elif estimate is None:
+            findings.warn(
+                "kernel-not-refined", "it does not bear out the given kernel or any like it, so that one stands"
+            )
+    estimate = estimate or KernelEstimate(start)
+    findings.model = estimate.model
+    return estimate

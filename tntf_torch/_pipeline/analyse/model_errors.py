@@ -18,13 +18,13 @@ from .noise import PictureContext
 from .screening import Screening
 
 # No kernel is known so well that less noise serves than this share of the picture's deviation.
-_LEAST_KERNEL_ERROR = 0.02
+LEAST_KERNEL_ERROR = 0.02
 # With no blur to undo, smoothing block edges by more than this beyond the noise would take the texture too.
 _MOST_DEBLOCKING = 0.016
 # Warn when the kernel's error exceeds this share of the picture's deviation.
 _WRONG_KERNEL = 0.08
 # For a kernel that was searched for, a σ above this share of the deviation smooths away more than it repairs.
-_MOST_SEARCH_ERROR = 0.06
+MOST_SEARCH_ERROR = 0.06
 
 
 def _unexplained_in_light(
@@ -64,16 +64,15 @@ def estimate_model_errors(
         [s.deviation / scale.unit for s, scale in zip(screening.statistics(), scales, strict=True)]
     )
     for context, is_wrong in zip(contexts, (unexplained > _WRONG_KERNEL * deviation).tolist(), strict=True):
-        if is_wrong:
+        # A kernel that was searched for has been judged by its result.
+        if is_wrong and not context.kernel_error:
             context.findings.warn(
                 "wrong-kernel", "it holds detail that this kernel would have removed, so the kernel is probably wrong"
             )
     searched = compression.new_tensor(
         [context.kernel_error / scale.unit for context, scale in zip(contexts, scales, strict=True)]
     )
-    unexplained = unexplained.where(
-        searched == 0, unexplained.maximum(searched).minimum(_MOST_SEARCH_ERROR * deviation)
-    )
-    least = compression.maximum(_LEAST_KERNEL_ERROR * deviation)
+    unexplained = unexplained.where(searched == 0, unexplained.maximum(searched).minimum(MOST_SEARCH_ERROR * deviation))
+    least = compression.maximum(LEAST_KERNEL_ERROR * deviation)
     # Chroma has about half the contrast of the mean.
     return torch.outer(unexplained, least.new_tensor([math.sqrt(planes), 0.5, 0.5][:planes])).maximum(least[:, None])

@@ -11,7 +11,6 @@ from ..._estimation.noise.clipping import ClippingBias
 from ..._estimation.noise.compression import sample_patches, white_sigma
 from ..._estimation.noise.fit import FittedNoise, fit_noise, has_enough_blocks
 from ..._estimation.noise.model import NoiseModel, describe_noise
-from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.outliers import outlier_thresholds
 from ..._estimation.pixels.scale import Scale
 from ..._physics.models import ForwardModel, Identity
@@ -43,7 +42,6 @@ class PictureContext(NamedTuple):
     """As it was given. `noise` is then its model."""
     kernel_error: float = 0.0
     """The σ that covers the error of a kernel that was searched for, in the picture's units."""
-    may_ripple: bool = False
     is_cautious: bool = False
     """Whether to err on the high side, as the kernel search needs."""
     is_undersampled: bool = False
@@ -147,15 +145,12 @@ def _mask_outliers_and_measure(screening: Screening, contexts: Sequence[PictureC
 def screen_and_measure(
     screening: Screening, contexts: Sequence[PictureContext], check_on: str | None = None
 ) -> list[MeasuredNoise]:
-    """Leaves out faults and highlights, and measures the rest. Given a back end, it closes the loop on that."""
-    noises, scales = _mask_outliers_and_measure(screening, contexts), scales_of(screening, contexts)
+    """Leaves out faults, and measures the rest. Given a back end, it closes the loop on that."""
+    noises = _mask_outliers_and_measure(screening, contexts)
     noises = noises if check_on is None else _check_noise(screening, contexts, noises, check_on)
-    if optics := [Optics(c.kernel, s.offset) for c, s in zip(contexts, scales, strict=True) if c.kernel is not None]:
-        screening.mask_highlights(optics)
-    for row, (context, noise) in enumerate(zip(contexts, noises, strict=True)):
+    for context, noise in zip(contexts, noises, strict=True):
         by_place = ", varying with the place" * (noise.by_place is not None)
         context.findings.notes.append(f"noise: {describe_noise(noise.model)}{by_place}")
-        screening.report(row, context.findings, context.kernel is not None)
     return noises
 
 

@@ -1,6 +1,7 @@
 """Chooses the scale, the method and the limits for the channels that are solved together."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..._estimation.noise.algebra import amplify_noise, clamp_growth, clamp_noise_power, rescale_noise, typical_sigma
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels import point_sources
+from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.scale import CUSTOMARY_RANGES, Scale, output_limits
 from ..._estimation.pixels.statistics import FAR
 from ..._networks.planner import MIN_TRAINED_SIGMA
@@ -43,7 +45,8 @@ def _choose_scenes(
     kernels = first_kernels(contexts, screening.values.device)
     found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels))[0].tolist()
     for row, stats in enumerate(screening.statistics()):
-        if are_sparse[row] and found[row]:
+        # A picture with a tone curve is a photograph, and its points are lamps.
+        if are_sparse[row] and found[row] and contexts[row].curve is None:
             height = min(stats.peak - stats.median, max(scenes[row].scale.unit, _MOST_CONTRAST * sigmas[row]))
             scenes[row] = _Scene(Scale(stats.median, height), has_points=True)
     return scenes
@@ -98,6 +101,12 @@ def _is_wider_than(kernel: Tensor, size: Sequence[int]) -> bool:
 def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings: Settings) -> list[Job]:
     """The pictures are read on their device, all at once. What follows from that is decided here, for each."""
     measured = screen_and_measure(screening, contexts, settings.backend)
+    # Highlights are gaps to the estimates below, but the solver gets them as bounds.
+    with_highlights, scales = replace(screening), scales_of(screening, contexts)
+    if optics := [Optics(c.kernel, s.offset) for c, s in zip(contexts, scales, strict=True) if c.kernel is not None]:
+        screening.mask_highlights(optics)
+    for row, context in enumerate(contexts):
+        screening.report(row, context.findings, context.kernel is not None)
     noises, stored = [noise.model for noise in measured], screening.as_stored()
     if isinstance(contexts[0].noise, NoiseModel) and contexts[0].sigma is None:
         check_fit(screening, contexts, noises)
@@ -131,9 +140,11 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         if context.kernel is not None and _is_wider_than(context.kernel, pixels.shape[1:]):
             context.findings.warn("kernel-too-large", "the kernel is wider than it, so its range of values was kept")
             bounds = max(bounds[0], stats.lowest), min(bounds[1], stats.peak)
+        has_far_values = max(solved.peak - scale.offset, scale.offset - solved.lowest) > FAR * scale.unit
+        has_lights = screening.has_highlights(row) and is_deblurred and not (has_points or has_far_values)
+        gaps = with_highlights if has_lights else screening
         invalid, kept = (
-            marks[row] if marks is not None and screening.counts[row] else None
-            for marks in (screening.invalid, screening.kept)
+            marks[row] if marks is not None and screening.counts[row] else None for marks in (gaps.invalid, gaps.kept)
         )
         job = Job(
             pixels,
@@ -145,10 +156,11 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             floor=scale.zero if has_floor and bounds[0] == 0 and stats.lowest >= 0 else None,
             invalid=invalid,
             kept=kept,
-            may_ripple=context.may_ripple and not has_points,
-            has_far_values=max(solved.peak - scale.offset, scale.offset - solved.lowest) > FAR * scale.unit,
+            is_kernel_uncertain=context.kernel_error > 0 and not has_points,
+            has_far_values=has_far_values,
             may_reweight=may_reweight and is_deblurred and context.model.is_convolution,
             has_points=has_points,
+            clipped_at=with_highlights.as_stored().statistics()[row].peak if has_lights else None,
             by_place=measured[row].by_place,
             bias=measured[row].bias,
         )

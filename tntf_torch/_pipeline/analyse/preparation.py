@@ -113,19 +113,17 @@ def _are_one_job(whole: Screening, context: PictureContext) -> list[bool]:
 def _whole_part(
     whole: Screening, request: Request, picture: PreparedPicture, nominal: float, settings: Settings
 ) -> _Part:
-    noise, blur = request.noise, KernelEstimate(request.given_kernel)
+    noise, blur = request.noise, KernelEstimate(Identity() if isinstance(request.model, str) else request.model)
     if request.sigma is not None:
         # No picture of integers has less noise than its rounding.
         noise = white_noise_model(max(request.sigma * nominal, _ROUNDING_ERROR * is_integer(whole.pixels.dtype)))
-    model = request.model
-    if isinstance(model, str) or settings.refine_kernel:
-        blur = find_blur(whole, nominal, picture.findings, start=blur.kernel, device=settings.device)
-        model = blur.model
+    if _is_searched(request, settings):
+        blur = find_blur(whole, nominal, picture.findings, settings.search, blur.model, settings.device)
     gamma = settings.gamma or ("srgb" if blur.is_in_linear_light else 1)
-    curve = None if blur.kernel is None or gamma == 1 else ToneCurve(gamma, nominal)
+    curve = None if blur.model.kernel is None or gamma == 1 else ToneCurve(gamma, nominal)
     if curve is not None:
         picture.findings.notes.append(f"blur undone in linear light, with gamma {gamma}")
-    context = PictureContext(Findings(), nominal, model, noise, request.sigma, blur.error, blur.may_ripple, curve=curve)
+    context = PictureContext(Findings(), nominal, blur.model, noise, request.sigma, blur.error, curve=curve)
     return _Part(picture, (slice(None),), context)
 
 

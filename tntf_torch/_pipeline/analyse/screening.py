@@ -154,6 +154,9 @@ class Screening:
             all_lost = clipped if self.invalid is None else clipped | self.invalid
             self._mark_invalid({_HIGHLIGHTS: _only(clipped, count_true(all_lost) < self.area)})
 
+    def has_highlights(self, row: int) -> bool:
+        return self.counts[row][_HIGHLIGHTS] > 0
+
     def fault_share(self, row: int) -> float:
         return self.counts[row][_FAULTS] / self.area
 
@@ -178,4 +181,6 @@ class Screening:
         if faults > _MANY_FAULTS and has_kernel:  # The kernel may be wider than the blur.
             findings.warn("many-faults", f"{faults:.0%} of its pixels were taken for faults, and filled in")
         if highlights > _MANY_HIGHLIGHTS:
-            findings.warn("clipped-highlights", f"{highlights:.0%} of it is at clipped highlights, which stay blurred")
+            findings.warn(
+                "clipped-highlights", f"{highlights:.0%} of it is at clipped highlights, which hide its detail"
+            )

@@ -73,7 +73,9 @@ class Batcher:
             list(tiles.spans(size, side, margin, periodic=self.boundary == "circular", common=self._shares_tiles))
             for size, margin in zip(sizes, margins, strict=True)
         )
-        return [Piece.tile(job, down, across) for down in rows for across in columns]
+        tiled = [Piece.tile(job, down, across) for down in rows for across in columns]
+        # Under a very wide kernel, one tile's context may be the whole picture.
+        return [] if self.tile is None and any(piece.shape == job.pixels.shape for piece in tiled) else tiled
 
     def _solve_pieces(self, pieces: Sequence[Piece], boundary: str) -> Batches:
         for alike in group_indices((piece.job.kind, piece.model.batch_key, piece.shape) for piece in pieces).values():

@@ -12,7 +12,7 @@ from ..._estimation.pixels.scale import to_working_scale
 from ..._networks.estimation.noise_check import map_waves
 from ..._physics.models import ForwardModel
 from ..._tensors.dtypes import as_bits, precise_dtype, stack_any_dtype
-from ..._tensors.host import to_device
+from ..._tensors.host import select_rows, to_device
 from ..jobs import Job
 from . import tiles
 from .transfers import upload
@@ -73,6 +73,12 @@ class PieceBatch(NamedTuple):
     def is_denoising(self) -> bool:
         return self.model.kernel is None and self.model.is_convolution
 
+    def select(self, pieces: Sequence[Piece], rows: Sequence[int]) -> "PieceBatch":
+        """`pieces` are those that it was loaded from."""
+        z, valid = (None if each is None else select_rows(each, rows) for each in (self.z, self.valid))
+        assert z is not None
+        return _make_batch([pieces[row] for row in rows], z, valid)
+
     def raise_variance(self, factor: Tensor) -> "PieceBatch":
         return self._replace(by_place=factor if self.by_place is None else factor * self.by_place)
 
@@ -104,9 +110,13 @@ def _map_variance_by_place(pieces: Sequence[Piece], like: Tensor) -> Tensor | No
     return torch.stack(fields)[:, None].clamp(-_MOST_BY_PLACE, _MOST_BY_PLACE).exp()
 
 
-def load_batch(pieces: Sequence[Piece], device: torch.device) -> PieceBatch:
-    (z, valid), jobs = _cut_data(pieces), [piece.job for piece in pieces]
-    z, valid = upload(z, device), None if valid is None else upload(valid, device)
+def _make_batch(pieces: Sequence[Piece], z: Tensor, valid: Tensor | None) -> PieceBatch:
+    jobs = [piece.job for piece in pieces]
     model = jobs[0].model.stack([piece.model for piece in pieces], z)
-    noise = noise_to_device(concatenate_noise_models([job.noise for job in jobs]), device)
+    noise = noise_to_device(concatenate_noise_models([job.noise for job in jobs]), z.device)
     return PieceBatch(jobs, model, noise, z, valid, _map_variance_by_place(pieces, z))
+
+
+def load_batch(pieces: Sequence[Piece], device: torch.device) -> PieceBatch:
+    z, valid = _cut_data(pieces)
+    return _make_batch(pieces, upload(z, device), None if valid is None else upload(valid, device))

@@ -17,19 +17,25 @@ from ..._layers.inputs.noise import BRIGHTNESS_WIDTH
 from ..._layers.learned import LearnedTNTF
 from ..._physics.smoothing import clamp_max_keeping_sum, gaussian_smooth, max_filter
 from ..._physics.steps.first_guess import fill_gaps
+from ..._physics.tone import ToneCurve
 from ..._tensors.host import select_rows, to_device, to_host, to_per_picture_tensor
 from ..._tensors.modes import can_read
 from ..cores import use_all_cores
 from ..verify import result_check
+from ..verify.deblurring_check import choose_shares
 from ..verify.result_check import blur_result
+from .lights import separate_lights
 from .pieces import Piece, PieceBatch, load_batch
 from .points import smooth_background
-from .ripples import black_level, suppress_ripples
 
 # Under a blur, the light of a far value reaches this many pixels further. Its σ is this share of its height.
 _FAR_REACH, _FAR_SIGMA = 4, 0.002
 # Enough to spread a peak of twenty times white.
 _SPILL_ROUNDS = 40
+# A result that rises above white by more than this share of it has lights in it.
+_MOST_OVERSHOOT = 1.0
+# A pixel that takes less than this share of the result counts as unexplained.
+_LEAST_SHARE = 0.3
 
 
 def learned_layer(boundary: Any, backend: Any, device: torch.device, precision: str, weights: Any = None) -> nn.Module:
@@ -70,8 +76,6 @@ def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
         sky = sky_floor(z, weights, kernel)
         floor = sky if floor is None else sky.maximum(floor)
     u = layer(z, kernel=model, noise=noise, data_weights=weights, floor=floor)
-    if first.may_ripple and kernel is not None:
-        u = suppress_ripples(u, model, to_per_picture_tensor([black_level(job.scale) for job in jobs], z))
     if first.has_points and kernel is not None:
         residual = (z - blur_result(u, model)) * (1 if batch.valid is None else batch.valid)
         u = smooth_background(u, residual, model, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
@@ -92,22 +96,67 @@ def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
     return rest.where(is_near > 0, peak * _apply_layer(bright, layer))
 
 
-def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> tuple[Tensor, Tensor, Tensor]:
-    """Solves again, with less weight where a result does not explain its input, and takes back any ringing.
+class _Deblurred(NamedTuple):
+    u: Tensor
+    variance: Tensor
+    """Of the noise, in each cell."""
+    unexplained: Tensor
+    """(B,): the number of pixels that were sharpened less."""
 
-    Also gives each cell's variance, and the (B,) number of pixels that were sharpened less.
-    """
+
+def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
+    """Solves again, with less weight where a result does not explain its input, and takes back any ringing."""
     u, kernel = _apply_layer(batch, layer), batch.model.kernel
     assert kernel is not None
-    blurred, variance = blur_result(u, batch.model), result_check.measure_variance(u, batch.noise, batch.by_place)
+    variance = result_check.measure_variance(u, batch.noise, batch.by_place)
+    if not batch.jobs[0].may_reweight:
+        return _Deblurred(u, variance, u.new_zeros(len(u)))
+    blurred = blur_result(u, batch.model)
     factor = result_check.discount_misfit(batch.z - blurred, kernel, variance, batch.valid)
     if rows := to_host(factor.amax((1, 2, 3)) > 1)[0].nonzero()[:, 0].tolist():
         by_pixel = gaussian_smooth(result_check.from_cells(select_rows(factor, rows), u), 1.0)
-        again = load_batch([pieces[row] for row in rows], u.device).raise_variance(by_pixel)
+        again = batch.select(pieces, rows).raise_variance(by_pixel)
         u[to_device(rows, u.device)] = _apply_layer(again, layer)
         blurred = blur_result(u, batch.model)
     u, undone = result_check.limit_ringing(u, blurred, batch.model, variance)
-    return u, factor * variance, (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
+    return _Deblurred(u, factor * variance, (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel())
+
+
+def _deblur_around_lights(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
+    lights = separate_lights(batch, str(layer.boundary))
+    rest = _deblur_and_check(pieces, lights.rest, layer)
+    return rest._replace(u=lights.add_to(rest.u))
+
+
+def _deblur(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
+    """Lights show in the input if their streaks are saturated, and otherwise only in the result."""
+    if batch.jobs[0].clipped_at is not None:
+        return _deblur_around_lights(pieces, batch, layer)
+    result = _deblur_and_check(pieces, batch, layer)
+    limits = [job.white + _MOST_OVERSHOOT * (job.white - job.scale.zero) for job in batch.jobs]
+    peaks = to_host(result.u.amax((1, 2, 3)))[0].tolist()
+    if rows := [row for row, peak in enumerate(peaks) if peak > limits[row]]:
+        again = _deblur_around_lights([pieces[row] for row in rows], batch.select(pieces, rows), layer)
+        for whole, part in zip(result, again, strict=True):
+            whole[to_device(rows, whole.device)] = part
+    return result
+
+
+def _keep_where_better(batch: PieceBatch, result: _Deblurred) -> _Deblurred:
+    """Blends the result with the input, in the values as they are stored."""
+    jobs, kernel = batch.jobs, batch.model.kernel
+    assert kernel is not None
+    ceiling = to_per_picture_tensor([job.ceiling for job in jobs], result.u)
+    u, reblurred = result.u.minimum(ceiling), blur_result(result.u, batch.model).minimum(ceiling)
+    z = batch.z if batch.valid is None else torch.lerp(reblurred, batch.z, batch.valid)
+    curve, offset, unit = ToneCurve(1, 1), u.new_zeros(()), u.new_ones(())
+    if isinstance(jobs[0].curve, ToneCurve):
+        curve = jobs[0].curve._replace(white=1)
+        offset, unit = (to_per_picture_tensor(each, u) for each in zip(*(job.scale for job in jobs), strict=True))
+    z, u, reblurred = (curve.stored(offset + unit * each) for each in (z, u, reblurred))
+    shares = choose_shares(z.mean(1, True), u.mean(1, True), reblurred.mean(1, True), kernel)
+    left = (shares < _LEAST_SHARE).sum((1, 2, 3)).to(u)
+    return _Deblurred((curve.light(torch.lerp(z, u, shares)) - offset) / unit, result.variance, left)
 
 
 def estimate_bias(batch: PieceBatch, u: Tensor, variance: Tensor) -> Tensor:
@@ -142,8 +191,14 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
     variance = None
     if first.has_far_values:
         u = _solve_around_far_values(batch, layer)
-    elif first.may_reweight:
-        u, variance, unexplained = _deblur_and_check(pieces, batch, layer)
+    elif (
+        first.model.kernel is not None
+        and first.model.is_convolution
+        and first.method != "paper"
+        and not first.has_points
+    ):
+        result = _deblur(pieces, batch, layer)
+        u, variance, unexplained = _keep_where_better(batch, result) if first.is_kernel_uncertain else result
     else:
         u = _apply_layer(batch, layer)
     if first.has_points:

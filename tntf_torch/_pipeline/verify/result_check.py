@@ -89,15 +89,19 @@ def keep_peaks(z: Tensor, u: Tensor, valid: Tensor | None) -> Tensor:
     return torch.lerp(u, z, shares if valid is None else shares * valid)
 
 
+def clear_rim(residual: Tensor, kernel: Tensor) -> Tensor:
+    """In place. The rim also holds light from beyond the frame, which the result does not."""
+    for axis in (2, 3):
+        rim = min(kernel.shape[axis] // 2, residual.shape[axis])
+        for start in (0, residual.shape[axis] - rim):
+            residual.narrow(axis, start, rim).zero_()
+    return residual
+
+
 def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
     """For deblurring: a factor on each cell's variance, above 1 where the result does not explain its input."""
-    squares = residual.square().mean(1, keepdim=True)
+    squares = clear_rim(residual.square().mean(1, keepdim=True), kernel)
     squares = squares if valid is None else squares.mul_(valid)
-    # The rim also holds light from beyond the frame, which the result does not.
-    for axis in (2, 3):
-        rim = min(kernel.shape[axis] // 2, squares.shape[axis])
-        for start in (0, squares.shape[axis] - rim):
-            squares.narrow(axis, start, rim).zero_()
     misfit = gaussian_smooth(_to_cells(squares) / (variance + 1e-20), _MISFIT_WIDTH).nan_to_num(posinf=0)
     is_worth_solving = misfit.amax((1, 2, 3), keepdim=True) > 2 * _MOST_MISFIT
     # It rises steeply, since the result has already absorbed most of an outlier.

@@ -9,6 +9,7 @@ import torch
 import typer
 
 from ..loader import load_pictures
+from .deblurring_check import fit_deblurring_check
 from .defaults import fit_defaults
 from .kernel_search import fit_kernel_networks
 from .noise import fit_noise_networks
@@ -57,10 +58,17 @@ def noise_check(pictures: list[Path], output: Output, examples: int = 20000, ste
 
 
 @app.command()
-def kernels(pictures: list[Path], output: Output, steps: int = 10500) -> None:
+def kernels(pictures: list[Path], output: Output, steps: int = 20000) -> None:
     """The networks of the kernel search."""
     with _flush_denormals():
         fit_kernel_networks(load_pictures(pictures, print), output, steps, _report)
+
+
+@app.command()
+def deblurring_check(pictures: list[Path], output: Output, examples: int = 1500, steps: int = 16000) -> None:
+    """The network that judges the result of a kernel that was searched for."""
+    with _flush_denormals():
+        fit_deblurring_check(load_pictures(pictures, print), output, examples, steps, _report)
 
 
 @app.command()

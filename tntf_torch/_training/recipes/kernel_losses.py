@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._estimation.kernel.fourier import angular_frequencies, gradient_power
+from ..._estimation.kernel.fourier import angular_frequencies, find_peak_shifts, gradient_power, shift_transfers
 from ..._estimation.kernel.pyramid import PaddedLevel
 from ..._estimation.kernel.search.alternation import AlternationState
 from ..._physics.grid import Grid
@@ -26,27 +26,6 @@ def true_transfer(each: Shot, side: int) -> Tensor:
     return down @ (each.kernel + 0j) @ across.T
 
 
-def phases(shift: Tensor, side: int) -> Tensor:
-    """The transfer functions of (B, 2) shifts."""
-    down, across = angular_frequencies(_square(side), shift)
-    return (-1j * (shift[:, 0, None, None] * down[:, None] + shift[:, 1, None, None] * across)).exp()
-
-
-@torch.no_grad()
-def best_shift(agreement: Tensor) -> Tensor:
-    """(B, 2): the peak of a cross-correlation with this spectrum, since a kernel has no true centre."""
-    side = agreement.shape[1]
-    peak = _square(side).ifft(agreement).flatten(1).argmax(1)
-    shift = ((torch.stack([peak // side, peak % side], 1) + side // 2) % side - side // 2).float()
-    down, across = angular_frequencies(_square(side), shift)
-    axes = torch.stack(torch.meshgrid(down, across, indexing="ij"), 2).flatten(0, 1)
-    for _ in range(3):
-        turned_back = (agreement * phases(-shift, side)).flatten(1)
-        curvature = axes.T * turned_back.abs()[:, None] @ axes + 1e-9 * torch.eye(2)
-        shift -= torch.linalg.solve(curvature, turned_back.imag @ axes).clamp(-0.5, 0.5)
-    return shift
-
-
 def measure_errors(estimate: AlternationState, padded: PaddedLevel, truth: Tensor, scene: Tensor) -> Tensor:
     """(B, 4) logarithms: the errors of the kernel, of a Wiener filter, of the edges, and of the blurred gradient."""
     side = truth.shape[1]
@@ -54,8 +33,8 @@ def measure_errors(estimate: AlternationState, padded: PaddedLevel, truth: Tenso
     # The first column of a half spectrum stands for itself alone.
     counts = F.pad(torch.ones(side // 2), (1, 0), value=0.5)
     weight = counts * (rough + 0.03) ** -0.6
-    shift = best_shift(weight * found * truth.conj())
-    truth = truth * phases(shift, side)
+    shift = find_peak_shifts(weight * found * truth.conj())
+    truth = truth * shift_transfers(shift, side)
     # An absolute error counts the many faint taps that a squared one overlooks.
     of_kernel = _square(side).ifft((found - truth) * (-0.15 * rough).exp()).abs().sum((1, 2))
 
@@ -68,7 +47,7 @@ def measure_errors(estimate: AlternationState, padded: PaddedLevel, truth: Tenso
     # A good solver removes most of what the best Wiener filter leaves.
     of_result = wiener_error(found) / wiener_error(truth) - 0.8
     assert estimate.edges is not None
-    steps = padded.grid.ifft(scene * phases(-shift, padded.grid.shape[0])[:, None])
+    steps = padded.grid.ifft(scene * shift_transfers(-shift, padded.grid.shape[0])[:, None])
     misses, whole = ((padded.weight * x.square()).sum((1, 2, 3)) for x in (estimate.edges[:, 0] - steps, steps))
     of_edges = (misses + 1) / (whole + 1) + 0.05
     with torch.no_grad():

@@ -24,7 +24,7 @@ class Shot(NamedTuple):
     """Square, with an odd side."""
 
 
-def draw_path(random: Generator, extent: float) -> np.ndarray:
+def _draw_path(random: Generator, extent: float) -> np.ndarray:
     """A hand that drifts, trembles, and sometimes lingers."""
     path = ndimage.gaussian_filter(random.normal(size=(300, 2)), (log_uniform(random, 5, 60), 0)).cumsum(0)
     if random.random() < 0.35:
@@ -47,7 +47,7 @@ def draw_kernels(random: Generator, extent: float) -> list[Tensor]:
     """The blur at the two sides of the picture. A camera that also turns makes them differ."""
     draw, softness = random.random(), log_uniform(random, 0.25, 0.7 if random.random() < 0.7 else 1.6)
     if draw < 0.76:
-        path = draw_path(random, extent)
+        path = _draw_path(random, extent)
         twist = random.normal(0, log_uniform(random, 0.02, 0.09), (2, 2)) * (random.random() < 0.35)
         return [_soften(kernels.trace(path + sign * path @ twist), softness) for sign in (-1, 1)]
     if draw < 0.83:
@@ -61,7 +61,7 @@ def draw_kernels(random: Generator, extent: float) -> list[Tensor]:
     return [_soften(shape, softness)] * 2
 
 
-def _blur_unevenly(light: np.ndarray, pair: list[Tensor]) -> np.ndarray:
+def blur_unevenly(light: np.ndarray, pair: list[Tensor]) -> np.ndarray:
     first = signal.fftconvolve(light, pair[0].numpy(), "same")
     if torch.equal(*pair):
         return first
@@ -79,7 +79,7 @@ def _draw_scene(random: Generator, scenes: Scenes, side: int) -> np.ndarray:
     return scenes.any_kind(random, side, 1).planes[0].float().numpy()
 
 
-def _draw_lamps(random: Generator, side: int, extent: float) -> np.ndarray:
+def draw_lamps(random: Generator, side: int, extent: float) -> np.ndarray:
     """Their streaks go from faint to far above white."""
     lamps, strength = np.zeros((side, side), np.float32), log_uniform(random, 0.2, 8) * extent
     for radius in (0.5, log_uniform(random, 0.8, 2), log_uniform(random, 2, 7)):
@@ -98,7 +98,7 @@ def draw_light(random: Generator, scenes: Scenes, side: int, extent: float) -> t
     if gamma > 1 and random.random() < (0.6 if is_night else 0.3):
         is_lit = scene >= np.quantile(scene, random.uniform(0.96, 0.999))
         light = light * np.where(is_lit, log_uniform(random, 2, 60 if is_night else 10), 1)
-    return light + _draw_lamps(random, side, extent) * (1 if gamma > 1 else 0.5) if is_night else light, gamma
+    return light + draw_lamps(random, side, extent) * (1 if gamma > 1 else 0.5) if is_night else light, gamma
 
 
 def record_light(random: Generator, light: np.ndarray, gamma: float) -> Level:
@@ -128,4 +128,4 @@ def simulate_shot(random: Generator, scenes: Scenes, side: int, extent: float) -
     light, gamma = draw_light(random, scenes, side + window, extent)
     inner = np.s_[window // 2 : window // 2 + side, window // 2 : window // 2 + side]
     scene = torch.from_numpy(light[inner].clip(0, 1) ** (1 / gamma)).float()[None]
-    return Shot(record_light(random, _blur_unevenly(light, pair)[inner], gamma), scene, stack_kernels(pair).mean(0))
+    return Shot(record_light(random, blur_unevenly(light, pair)[inner], gamma), scene, stack_kernels(pair).mean(0))

@@ -1,5 +1,6 @@
 """Improves several kernels at once. Each sees the picture flipped another way, so each takes a path of its own."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -20,11 +21,6 @@ class Candidate(NamedTuple):
     misfit: float
 
 
-def _flip_level(level: Level, axes: tuple[int, ...]) -> Level:
-    planes, valid, clipped = (x.flip(axes) for x in (level.planes, level.valid, level.clipped))
-    return level._replace(planes=planes, valid=valid, clipped=clipped)
-
-
 def refine_candidates(level: Level, kernels: Tensor, alternations: int, first_flip: int = 0) -> list[Candidate]:
     """`kernels` is (B, n, n)."""
     network, error_predictor = load_kernel_networks(kernels.device)
@@ -33,7 +29,9 @@ def refine_candidates(level: Level, kernels: Tensor, alternations: int, first_fl
     def each_flipped(kernels: Tensor) -> list[Tensor]:
         return [kernel.flip(axes) for kernel, axes in zip(kernels, flips, strict=True)]
 
-    padded = concatenate_levels([pad_level(_flip_level(level, axes), kernels.shape[1]) for axes in flips])
+    padded = concatenate_levels(
+        [pad_level(level.map_planes(partial(torch.flip, dims=axes)), kernels.shape[1]) for axes in flips]
+    )
     estimate = first_state(padded, torch.stack(each_flipped(kernels)))
     for left in reversed(range(alternations)):
         estimate = alternate_once(network, padded, estimate, with_summary=not left)

@@ -14,17 +14,18 @@ from ..likelihood import Likelihood
 from ..pyramid import Level, contrast_of, downsample_level
 from ..shapes import narrow_gaussian, round_shapes, streaks
 from ..softness import SHARP_EDGES, edge_variance, widen_kernel
+from ..thinning import thin_kernel
 from .candidates import Candidate, refine_candidates
 from .patches import select_informative_patches
 
 SMALLEST_SIDE, LARGEST_WINDOW = 48, 255
-# Without a size, the coarsest pixels are at most this wide, so that the first window spans 120 of the picture's.
-_FIRST_WINDOW, _USUAL_FACTOR, _USUAL_WINDOW = 15, 8, 129
+# Without a size, the coarsest pixels are at most this wide, so that the first window spans 240 of the picture's.
+_FIRST_WINDOW, _USUAL_FACTOR, _USUAL_WINDOW = 15, 16, 201
 # The pixels that are looked at, at the picture's own scale and at each coarser one.
 FINE_PIXELS, _COARSE_PIXELS = 480**2, 320**2
 # Each level's alternations come in two rounds, between which the window may grow.
 _COARSE_ALTERNATIONS, _FINE_ALTERNATIONS, _FLIPS = (5, 5), (6, 3), 4
-_POLISHES = 2
+_LAST_ALTERNATIONS, _POLISHES = 6, 2
 # A parametric shape this similar to the free-form kernel wins, unless it costs so many complexity penalties more.
 _SIMILAR, _SIMILAR_SHAPE_ADVANTAGE = 0.9, 3
 # A kernel of free form with less variance than this, in px², only mimics the texture of a sharp scene.
@@ -32,18 +33,10 @@ _LEAST_FREE_VARIANCE = 6
 
 
 class SearchResult(NamedTuple):
-    kernel: Tensor
+    candidates: list[Candidate]
+    """The likeliest first. Their misfits are not logarithms here, and are in the picture's units."""
     advantage: float
-    """How much better it explains the spectrum than no blur does, in the units of `Likelihood.cost`."""
-    notch_misfit: float
-    """As `Likelihood.notch_misfit` gives it."""
-    is_exact_shape: bool
-    predicted_log_error: float
-    """Of the best free-form kernel, as in `PredictedErrors`."""
-    misfit: float
-    """Likewise, but not as a logarithm, and in the picture's units."""
-    is_softness: bool = False
-    """Whether it is a Gaussian or a glow, which have no notches."""
+    """How much better the first explains the spectrum than no blur does, in the units of `Likelihood.cost`."""
     has_soft_edges: bool = False
 
 
@@ -63,10 +56,9 @@ def _largest_window(level: Level, size: int | None) -> int:
     return (min(allowed if level.factor == 1 else max(allowed, 7), min(level.planes.shape[1:]) // 2) - 1) | 1
 
 
-def _rank_kernels(candidates: list[Candidate], likelihood: Likelihood) -> list[Tensor]:
-    return sorted(
-        (each.kernel for each in candidates), key=lambda k: likelihood.cost(k) + likelihood.complexity_penalty(k)
-    )
+def _rank(candidates: list[Candidate], likelihood: Likelihood) -> list[Candidate]:
+    costs = [likelihood.measure_cost(each.kernel) + likelihood.measure_penalty(each.kernel) for each in candidates]
+    return [candidates[index] for index in torch.stack(costs).argsort().tolist()]
 
 
 def _fresh_starts(level: Level, largest: int, is_coarsest: bool) -> list[Tensor]:
@@ -84,16 +76,15 @@ def _coarse_survivors(level: Level, starts: list[Tensor], largest: int) -> list[
     halfway = [each.kernel for each in refine_candidates(level, kernels, _COARSE_ALTERNATIONS[0])]
     kernels = windows.recentre_kernels(halfway, 1, largest)
     tried = refine_candidates(level, kernels, _COARSE_ALTERNATIONS[1], first_flip=1)
-    best, *others = _rank_kernels(tried, Likelihood(level, kernels.shape[1]))
+    best, *others = (each.kernel for each in _rank(tried, Likelihood(level, kernels.shape[1])))
     return [best, *sorted(others, key=lambda kernel: windows.kernel_similarity(kernel, best) > _SIMILAR)[:1]]
 
 
-def _best_free_form(level: Level, kernels: Tensor, likelihood: Likelihood, largest: int) -> Candidate:
-    best = _rank_kernels(refine_candidates(level, kernels, _FINE_ALTERNATIONS[0], first_flip=2), likelihood)[0]
+def _finish_free_form(
+    level: Level, start: Tensor, likelihood: Likelihood, largest: int, alternations: int
+) -> Candidate:
     # The errors of the flips partly cancel.
-    flips = refine_candidates(
-        level, windows.recentre_kernels([best], 1, largest).expand(_FLIPS, -1, -1), _FINE_ALTERNATIONS[1]
-    )
+    flips = refine_candidates(level, windows.recentre_kernels([start], 1, largest).expand(_FLIPS, -1, -1), alternations)
     best = torch.stack([each.kernel for each in flips]).mean(0)
     for _ in range(_POLISHES):
         best = likelihood.polish(best)
@@ -104,35 +95,47 @@ def _search_finest_level(level: Level, starts: list[Tensor], largest: int) -> Se
     kernels = windows.stack_kernels(starts)
     level = select_informative_patches(level, kernels.shape[1], FINE_PIXELS)
     likelihood = Likelihood(level, kernels.shape[1])
-    free, predicted_log_error, misfit = _best_free_form(level, kernels, likelihood, largest)
+    first, *others = _rank(refine_candidates(level, kernels, _FINE_ALTERNATIONS[0], first_flip=2), likelihood)
+    best = _finish_free_form(level, first.kernel, likelihood, largest, _FINE_ALTERNATIONS[1])
+    free = best.kernel
 
     disk, gaussian, glow = round_shapes(Likelihood(level, 1), largest, free)
     shape = min(disk, gaussian, glow, *streaks(likelihood, free, largest), key=likelihood.cost)
-    lead = (
-        _SIMILAR_SHAPE_ADVANTAGE * likelihood.complexity_penalty(free)
-        if windows.kernel_similarity(shape, free) > _SIMILAR
-        else 0
-    )
+    is_similar, costs = windows.kernel_similarity(shape, free) > _SIMILAR, [*map(likelihood.cost, (shape, free))]
     is_tiny = windows.covariance(free).trace() < _LEAST_FREE_VARIANCE
-    winner = shape if is_tiny or likelihood.cost(shape) < likelihood.cost(free) + lead else free
-    is_softness = winner is gaussian or winner is glow
-    of_edges = edge_variance(level) if is_softness else 0
-    return SearchResult(
-        widen_kernel(narrow_gaussian(winner) if winner is gaussian else winner, of_edges),
-        advantage=likelihood.cost(free.new_ones(1, 1)) - likelihood.cost(winner),
-        notch_misfit=likelihood.notch_misfit(winner),
-        is_exact_shape=winner is shape,
-        predicted_log_error=predicted_log_error,
-        misfit=contrast_of(level) * math.exp(misfit),
-        is_softness=is_softness,
-        has_soft_edges=of_edges > SHARP_EDGES,
+    shape_wins = is_tiny or costs[0] < costs[1] + is_similar * _SIMILAR_SHAPE_ADVANTAGE * 100 * float(
+        likelihood.measure_penalty(free)
     )
+    of_edges = edge_variance(level) if shape is gaussian or shape is glow else 0
+    of_shape = best._replace(kernel=widen_kernel(narrow_gaussian(shape) if shape is gaussian else shape, of_edges))
+
+    others = [each for each in others if windows.kernel_similarity(each.kernel, free) < _SIMILAR]
+    thin = [each._replace(kernel=thin_kernel(each.kernel)) for each in [best] * (not is_tiny) + others]
+    candidates = [of_shape, *thin[is_similar and not is_tiny :]] if shape_wins else thin + [of_shape] * (not is_similar)
+    return SearchResult(
+        [each._replace(misfit=contrast_of(level) * math.exp(each.misfit)) for each in candidates],
+        advantage=likelihood.cost(free.new_ones(1, 1)) - costs[0 if shape_wins else 1],
+        has_soft_edges=shape_wins and of_edges > SHARP_EDGES,
+    )
+
+
+def polish_candidate(picture: Level, kernel: Tensor, size: int | None) -> Tensor:
+    """Goes on with the search at full size, from this kernel alone."""
+    level, largest = select_informative_patches(picture, len(kernel), FINE_PIXELS), _largest_window(picture, size)
+    return _finish_free_form(level, kernel, Likelihood(level, len(kernel)), largest, _LAST_ALTERNATIONS).kernel
 
 
 def search_kernel(
-    picture: Level, sigma_at: Callable[[int], float], size: int | None, start: Tensor | None
+    picture: Level,
+    sigma_at: Callable[[int], float],
+    size: int | None,
+    start: Tensor | None,
+    streak: Tensor | None = None,
 ) -> SearchResult:
-    """`sigma_at` gives the noise after reducing by a factor. `start` is a rough kernel."""
+    """`sigma_at` gives the noise after reducing by a factor. `start` is a rough kernel, in place of all others.
+
+    `streak` is one more start, which is followed down to the finest scale whatever the likelihood says of it.
+    """
     survivors: list[Tensor] = []
     for level in _pyramid(picture, sigma_at, size if start is None else 3 * windows.reach(start)):
         largest = _largest_window(level, size)
@@ -141,6 +144,8 @@ def search_kernel(
             starts.append(windows.recentre_kernels([start], 1 / level.factor, largest)[0])
         elif level.factor > 1 or not starts:
             starts += _fresh_starts(level, largest, is_coarsest=not starts)
+        if streak is not None:
+            starts.append(windows.recentre_kernels([streak], 1 / level.factor, largest)[0])
         if level.factor > 1:
             survivors = _coarse_survivors(level, starts, largest)
     return _search_finest_level(picture, starts, largest)

@@ -1,0 +1,79 @@
+"""Lights that are brighter than white, whose streaks would ring across the picture if they were deblurred with it.
+
+They are solved first, by Richardson–Lucy, where a saturated pixel only says that the light was at least that bright
+(Whyte, Sivic and Zisserman, 2014). The rest of the picture is then solved without them.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._physics.convolution import Convolution
+from ..._physics.grid import Grid
+from ..._physics.models.convolutional import ConvolutionModel
+from ..._physics.smoothing import gaussian_smooth, max_filter
+from ..._tensors.host import to_per_picture_tensor
+from .pieces import PieceBatch
+
+_STEPS = 25
+# As shares of white: what counts as saturated, and a pedestal that keeps the ratios of dark pixels steady.
+_SATURATED, _PEDESTAL = 0.97, 0.01
+# No kernel is exact, so the data are left out where the lights add more than this many deviations of the noise.
+_MOST_STRAY_LIGHT = 4
+# The rest is solved well where this share of the light falls on data.
+_LEAST_SEEN = 0.12
+# A light that is fainter than this share of one within the kernel's reach is an echo of that one.
+_ECHO = 0.1
+
+
+class Lights(NamedTuple):
+    rest: PieceBatch
+    brightness: Tensor
+    """On the working scale where there is a light, and −∞ elsewhere."""
+    scene: Tensor
+    """Richardson–Lucy's result, which is noisy."""
+    is_hidden: Tensor
+    """(B, 1, H, W), from 0 to 1: where `rest` has too few data to say anything of the scene."""
+
+    def add_to(self, u: Tensor) -> Tensor:
+        return torch.lerp(u, self.scene, self.is_hidden).maximum(self.brightness)
+
+
+def _run_richardson_lucy(light: Tensor, valid: Tensor, convolution: Convolution) -> Tensor:
+    """On the grid, and in units of white. Nesterov's momentum acts on the logarithm."""
+    is_saturated, data = light > _SATURATED, light + _PEDESTAL
+    seen = convolution.adjoint(valid) + _PEDESTAL
+    logarithm = last = convolution.grid.extend(data).log()
+    for step in range(_STEPS):
+        ahead, last = torch.lerp(last, logarithm, 1 + step / (step + 3)), logarithm
+        excess = data / convolution.forward(ahead.exp()).clamp_min(_PEDESTAL**2) - 1
+        excess = torch.where(is_saturated, excess.relu(), excess) * valid
+        logarithm = (ahead + (convolution.adjoint(excess) / seen).clamp_min(-0.95).log1p()).clamp(-9, 9)
+    return logarithm.exp() - _PEDESTAL
+
+
+def separate_lights(batch: PieceBatch, boundary: str) -> Lights:
+    z, model = batch.z, batch.model
+    assert isinstance(model, ConvolutionModel) and model.kernel is not None
+    # An offset far below the picture's own range is the camera's, and no light.
+    black = to_per_picture_tensor([min(max(job.scale.zero, -1), 0) for job in batch.jobs], z)
+    white = (to_per_picture_tensor([job.white for job in batch.jobs], z) - black).clamp_min(_PEDESTAL)
+    grid, valid = Grid.around(z.shape[2:], model.kernel, boundary), batch.valid
+    convolution, light = model.convolve_on(grid, z, reflect=False), ((z - black) / white).relu()
+    valid = torch.ones_like(z[:, :1]) if valid is None else valid
+    scene = _run_richardson_lucy(light, valid, convolution)
+
+    stray, saturated = white * convolution.forward((scene - 1).relu()), (light > _SATURATED).any(1, keepdim=True).to(z)
+    sigma = batch.noise.variance((z - stray).mean(1, keepdim=True)).mean(1, keepdim=True).sqrt()
+    is_clear = gaussian_smooth(stray.amax(1, keepdim=True), 1.0) < _MOST_STRAY_LIGHT * sigma
+    valid = valid * is_clear * (1 - saturated)
+    seen = grid.crop(convolution.adjoint(valid) / convolution.adjoint(torch.ones_like(valid)).clamp_min(0.01))
+    is_hidden = (1.25 - gaussian_smooth(seen, 3.0) / _LEAST_SEEN).clamp(0, 1)
+
+    scene = grid.crop(scene)
+    smooth = gaussian_smooth(scene.amax(1, keepdim=True), 0.7)
+    is_light = (scene > 1) & (smooth > _ECHO * max_filter(smooth, max(model.kernel.shape[2:]) // 2))
+    brightness = torch.where(is_light, black + white * scene, -torch.inf)
+    scene = black + white * gaussian_smooth(scene.clamp_max(1), 1.0)
+    return Lights(batch._replace(z=(z - stray) * valid, valid=valid), brightness, scene, is_hidden)
