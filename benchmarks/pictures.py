@@ -19,9 +19,8 @@ def to_image(planes: torch.Tensor) -> Image.Image:
     return Image.fromarray((255 * planes[0].clamp(0, 1)).round().byte().permute(1, 2, 0).numpy())
 
 
-def night() -> list[Image.Image]:
-    light = (torch.from_numpy(skimage.data.rocket()[90:410, 160:480]).permute(2, 0, 1)[None] / 255) ** 2.2
-    light = light * torch.where(light.mean(1, keepdim=True) > 0.7, 12, 1)
+def shake() -> list[Image.Image]:
+    light = (torch.from_numpy(skimage.data.astronaut()[10:370, 60:420]).permute(2, 0, 1)[None] / 255) ** 2.2
     random = np.random.default_rng(3)
     kernel = trace_softly(draw_path(random, 23))
     stored = blur(light, kernel / kernel.sum()).relu() ** (1 / 2.2)
@@ -52,7 +51,7 @@ def save_row(images: list[Image.Image], path: Path) -> None:
 
 def main() -> None:
     (output := arguments(__doc__, needs_data=False).output).mkdir(exist_ok=True)
-    for name, draw in ("night", night), ("stars", stars), ("volume", demo.restore_volume), ("operators", operators):
+    for name, draw in ("shake", shake), ("stars", stars), ("volume", demo.restore_volume), ("operators", operators):
         save_row(draw(), output / f"{name}.jpg")
 
 

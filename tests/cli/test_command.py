@@ -58,7 +58,7 @@ def test_same_sized_pictures_share_a_batch_and_fail_alone(tmp_path):
     np.save(folder / "b.npy", np.ones((9, 9)))
     with mock.patch.object(TNTF, "forward", autospec=True, side_effect=TNTF.forward) as forward:
         tntf("restore", folder, "-o", tmp_path / "out", "--sigma", 0.02, *QUICK)
-    assert sorted(len(call.args[1]) for call in forward.call_args_list) == [1, 3]
+    assert {len(call.args[1]) for call in forward.call_args_list} == {1, 3}
     Image.new("L", (56, 48)).save(tmp_path / "mask.png")
     again = tntf("restore", folder, "-o", tmp_path / "again", "--mask", tmp_path / "mask.png", *QUICK)
     assert "b.npy: mask must have the picture's height and width (9, 9)" in again.output

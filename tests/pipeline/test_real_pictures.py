@@ -101,7 +101,7 @@ def test_clipped_lamps_do_not_ring(random, kernel):
     picture = (255 * captured(random, kernel, 0.004, scene)).clip(0, 255).round().astype(np.uint8)
     result = restore(picture, kernel)
     assert gain(picture, result, 255 * scene, ~ndimage.binary_dilation(picture == 255, iterations=2)) > 2
-    assert (result[picture == 255] == 255).all()
+    assert (result[scene > 1] == 255).all() and (result == 255).sum() < (picture == 255).sum()
 
 
 def test_paper_that_is_merely_white_stays_in_the_fit(random):

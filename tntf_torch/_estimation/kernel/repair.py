@@ -75,7 +75,8 @@ def _remove_scene(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.nd
     """For a streak that was cut from a photograph. A kernel that is merely cut short is about symmetric."""
     rim = _ring(taps, 0)
     is_symmetric = np.abs(taps - taps[::-1, ::-1]).max() < _STREAK_RIM * np.ptp(taps)
-    if min(taps.shape) < _SMALLEST_CUT or is_symmetric or taps.max() < _OVER_SCENE * np.quantile(rim, 0.9):
+    stands_out = taps.max() > max(_OVER_SCENE * np.quantile(rim, 0.9), rim.max())
+    if min(taps.shape) < _SMALLEST_CUT or is_symmetric or not stands_out:
         return taps
     light = taps - ndimage.grey_opening(ndimage.uniform_filter(taps, 3), _SMALLEST_CUT)
     light = (light - _STREAK_RIM * light.max()).clip(0)

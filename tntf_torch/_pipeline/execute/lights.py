@@ -19,6 +19,8 @@ from .pieces import PieceBatch
 _STEPS = 25
 # As shares of white: what counts as saturated, and a pedestal that keeps the ratios of dark pixels steady.
 _SATURATED, _PEDESTAL = 0.97, 0.01
+# A light exceeds white by this many times the picture's mean.
+_OVER_SCENE = 2
 # No kernel is exact, so the data are left out where the lights add more than this many deviations of the noise.
 _MOST_STRAY_LIGHT = 4
 # The rest is solved well where this share of the light falls on data.
@@ -64,16 +66,23 @@ def separate_lights(batch: PieceBatch, boundary: str) -> Lights:
     valid = torch.ones_like(z[:, :1]) if valid is None else valid
     scene = _run_richardson_lucy(light, valid, convolution)
 
-    stray, saturated = white * convolution.forward((scene - 1).relu()), (light > _SATURATED).any(1, keepdim=True).to(z)
+    # Paper and bright daylight stay among the data, since only what dwarfs the scene would ring.
+    reach = max(model.kernel.shape[2:]) // 2
+    least = 1 + _OVER_SCENE * light.mean((1, 2, 3), keepdim=True)
+    is_lit = max_filter((gaussian_smooth(scene.amax(1, keepdim=True), 1.0) > least).to(z), reach)
+    stray = white * convolution.forward((scene - 1).relu() * is_lit)
+    is_lit, is_saturated = grid.crop(is_lit) > 0, (light > _SATURATED).any(1, keepdim=True)
     sigma = batch.noise.variance((z - stray).mean(1, keepdim=True)).mean(1, keepdim=True).sqrt()
     is_clear = gaussian_smooth(stray.amax(1, keepdim=True), 1.0) < _MOST_STRAY_LIGHT * sigma
-    valid = valid * is_clear * (1 - saturated)
-    seen = grid.crop(convolution.adjoint(valid) / convolution.adjoint(torch.ones_like(valid)).clamp_min(0.01))
+    valid = valid * is_clear * ~(is_saturated & is_lit)
+    # The shares of each pixel's light that fell on data, and on saturated pixels.
+    within_frame = convolution.adjoint(torch.ones_like(valid)).clamp_min(0.01)
+    seen, lost = (grid.crop(convolution.adjoint(each) / within_frame) for each in (valid, (light > _SATURATED).to(z)))
     is_hidden = (1.25 - gaussian_smooth(seen, 3.0) / _LEAST_SEEN).clamp(0, 1)
 
     scene = grid.crop(scene)
     smooth = gaussian_smooth(scene.amax(1, keepdim=True), 0.7)
-    is_light = (scene > 1) & (smooth > _ECHO * max_filter(smooth, max(model.kernel.shape[2:]) // 2))
-    brightness = torch.where(is_light, black + white * scene, -torch.inf)
+    is_light = (scene > 1) & is_lit & (smooth > _ECHO * max_filter(smooth, reach))
+    brightness = black + white * torch.where(is_light, scene, torch.where(lost > _SATURATED, 1, -torch.inf))
     scene = black + white * gaussian_smooth(scene.clamp_max(1), 1.0)
     return Lights(batch._replace(z=(z - stray) * valid, valid=valid), brightness, scene, is_hidden)

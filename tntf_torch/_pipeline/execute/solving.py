@@ -104,27 +104,32 @@ class _Deblurred(NamedTuple):
     """(B,): the number of pixels that were sharpened less."""
 
 
-def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
-    """Solves again, with less weight where a result does not explain its input, and takes back any ringing."""
+def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> tuple[_Deblurred, list[float]]:
+    """Solves again, with less weight where a result does not explain its input, and takes back any ringing.
+
+    Also gives the peaks of the first results, which share a wait for the device.
+    """
     u, kernel = _apply_layer(batch, layer), batch.model.kernel
     assert kernel is not None
     variance = result_check.measure_variance(u, batch.noise, batch.by_place)
     if not batch.jobs[0].may_reweight:
-        return _Deblurred(u, variance, u.new_zeros(len(u)))
+        return _Deblurred(u, variance, u.new_zeros(len(u))), to_host(u.amax((1, 2, 3)))[0].tolist()
     blurred = blur_result(u, batch.model)
     factor = result_check.discount_misfit(batch.z - blurred, kernel, variance, batch.valid)
-    if rows := to_host(factor.amax((1, 2, 3)) > 1)[0].nonzero()[:, 0].tolist():
+    peaks, most = to_host(u.amax((1, 2, 3)), factor.amax((1, 2, 3)))
+    if rows := (most > 1).nonzero()[:, 0].tolist():
         by_pixel = gaussian_smooth(result_check.from_cells(select_rows(factor, rows), u), 1.0)
         again = batch.select(pieces, rows).raise_variance(by_pixel)
         u[to_device(rows, u.device)] = _apply_layer(again, layer)
         blurred = blur_result(u, batch.model)
     u, undone = result_check.limit_ringing(u, blurred, batch.model, variance)
-    return _Deblurred(u, factor * variance, (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel())
+    unexplained = (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
+    return _Deblurred(u, factor * variance, unexplained), peaks.tolist()
 
 
 def _deblur_around_lights(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
     lights = separate_lights(batch, str(layer.boundary))
-    rest = _deblur_and_check(pieces, lights.rest, layer)
+    rest, _ = _deblur_and_check(pieces, lights.rest, layer)
     return rest._replace(u=lights.add_to(rest.u))
 
 
@@ -132,9 +137,8 @@ def _deblur(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _De
     """Lights show in the input if their streaks are saturated, and otherwise only in the result."""
     if batch.jobs[0].clipped_at is not None:
         return _deblur_around_lights(pieces, batch, layer)
-    result = _deblur_and_check(pieces, batch, layer)
+    result, peaks = _deblur_and_check(pieces, batch, layer)
     limits = [job.white + _MOST_OVERSHOOT * (job.white - job.scale.zero) for job in batch.jobs]
-    peaks = to_host(result.u.amax((1, 2, 3)))[0].tolist()
     if rows := [row for row, peak in enumerate(peaks) if peak > limits[row]]:
         again = _deblur_around_lights([pieces[row] for row in rows], batch.select(pieces, rows), layer)
         for whole, part in zip(result, again, strict=True):
