@@ -50,7 +50,12 @@ RULES = [
     Rule("search again if there are many", "impulses", _ANALYSE + "noise._MOST_SEARCHES", 1),
     Rule("suspect the extreme values", "salt and pepper", _ANALYSE + "outliers._NEARLY_ALL", math.inf),
     Rule("follow a ray's track", "rays", _PIXELS + "outliers._near", lambda is_fault, *_: is_fault),
-    Rule("solve lights first", "lamps", _EXECUTE + "solving._deblur_around_lights", solving._deblur_and_check),
+    Rule(
+        "solve lights first",
+        "lamps",
+        _EXECUTE + "solving._deblur_around_lights",
+        lambda *given: solving._deblur_and_check(*given)[0],
+    ),
     Rule("keep far values out of the scale", "blurred far star", _PIXELS + "statistics._PAST_HUNDREDTH", 1e6),
     Rule("keep a few points out of the scale", "beads", _PIXELS + "statistics._PAST_TENTH", 1e9),
     Rule("solve far values apart", "blurred far star", _ANALYSE + "planning.FAR", math.inf),

@@ -101,17 +101,18 @@ def _crop_to_region(whole: Screening, region: tuple[int, ...] | None) -> Screeni
     return whole.select_plane(slice(top, top + height), slice(left, left + width))
 
 
-def _to_model(kernels: Tensor) -> ForwardModel:
-    """From (rows, columns, n, n)."""
+def _to_model(kernels: Tensor, size: int | None) -> ForwardModel:
+    """From (rows, columns, n, n), cut to at most this size."""
+    kernels = F.pad(kernels, [min(((size or LARGEST_WINDOW) - kernels.shape[2]) // 2, 0)] * 4)
     kernels = windows.trim_kernels(kernels.cpu().double())
     return Blur(kernels) if kernels.shape[:2] == (1, 1) else VaryingBlur(kernels)
 
 
-def _centre_kernel(kernel: Tensor, start: Tensor | None, size: int | None) -> Tensor:
+def _centre_kernel(kernel: Tensor, start: Tensor | None) -> Tensor:
     """With its centroid, to the nearest pixel, at the centre or where that of `start` is."""
     shift = (windows.centroid(kernel) - (0 if start is None else windows.centroid(start))).round()
     window = len(kernel) + 2 * int(shift.abs().max())
-    return windows.resample_kernel(kernel, 1, min(window, ((size or window) - 1) | 1), shift)
+    return windows.resample_kernel(kernel, 1, window, shift)
 
 
 def _measure_from_stars(picture: Level, statistics: PixelStatistics, search: SearchOptions) -> Tensor | None:
@@ -119,9 +120,7 @@ def _measure_from_stars(picture: Level, statistics: PixelStatistics, search: Sea
         return None
     planes, is_usable = (each[0].cpu().numpy() for each in (picture.planes, picture.valid > picture.clipped))
     kernels = measure_stars(planes, is_usable, picture.sigma, field=search.field is not False)
-    if kernels is None:
-        return None
-    return F.pad(torch.from_numpy(kernels), [min(((search.size or LARGEST_WINDOW) - kernels.shape[2]) // 2, 0)] * 4)
+    return None if kernels is None else torch.from_numpy(kernels)
 
 
 def _describe(model: ForwardModel) -> str:
@@ -152,7 +151,8 @@ def _find_in_picture(
     (noise,) = screen_and_measure(grey, [PictureContext(Findings(), nominal=1, is_cautious=True)])
     picture = _level(whole, grey, _sigma_at(noise.model, 1), device)
     if rough is None and (of_stars := _measure_from_stars(picture, grey.statistics()[0], search)) is not None:
-        findings.notes.append(f"kernel: measured on its stars or beads, {_describe(model := _to_model(of_stars))}")
+        model = _to_model(of_stars, search.size)
+        findings.notes.append(f"kernel: measured on its stars or beads, {_describe(model)}")
         return KernelEstimate(model)
 
     picture, own, tones = _to_tone_scale(picture, scale, nominal)
@@ -169,7 +169,7 @@ def _find_in_picture(
     if not choice.is_sure:
         findings.warn("rough-kernel", "the kernel that was found fits it only roughly, so look at the result")
     kernels = best.kernels
-    model = _to_model(_centre_kernel(kernels[0, 0], rough, search.size)[None, None] if len(kernels) == 1 else kernels)
+    model = _to_model(_centre_kernel(kernels[0, 0], rough)[None, None] if len(kernels) == 1 else kernels, search.size)
     findings.notes.append(f"kernel: found, {_describe(model)}")
     return KernelEstimate(model, best.error * own.unit, best.in_light)
 
