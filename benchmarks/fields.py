@@ -1,4 +1,4 @@
-"""Blur that varies across the frame: a given field beside even blur, a field measured on stars, and saturated lamps."""
+"""Blur that varies across the frame: a given field beside even blur, and a field measured on stars."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from shake import draw_path, draw_turning_field, simulate, trace_softly
+from shake import draw_path, draw_turning_field, trace_softly
 
 from tntf_torch import KernelField, estimate_kernel, restore
 from tntf_torch._physics import kernels
@@ -73,20 +73,12 @@ def stars() -> Rows:
         yield [name, *(f"{each:+.1%}" for each in np.quantile(errors, (0, 0.5, 1)))]
 
 
-def lamps(data: Path) -> Rows:
-    shots = list(simulate(data, "night"))
-    results = [(shot.picture, restore(shot.picture, shot.kernel, gamma=shot.gamma)) for shot in shots]
-    scenes = torch.from_numpy(np.stack([shot.scene for shot in shots]))
-    yield [psnr(torch.from_numpy(np.stack(each)), scenes) for each in zip(*results, strict=True)]
-
-
 def main() -> None:
-    options = arguments(__doc__, parts="given,stars,lamps")
+    options = arguments(__doc__, parts="given,stars")
     warnings.simplefilter("ignore")
     parts = {
         "given": (("3×3 field", "even blur", "the field", "its time, grey", "and colour"), given(options.data)),
         "stars": (("error in a star's light", "least", "median", "greatest"), stars()),
-        "lamps": (("night scenes", "restored with their kernel"), lamps(options.data)),
     }
     for name in options.parts.split(","):
         table(*parts[name])

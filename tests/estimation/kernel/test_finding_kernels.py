@@ -77,10 +77,12 @@ def test_a_sharp_picture_is_left_alone():
         assert np.array_equal(restore(picture, "auto"), restore(picture))
 
 
-def offer(monkeypatch, *offered):
+def offer(monkeypatch, *offered, advantage=30):
     """In place of the search, which is tested above and would take most of the time."""
     found = [candidates.Candidate(pad_to_square(torch.as_tensor(each).float()), -1.5, 0.01) for each in offered]
-    monkeypatch.setattr("tntf_torch._pipeline.analyse.kernel_choice.search_kernel", lambda *_: SearchResult(found, 30))
+    monkeypatch.setattr(
+        "tntf_torch._pipeline.analyse.kernel_choice.search_kernel", lambda *_: SearchResult(found, advantage)
+    )
 
 
 def test_the_kernel_that_deblurs_best_is_chosen(monkeypatch):
@@ -92,6 +94,19 @@ def test_a_wrong_kernel_does_little_harm_and_gives_a_warning(monkeypatch):
     offer(monkeypatch, kernels.motion(31, 0))
     result, info = restore(picture := shot(HOOK), "auto", return_info=True)
     assert info.warnings and aligned_psnr(result) > aligned_psnr(picture) - 1
+
+
+def test_a_kernel_that_the_spectrum_does_not_bear_out_gives_a_warning(monkeypatch):
+    offer(monkeypatch, HOOK, advantage=0)
+    with pytest.warns(UserWarning, match="only roughly"):
+        assert likeness(estimate_kernel(shot(HOOK)), HOOK) > 0.95
+
+
+def test_a_shaken_picture_is_not_passed_as_sharp_without_a_warning(monkeypatch):
+    offer(monkeypatch, [[1]], advantage=0)
+    monkeypatch.setattr("tntf_torch._pipeline.analyse.kernel_choice.polish_candidate", lambda _, kernel, __: kernel)
+    with pytest.warns(UserWarning, match="no kernel was found"):
+        assert estimate_kernel(shot(HOOK)).tolist() == [[1]]
 
 
 @cache

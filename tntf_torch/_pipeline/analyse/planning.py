@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -103,6 +104,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
     measured = screen_and_measure(screening, contexts, settings.backend)
     # Highlights are gaps to the estimates below, but the solver gets them as bounds.
     with_highlights, scales = replace(screening), scales_of(screening, contexts)
+    stored_with_highlights = cache(with_highlights.as_stored)  # Once for the batch, and only if it has lights.
     if optics := [Optics(c.kernel, s.offset) for c, s in zip(contexts, scales, strict=True) if c.kernel is not None]:
         screening.mask_highlights(optics)
     for row, context in enumerate(contexts):
@@ -160,7 +162,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             has_far_values=has_far_values,
             may_reweight=may_reweight and is_deblurred and context.model.is_convolution,
             has_points=has_points,
-            clipped_at=with_highlights.as_stored().statistics()[row].peak if has_lights else None,
+            clipped_at=stored_with_highlights().statistics()[row].peak if has_lights else None,
             by_place=measured[row].by_place,
             bias=measured[row].bias,
         )

@@ -42,10 +42,9 @@ class Lights(NamedTuple):
         return torch.lerp(u, self.scene, self.is_hidden).maximum(self.brightness)
 
 
-def _run_richardson_lucy(light: Tensor, valid: Tensor, convolution: Convolution) -> Tensor:
+def _run_richardson_lucy(light: Tensor, valid: Tensor, is_saturated: Tensor, convolution: Convolution) -> Tensor:
     """On the grid, and in units of white. Nesterov's momentum acts on the logarithm."""
-    is_saturated, data = light > _SATURATED, light + _PEDESTAL
-    seen = convolution.adjoint(valid) + _PEDESTAL
+    data, seen = light + _PEDESTAL, convolution.adjoint(valid) + _PEDESTAL
     logarithm = last = convolution.grid.extend(data).log()
     for step in range(_STEPS):
         ahead, last = torch.lerp(last, logarithm, 1 + step / (step + 3)), logarithm
@@ -64,20 +63,21 @@ def separate_lights(batch: PieceBatch, boundary: str) -> Lights:
     grid, valid = Grid.around(z.shape[2:], model.kernel, boundary), batch.valid
     convolution, light = model.convolve_on(grid, z, reflect=False), ((z - black) / white).relu()
     valid = torch.ones_like(z[:, :1]) if valid is None else valid
-    scene = _run_richardson_lucy(light, valid, convolution)
+    is_saturated = light > _SATURATED
+    scene = _run_richardson_lucy(light, valid, is_saturated, convolution)
 
     # Paper and bright daylight stay among the data, since only what dwarfs the scene would ring.
     reach = max(model.kernel.shape[2:]) // 2
     least = 1 + _OVER_SCENE * light.mean((1, 2, 3), keepdim=True)
     is_lit = max_filter((gaussian_smooth(scene.amax(1, keepdim=True), 1.0) > least).to(z), reach)
     stray = white * convolution.forward((scene - 1).relu() * is_lit)
-    is_lit, is_saturated = grid.crop(is_lit) > 0, (light > _SATURATED).any(1, keepdim=True)
+    is_lit = grid.crop(is_lit) > 0
     sigma = batch.noise.variance((z - stray).mean(1, keepdim=True)).mean(1, keepdim=True).sqrt()
     is_clear = gaussian_smooth(stray.amax(1, keepdim=True), 1.0) < _MOST_STRAY_LIGHT * sigma
-    valid = valid * is_clear * ~(is_saturated & is_lit)
+    valid = valid * is_clear * ~(is_saturated.any(1, keepdim=True) & is_lit)
     # The shares of each pixel's light that fell on data, and on saturated pixels.
     within_frame = convolution.adjoint(torch.ones_like(valid)).clamp_min(0.01)
-    seen, lost = (grid.crop(convolution.adjoint(each) / within_frame) for each in (valid, (light > _SATURATED).to(z)))
+    seen, lost = (grid.crop(convolution.adjoint(each) / within_frame) for each in (valid, is_saturated.to(z)))
     is_hidden = (1.25 - gaussian_smooth(seen, 3.0) / _LEAST_SEEN).clamp(0, 1)
 
     scene = grid.crop(scene)

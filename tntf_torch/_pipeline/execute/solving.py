@@ -21,6 +21,7 @@ from ..._physics.tone import ToneCurve
 from ..._tensors.host import select_rows, to_device, to_host, to_per_picture_tensor
 from ..._tensors.modes import can_read
 from ..cores import use_all_cores
+from ..jobs import Job
 from ..verify import result_check
 from ..verify.deblurring_check import choose_shares
 from ..verify.result_check import blur_result
@@ -146,6 +147,11 @@ def _deblur(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _De
     return result
 
 
+def _stack_scales(jobs: Sequence[Job], like: Tensor) -> list[Tensor]:
+    """Their offsets, and their units."""
+    return [to_per_picture_tensor(each, like) for each in zip(*(job.scale for job in jobs), strict=True)]
+
+
 def _keep_where_better(batch: PieceBatch, result: _Deblurred) -> _Deblurred:
     """Blends the result with the input, in the values as they are stored."""
     jobs, kernel = batch.jobs, batch.model.kernel
@@ -156,7 +162,7 @@ def _keep_where_better(batch: PieceBatch, result: _Deblurred) -> _Deblurred:
     curve, offset, unit = ToneCurve(1, 1), u.new_zeros(()), u.new_ones(())
     if isinstance(jobs[0].curve, ToneCurve):
         curve = jobs[0].curve._replace(white=1)
-        offset, unit = (to_per_picture_tensor(each, u) for each in zip(*(job.scale for job in jobs), strict=True))
+        offset, unit = _stack_scales(jobs, u)
     z, u, reblurred = (curve.stored(offset + unit * each) for each in (z, u, reblurred))
     shares = choose_shares(z.mean(1, True), u.mean(1, True), reblurred.mean(1, True), kernel)
     left = (shares < _LEAST_SHARE).sum((1, 2, 3)).to(u)
@@ -167,7 +173,7 @@ def estimate_bias(batch: PieceBatch, u: Tensor, variance: Tensor) -> Tensor:
     """What a stabilising curve or clipping has added to the mean of the noise, at each value of the result."""
     jobs, curve = batch.jobs, batch.jobs[0].curve
     if isinstance(curve, Stabiliser):
-        offset, unit = (to_per_picture_tensor(each, u) for each in zip(*(job.scale for job in jobs), strict=True))
+        offset, unit = _stack_scales(jobs, u)
         removed = result_check.estimate_removed_variance(batch.z, u, variance)
         return -curve.measure_bias(offset + unit * u, unit**2 * removed) / unit
     bias = torch.zeros_like(u)

@@ -101,20 +101,25 @@ def _search_finest_level(level: Level, starts: list[Tensor], largest: int) -> Se
 
     disk, gaussian, glow = round_shapes(Likelihood(level, 1), largest, free)
     shape = min(disk, gaussian, glow, *streaks(likelihood, free, largest), key=likelihood.cost)
-    is_similar, costs = windows.kernel_similarity(shape, free) > _SIMILAR, [*map(likelihood.cost, (shape, free))]
-    is_tiny = windows.covariance(free).trace() < _LEAST_FREE_VARIANCE
-    shape_wins = is_tiny or costs[0] < costs[1] + is_similar * _SIMILAR_SHAPE_ADVANTAGE * 100 * float(
-        likelihood.measure_penalty(free)
-    )
+    shape_cost, free_cost = likelihood.cost(shape), likelihood.cost(free)
+    is_similar = windows.kernel_similarity(shape, free) > _SIMILAR
+    is_tiny = bool(windows.covariance(free).trace() < _LEAST_FREE_VARIANCE)
+    lead = _SIMILAR_SHAPE_ADVANTAGE * 100 * float(likelihood.measure_penalty(free)) if is_similar else 0
+    shape_wins = is_tiny or shape_cost < free_cost + lead
     of_edges = edge_variance(level) if shape is gaussian or shape is glow else 0
     of_shape = best._replace(kernel=widen_kernel(narrow_gaussian(shape) if shape is gaussian else shape, of_edges))
 
-    others = [each for each in others if windows.kernel_similarity(each.kernel, free) < _SIMILAR]
-    thin = [each._replace(kernel=thin_kernel(each.kernel)) for each in [best] * (not is_tiny) + others]
-    candidates = [of_shape, *thin[is_similar and not is_tiny :]] if shape_wins else thin + [of_shape] * (not is_similar)
+    # Where the shape and the free form are alike, only the winner goes on.
+    free_forms = [] if is_tiny or (is_similar and shape_wins) else [best]
+    free_forms += [each for each in others if windows.kernel_similarity(each.kernel, free) < _SIMILAR]
+    candidates = [each._replace(kernel=thin_kernel(each.kernel)) for each in free_forms]
+    if shape_wins:
+        candidates.insert(0, of_shape)
+    elif not is_similar:
+        candidates.append(of_shape)
     return SearchResult(
         [each._replace(misfit=contrast_of(level) * math.exp(each.misfit)) for each in candidates],
-        advantage=likelihood.cost(free.new_ones(1, 1)) - costs[0 if shape_wins else 1],
+        advantage=likelihood.cost(free.new_ones(1, 1)) - (shape_cost if shape_wins else free_cost),
         has_soft_edges=shape_wins and of_edges > SHARP_EDGES,
     )
 
