@@ -41,6 +41,7 @@ RULES = [
     Rule("split a mosaic", "mosaic", _PIXELS + "mosaic._LEAST_EXCESS", math.inf),
     Rule("split unrelated channels", "unrelated channels", _PIXELS + "photographs._LEAST_CORRELATION", -math.inf),
     Rule("split unequal channels", "unrelated channels", _PIXELS + "photographs._MOST_IMBALANCE", math.inf),
+    Rule("read a JPEG's quality", "JPEG", _NOISE + "compression._LEAST_EVIDENCE", math.inf),
     Rule("allow for block edges", "blurred JPEG", _NOISE + "compression._ERROR_PER_EXCESS", 0),
     Rule("allow for a small error in any kernel", "blurred JPEG", _ANALYSE + "model_errors.LEAST_KERNEL_ERROR", 0),
     Rule("allow for a wrong kernel", "wrong kernel", "_estimation.kernel.mismatch._UNDERSTATEMENT", 0),

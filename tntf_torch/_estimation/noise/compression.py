@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._physics.noise import interpolate
 from ..._tensors.constants import constant
-from ..._tensors.host import median_along, to_device
+from ..._tensors.host import median_along, select_rows, to_device
 from ..pixels.scale import Scale, to_working_scale
 from ..pixels.statistics import FAR
+from .blocks import cosines
 from .white import estimate_noise
 
 # Matches the estimate to JPEG's root-mean-square error on the training pictures.
@@ -27,6 +30,25 @@ _LEAST_SIDE = 48
 _LUMA_RATIOS, _LUMA_FACTORS = (1.1, 1.4), (0.9, 1.4)
 _MOST_PIXELS = 2**20
 _PATCH, _ENOUGH_LINES = 64, 300
+# JPEG's blocks and its luma.
+_SIDE, _LUMA_WEIGHTS = 8, (0.299, 0.587, 0.114)
+# Among the first 4×4 coefficients after the mean, these five have about the same step in every common table.
+_LOWEST_COEFFICIENTS = (0, 1, 3, 4, 7)
+# The steps that are tried, on the working scale, and the ranges around half a step and a whole one.
+_STEPS, _GAP, _PEAK = tuple(np.geomspace(0.015, 2, 90)), (0.3, 0.7), (0.75, 1.25)
+# About quality 70. A better JPEG passes for a clean picture, and should come back nearly as it was.
+_VISIBLE_STEP = 0.03
+# In standard deviations of the counts. Pictures that were never compressed stay below zero.
+_BLOCKS_PER_AXIS, _LEAST_EVIDENCE = 24, 1.0
+# The best σ on validation pictures is this factor times this power of the step, from quality 10 to 60.
+_ERROR_PER_STEP, _STEP_POWER = 0.17, 0.65
+
+
+class BlockEdges(NamedTuple):
+    error: Tensor
+    """(B,): the σ that they show."""
+    origins: Tensor
+    """(B, 2): the row and the column at which the first whole block starts."""
 
 
 def _patches(images: Tensor) -> Tensor:
@@ -38,20 +60,60 @@ def _patches(images: Tensor) -> Tensor:
     return images
 
 
-def estimate_block_error(grey: Tensor) -> Tensor:
-    """(B,): the σ of JPEG's errors, from how much rougher a (B, h, w) sample is across one column or row in eight."""
+def _measure_roughness(lines: Tensor) -> Tensor:
+    """(B, 8): the mean squared third difference of (B, h, w) rows, at each place within a block."""
+    # An odd stride meets every phase of the blocks.
+    bends = lines[:, :: lines.shape[1] // _ENOUGH_LINES | 1].diff(3).abs()
+    bends = bends[..., : bends.shape[2] // _SIDE * _SIDE]
+    bends = bends.clamp_max(_EDGE_LIMIT**0.5 * bends.nanmean((1, 2), keepdim=True)).square()
+    totals, counts = (each.unflatten(1, (-1, _SIDE)).sum(1) for each in (bends.nansum(1), bends.isfinite().sum(1)))
+    # A third difference is centred two pixels after its start.
+    return (totals / counts).nan_to_num().roll(2, 1)
+
+
+def find_block_edges(grey: Tensor) -> BlockEdges:
+    """From how much rougher a (B, h, w) sample is across one row, and one column, in eight."""
     if min(grey.shape[1:]) < _LEAST_SIDE:
-        return grey.new_zeros(len(grey))
-    excesses = []
-    for lines in (grey, grey.mT):
-        # An odd stride meets every phase of the blocks.
-        bends = lines[:, :: lines.shape[1] // _ENOUGH_LINES | 1].diff(3).abs()
-        bends = bends[..., : bends.shape[2] // 8 * 8]
-        bends = bends.clamp_max(_EDGE_LIMIT**0.5 * bends.nanmean((1, 2), keepdim=True)).square()
-        totals, counts = (each.unflatten(1, (-1, 8)).sum(1) for each in (bends.nansum(1), bends.isfinite().sum(1)))
-        phases = (totals / counts).nan_to_num()
-        excesses.append(phases.amax(1) - _CHANCE_EXCESS * median_along(phases, 1))
-    return _ERROR_PER_EXCESS * torch.minimum(*excesses).relu().sqrt()
+        return BlockEdges(grey.new_zeros(len(grey)), grey.new_zeros(len(grey), 2, dtype=torch.long))
+    roughness = torch.stack([_measure_roughness(grey.mT), _measure_roughness(grey)], 1)
+    most, origins = roughness.max(2)
+    excess = (most - _CHANCE_EXCESS * median_along(roughness, 2)).amin(1)
+    return BlockEdges(_ERROR_PER_EXCESS * excess.relu().sqrt(), origins)
+
+
+def _transform_blocks(luma: Tensor, origins: Tensor) -> Tensor:
+    """(B, 15, N): the sorted magnitudes of the lowest AC coefficients, in blocks spread over (B, h, w) planes."""
+    for start in origins.T:
+        count = luma.shape[1] // _SIDE - 1
+        blocks = np.unique(np.linspace(0, count - 1, _BLOCKS_PER_AXIS).astype(int))
+        lines = to_device((_SIDE * blocks[:, None] + np.arange(_SIDE)).flatten(), luma.device) + start[:, None]
+        luma = luma.gather(1, lines[..., None].expand(-1, -1, luma.shape[2])).mT
+    squares = luma.unflatten(2, (-1, _SIDE)).unflatten(1, (-1, _SIDE)).transpose(2, 3).flatten(1, 2)
+    basis = cosines(_SIDE, luma)[:4]
+    return (basis @ squares @ basis.T).flatten(2)[..., 1:].mT.abs().nan_to_num().sort(2).values.contiguous()
+
+
+def estimate_quantisation_error(sample: Tensor, origins: Tensor) -> Tensor:
+    """(B,): the σ that suits the quality of a JPEG, or zero for a `sample_patches` that shows no quantisation.
+
+    JPEG rounds each DCT coefficient to a multiple of a step, so many lie near the step and none near half of it.
+    """
+    if min(sample.shape[2:]) < _LEAST_SIDE:
+        return sample.new_zeros(len(sample))
+    # Clipping moves the coefficients of its blocks off the multiples.
+    lowest, highest = sample.nan_to_num(0.5).flatten(1).aminmax(dim=1)
+    sample = sample.where((sample > lowest.view(-1, 1, 1, 1)) & (sample < highest.view(-1, 1, 1, 1)), math.nan)
+    luma = (sample.movedim(1, -1) @ constant(_LUMA_WEIGHTS, sample)) if sample.shape[1] == 3 else sample[:, 0]
+    # Ramps and regular patterns also favour some values, but they do so on any grid.
+    magnitudes = _transform_blocks(luma.repeat(2, 1, 1), torch.cat([origins, (origins + 3) % _SIDE]))
+    steps = constant(_STEPS, sample)
+    bounds = (constant(_GAP + _PEAK, sample)[:, None] * steps).flatten().repeat(*magnitudes.shape[:2], 1)
+    gap, _, peak = torch.searchsorted(magnitudes, bounds).unflatten(2, (4, -1)).diff(dim=2).to(sample).unbind(2)
+    peak, gap = median_along(select_rows(peak.transpose(0, 1), _LOWEST_COEFFICIENTS), 0), gap.sum(1)
+    on_grid, off_grid = ((peak - gap) / (peak + gap + 1).sqrt()).chunk(2)
+    evidence, best = F.avg_pool1d(on_grid - off_grid.relu(), 5, 1, 2).max(1)
+    step = steps.index_select(0, best)
+    return _ERROR_PER_STEP * step**_STEP_POWER * ((evidence > _LEAST_EVIDENCE) & (step > _VISIBLE_STEP))
 
 
 def sample_patches(values: Tensor, invalid: Tensor | None, scales: Sequence[Scale]) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._estimation.kernel.mismatch import unexplained_deviation
 from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device, typical_sigma
-from ..._estimation.noise.compression import estimate_block_error, sample_patches
+from ..._estimation.noise.compression import estimate_quantisation_error, find_block_edges, sample_patches
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.scale import Scale
 from ..._physics.tone import ToneCurve
@@ -19,7 +19,7 @@ from .screening import Screening
 
 # No kernel is known so well that less noise serves than this share of the picture's deviation.
 LEAST_KERNEL_ERROR = 0.02
-# With no blur to undo, smoothing block edges by more than this beyond the noise would take the texture too.
+# Where block edges alone show the compression, smoothing them by more than this beyond the noise would take texture.
 _MOST_DEBLOCKING = 0.016
 # Warn when the kernel's error exceeds this share of the picture's deviation.
 _WRONG_KERNEL = 0.08
@@ -44,12 +44,16 @@ def estimate_model_errors(
 ) -> Tensor:
     """(B, C): the σ that covers compression and a kernel that is not exact. All is on the working scale."""
     values, invalid, planes = screening.values, screening.invalid, screening.values.shape[1]
-    grey = sample_patches(values, invalid, scales).mean(1)
-    compression = estimate_block_error(grey)
+    sample = sample_patches(values, invalid, scales)
+    grey = sample.mean(1)
+    compression, origins = find_block_edges(grey)
     # Only a convolution's spectrum says what the picture cannot hold.
     if contexts[0].kernel is None or not contexts[0].model.is_convolution:
         most = torch.tensor([_MOST_DEBLOCKING + typical_sigma(noise) for noise in noises], device="cpu")
-        return to_host(compression)[0].minimum(most)[:, None].expand(-1, planes)
+        edges, quantised = to_host(compression, estimate_quantisation_error(sample, origins))
+        return torch.where(quantised > 0, math.sqrt(planes) * quantised, edges.minimum(most))[:, None].expand(
+            -1, planes
+        )
 
     noise = noise_to_device(concatenate_noise_models(noises), values.device)
     variance = noise.variance(grey[:, None, ::4, ::4])[:, 0].nanmean((1, 2)).nan_to_num()

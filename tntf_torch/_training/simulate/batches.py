@@ -42,7 +42,7 @@ _NOISY_OPERATOR_SHARE = 0.08
 # Of the batches without a blur, and of those with one.
 _GAPS_SHARES = (0.14, 0.05)
 # This share of the known σ are told wrongly, with this deviation of their logarithm.
-_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 0.25, 0.3
+_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 0.125, 0.3
 # This share of the scenes have lamps, up to these many times white without a blur and with one.
 _LAMPS_SHARE, _BRIGHTEST_LAMPS = 0.04, (1e4, 8)
 # Simulating and measuring a picture costs more than training on a crop. So a kind of batch draws its crops from this
