@@ -155,6 +155,13 @@ def test_blur_in_linear_light_is_recognised():
 
 
 @pytest.mark.filterwarnings("ignore:the picture")
+def test_shake_under_a_tone_curve_is_refined_in_linear_light(monkeypatch):
+    picture = shot(HOOK, gamma=2.2)
+    in_light = aligned_psnr(restore(picture, "auto"))
+    monkeypatch.setattr("tntf_torch._pipeline.analyse.kernel_choice.undo_tone_curve", lambda picture: picture)
+    assert in_light > aligned_psnr(restore(picture, "auto")) + 0.3
+
+
 def test_the_softness_of_a_lens_is_undone():
     lens = (1 + (np.mgrid[-8:9, -8:9] ** 2).sum(0) / 4) ** -3.0
     picture = shot(lens / lens.sum())

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy import ndimage, signal
 
-from tntf_torch._estimation.kernel import softness
 from tntf_torch._estimation.kernel.pyramid import Level
+from tntf_torch._estimation.kernel.search import softness
 from tntf_torch._physics import kernels
 
 

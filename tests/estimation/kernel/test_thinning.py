@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage
 
 from tntf_torch._estimation.kernel import windows
-from tntf_torch._estimation.kernel.thinning import thin_kernel
+from tntf_torch._estimation.kernel.search.thinning import thin_kernel
 from tntf_torch._physics import kernels
 
 

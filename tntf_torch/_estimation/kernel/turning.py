@@ -21,7 +21,7 @@ from .fourier import find_peak_shifts
 from .pyramid import Level
 from .search.candidates import refine_candidates
 from .search.patches import select_spread_patches
-from .thinning import thin_kernel
+from .search.thinning import thin_kernel
 
 _PARTS, _LEAST_SIDE, _WINDOWS_A_SIDE = 3, 192, 4
 _ROUNDS, _ALTERNATIONS = 2, 4

@@ -11,7 +11,7 @@ from ..._estimation.kernel.pyramid import Level
 from ..._estimation.kernel.search.candidates import Candidate
 from ..._estimation.kernel.search.coarse_to_fine import LARGEST_WINDOW, polish_candidate, search_kernel
 from ..._estimation.kernel.streaks import find_streak
-from ..._estimation.kernel.tone import is_blurred_in_light
+from ..._estimation.kernel.tone import is_blurred_in_light, undo_tone_curve
 from ..._estimation.kernel.turning import estimate_turning_field
 from ..settings import SearchOptions
 from ..verify.deblurring_check import choose_reduction
@@ -77,8 +77,9 @@ def _try_candidates(picture: Level, candidates: Sequence[Candidate], tones: Tone
         best = _choose(patches, best, [best.trial._replace(in_light=False)])
     elif tones.may_have_curve and is_blurred_in_light(picture, kernel):
         best = Choice(trial := best.trial._replace(in_light=True), patches.run(trial))
-    field = None if search.field is False else estimate_turning_field(picture, kernel)
-    refined = polish_candidate(picture, kernel, search.size)[None, None] if field is None else field
+    linear = undo_tone_curve(picture) if best.trial.in_light else picture
+    field = None if search.field is False else estimate_turning_field(linear, kernel)
+    refined = polish_candidate(linear, kernel, search.size)[None, None] if field is None else field
     outcome = patches.run(trial := best.trial._replace(kernels=refined))
     # Between results that are so alike, the errors themselves are a steadier guide than the gains.
     return Choice(trial, outcome) if outcome.after < best.outcome.after else best

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._estimation.kernel import windows
 from ..._estimation.kernel.pyramid import Level, downsample_level
 from ..._estimation.kernel.search.candidates import refine_candidates
-from ..._estimation.kernel.thinning import thin_kernel
+from ..._estimation.kernel.search.thinning import thin_kernel
 from ..._networks.estimation.deblurring_check import CELL, DeblurringCheckNetwork, measure_contrast
 from ..._networks.shipped import DEBLURRING_CHECK_WEIGHTS
 from ..._networks.weights_file import write_half_precision

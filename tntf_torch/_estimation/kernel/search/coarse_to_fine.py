@@ -12,11 +12,11 @@ from ...._physics.kernels import motion
 from .. import windows
 from ..likelihood import Likelihood
 from ..pyramid import Level, contrast_of, downsample_level
-from ..shapes import narrow_gaussian, round_shapes, streaks
-from ..softness import SHARP_EDGES, edge_variance, widen_kernel
-from ..thinning import thin_kernel
 from .candidates import Candidate, refine_candidates
 from .patches import select_informative_patches
+from .shapes import narrow_gaussian, round_shapes, streaks
+from .softness import SHARP_EDGES, edge_variance, widen_kernel
+from .thinning import thin_kernel
 
 SMALLEST_SIDE, LARGEST_WINDOW = 48, 255
 # Without a size, the coarsest pixels are at most this wide, so that the first window spans 240 of the picture's.

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics import kernels
-from .likelihood import Likelihood
+from ...._physics import kernels
+from ..likelihood import Likelihood
+from ..windows import covariance, pad_to_square
 from .softness import moffat_kernel
-from .windows import covariance, pad_to_square
 
 # From, to, and the ratio of one size to the next. A disk's notches are narrow, so its sizes lie closer.
 _RADII, _DEVIATIONS, _GLOWS = (1.2, 12, 1.1), (0.6, 4, 1.3), (0.5, 1.3, 1.3)

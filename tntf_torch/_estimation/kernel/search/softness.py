@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._physics.smoothing import gaussian_smooth, max_filter
-from .pyramid import Level, gradient_weights
-from .windows import covariance
+from ...._physics.smoothing import gaussian_smooth, max_filter
+from ..pyramid import Level, gradient_weights
+from ..windows import covariance
 
 # The slopes are taken after Gaussian means of these widths, and their peaks are this far apart.
 _FINE, _COARSE, _APART, _RIM = 0.7, 2.0, 2, 8
