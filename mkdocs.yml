@@ -43,4 +43,5 @@ nav:
       - method.md
       - benchmarks.md
       - comparison.md
+      - upgrading.md
       - contributing.md

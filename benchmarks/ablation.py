@@ -1,21 +1,24 @@
 """What `restore` gains on validation pictures with each kind of fault, and what each of its rules adds to that."""
 
 import math
-import warnings
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
-from faults import FAULTS
-from unforeseen import Case, load_scenes
 
 from tntf_torch import restore
 from tntf_torch._pipeline.execute import solving
+from tntf_torch._training.simulate.scenes import Scenes
 
-from common import arguments, table
+from common import Rows
+from faults import FAULTS
+from unforeseen import Case, load_scenes
 
 # An error below this share of the range counts as none, or clean pictures would decide every mean.
 _UNSEEN = 0.003
+_COUNT = 24
 
 
 class Rule(NamedTuple):
@@ -78,28 +81,26 @@ def measure_gain(case: Case) -> float:
     return float(10 * np.log10(before / after))
 
 
+def measure_gains(fault: str, scenes: Scenes) -> np.ndarray:
+    return np.array([measure_gain(FAULTS[fault](np.random.default_rng([2, seed]), scenes)) for seed in range(_COUNT)])
+
+
 def summarise(gains: np.ndarray) -> list[Any]:
     return [gains.mean(), f"{gains.min():+.1f} to {gains.max():+.1f}"]
 
 
-def main() -> None:
-    options = arguments(__doc__, count=24)
-    warnings.simplefilter("ignore")
-    scenes = load_scenes(options.data, is_validation=True)
+def faults(data: Path) -> Rows:
+    yield ["fault", "mean gain", "range"]
+    scenes = load_scenes(data, is_validation=True)
+    for fault in FAULTS:
+        yield [fault, *summarise(measure_gains(fault, scenes))]
 
-    def measure_gains(fault: str) -> np.ndarray:
-        streams = (np.random.default_rng([2, seed]) for seed in range(options.count))
-        return np.array([measure_gain(FAULTS[fault](random, scenes)) for random in streams])
 
-    gains = {fault: measure_gains(fault) for fault in FAULTS}
-    table(("fault", "mean gain", "range"), ([fault, *summarise(each)] for fault, each in gains.items()))
-
-    def switch_off(rule: Rule) -> list[Any]:
+def rules(data: Path) -> Rows:
+    yield ["rule", "on", "mean gain", "range"]
+    scenes = load_scenes(data, is_validation=True)
+    with_all_rules = cache(measure_gains)
+    for rule in RULES:
         with mock.patch(f"tntf_torch.{rule.name}", rule.off):
-            return [rule.purpose, rule.fault, *summarise(gains[rule.fault] - measure_gains(rule.fault))]
-
-    table(("rule", "on", "mean gain", "range"), map(switch_off, RULES))
-
-
-if __name__ == "__main__":
-    main()
+            without = measure_gains(rule.fault, scenes)
+        yield [rule.purpose, rule.fault, *summarise(with_all_rules(rule.fault, scenes) - without)]

@@ -1,7 +1,6 @@
 """`restore(picture, "auto")`: real shaken captures, synthetic blur, sharp pictures, times, and pictures to look at."""
 
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,15 @@ import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 from PIL import Image
-from real import decibels, pixels, restored, shifted_decibels
-from shake import KINDS, draw_path, score_after_shift, simulate, trace_softly
 from torch import Tensor
 
 from tntf_torch import estimate_kernel, load_kernel, restore
 from tntf_torch._physics import kernels
 
-from common import arguments, degrade, read, read_folder, seconds, table
+from common import Rows, degrade, read, read_folder, seconds
+from real import LEVIN_RIM, decibels, pixels, restored
+from shake import KINDS, draw_path, score_after_shift, simulate, trace_softly
 
-Rows = Iterator[list[Any]]
 _SIDE, _SIGMA = 216, 0.01
 
 
@@ -28,7 +26,8 @@ def shake(random: Generator, size: float) -> Tensor:
     return trace_softly(draw_path(random, size))
 
 
-def recorded_paths(data: Path) -> Rows:
+def koehler(data: Path) -> Rows:
+    yield ["camera path", *range(1, 13), "mean"]
     truth, rows = pixels(data / "koehler" / "truth.jpg") / 255, []
     for path in sorted((data / "koehler").glob("blurred-*.png")):
         picture = pixels(path)
@@ -38,6 +37,7 @@ def recorded_paths(data: Path) -> Rows:
 
 
 def validation(data: Path) -> Rows:
+    yield ["", "pictures", "input", "kernel found", "kernel given", "6 dB below that", "losses warned", "gains warned"]
     for kind in KINDS:
         rows = []
         for picture, scene, kernel, gamma in simulate(data, kind):
@@ -49,14 +49,15 @@ def validation(data: Path) -> Rows:
         yield [kind, len(rows), given.mean(), found.mean(), known.mean(), int((found < known - 6).sum()), *counts]
 
 
-def captures(data: Path) -> Rows:
+def levin(data: Path) -> Rows:
+    yield ["kernel found", "at worst", "kernel given", "under twice its squared error", "under three times"]
     found, known = [], []
     for path in sorted((data / "levin").glob("*.npz")):
         picture, truth, kernel = (np.load(path)[key].astype(np.float32) for key in ("blurred", "truth", "kernel"))
-        found.append(shifted_decibels(restore(picture, "auto"), truth))
-        known.append(shifted_decibels(restore(picture, kernel), truth))
+        found.append(score_after_shift(restore(picture, "auto"), truth, LEVIN_RIM))
+        known.append(score_after_shift(restore(picture, kernel), truth, LEVIN_RIM))
     ratios = 10 ** (np.subtract(known, found) / 10)
-    yield [np.mean(found), min(found), np.mean(known), int((ratios < 2).sum()), int((ratios < 3).sum())]
+    yield [np.mean(found), min(found), np.mean(known), *(f"{(ratios < n).sum()} of {len(ratios)}" for n in (2, 3))]
 
 
 def scores(data: Path, draw: Callable[[Generator], Tensor], **options: Any) -> np.ndarray:
@@ -67,12 +68,13 @@ def scores(data: Path, draw: Callable[[Generator], Tensor], **options: Any) -> n
         crop = np.s_[:, start : start + _SIDE, start : start + _SIDE]
         picture = degrade(scene[None], kernel, _SIGMA, seed, "reflect")[0][crop]
         results = picture, restore(picture, **options), restore(picture, kernel)
-        planes = [zip(each.clamp(0, 1).numpy(), scene[crop].numpy(), strict=True) for each in results]
-        rows.append([np.mean([shifted_decibels(*pair) for pair in each]) for each in planes])
+        truth, *results = (each.permute(1, 2, 0).numpy() for each in (scene[crop], *results))
+        rows.append([score_after_shift(each, truth, LEVIN_RIM) for each in results])
     return np.array(rows)
 
 
 def synthetic(data: Path) -> Rows:
+    yield ["", "input", "kernel found", "kernel given", "least gain"]
     auto, rough = {"kernel": "auto"}, {"kernel": "motion:17,35", "refine_kernel": True}
     for name, draw, options in (
         ("shake of 15 to 41 pixels", lambda random: shake(random, random.integers(15, 42)), auto),
@@ -85,13 +87,15 @@ def synthetic(data: Path) -> Rows:
 
 
 def sharp(data: Path) -> Rows:
+    yield ["sharp pictures", "least PSNR"]
     for name in ("set12", "set3c"):
         pictures = [pixels(path) for path in sorted((data / name).iterdir())]
         results = [decibels(restore(picture, "auto"), picture) for picture in pictures]
-        yield [name, min(results), sum(result < 35 for result in results)]
+        yield [name, min(results)]
 
 
 def times(data: Path) -> Rows:
+    yield ["`estimate_kernel`", "seconds"]
     random = np.random.default_rng(0)
     scenes = [read(path, "RGB") for path in sorted((data / "cc15" / "truth").glob("*.png"))]
     mosaic = torch.cat([torch.cat([scenes[index] for index in random.permutation(15)[:8]], 2) for _ in range(6)], 1)
@@ -109,27 +113,3 @@ def photographs(data: Path, output: Path) -> None:
     Image.fromarray(skimage.data.clock()).save(clock := folder / "clock.png")
     for path in [*sorted((data / "shaken").iterdir()), clock]:
         restored(pixels(path), "auto", folder / f"{path.stem}.png")
-
-
-def main() -> None:
-    options = arguments(__doc__, parts="levin,koehler,validation,synthetic,sharp,times,photographs")
-    warnings.simplefilter("ignore")
-    if "levin" in options.parts:
-        table(("mean", "least", "kernel given", "under 2× its error", "under 3×"), captures(options.data))
-    if "koehler" in options.parts:
-        table(("path", *map(str, range(1, 13)), "mean"), recorded_paths(options.data))
-    if "validation" in options.parts:
-        header = "", "pictures", "input", "kernel found", "kernel given", "over 6 dB below that"
-        table((*header, "warned of a loss", "and of a gain of 3 dB"), validation(options.data))
-    if "synthetic" in options.parts:
-        table(("", "input", "kernel found", "kernel given", "least gain"), synthetic(options.data))
-    if "sharp" in options.parts:
-        table(("sharp", "least", "below 35"), sharp(options.data))
-    if "times" in options.parts:
-        table(("estimate_kernel", "seconds"), times(options.data))
-    if "photographs" in options.parts:
-        photographs(options.data, options.output)
-
-
-if __name__ == "__main__":
-    main()

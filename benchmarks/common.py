@@ -1,13 +1,12 @@
-"""What the benchmarks share: arguments, test data, degradations, scores, timing and tables."""
+"""What the benchmarks share: test data, degradations, scores, time and memory."""
 
-import argparse
-import os
-import platform
+import multiprocessing
+import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import kornia.metrics
 import numpy as np
@@ -17,25 +16,12 @@ from torch import Tensor
 
 from tntf_torch import blur
 
-
-def arguments(description: str | None, needs_data: bool = True, **extra: Any) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
-    data = os.environ.get("TNTF_DATA")
-    parser.add_argument("--data", type=Path, default=data, required=needs_data and not data, help="docs/benchmarks.md")
-    parser.add_argument("--output", type=Path, default=Path("results"), help="where pictures go")
-    for name, default in extra.items():
-        parser.add_argument(f"--{name}", type=type(default), default=default)
-    print(f"{processor()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
-    return parser.parse_args()
+HERE = Path(__file__).resolve().parents[1]
+Rows = Iterator[list[Any]]
+"""A table's header, and then its rows."""
 
 
-def processor() -> str:
-    described = Path("/proc/cpuinfo")
-    lines = described.read_text().splitlines() if described.exists() else []
-    return next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.processor())
-
-
-def read(path: Path, mode: str = "L") -> Tensor:
+def read(path: Path | IO[bytes], mode: str = "L") -> Tensor:
     """One picture as (C, H, W) in [0, 1]."""
     with Image.open(path) as picture:
         return torch.from_numpy(np.atleast_3d(np.array(picture.convert(mode)))).permute(2, 0, 1) / 255
@@ -48,6 +34,12 @@ def read_folder(folder: Path, mode: str = "L") -> list[Tensor]:
 def seven_pictures(data: Path) -> Tensor:
     """The 256×256 pictures of Set12."""
     return torch.stack(read_folder(data / "set12")[:7])
+
+
+def megapixel(folder: Path) -> Tensor:
+    """(1, 3, 1024, 1024), from four pictures of cc15."""
+    tiles = read_folder(folder, "RGB")[:4]
+    return torch.cat([torch.cat(tiles[:2], 2), torch.cat(tiles[2:], 2)], 1)[None]
 
 
 def levin(data: Path, number: int) -> Tensor:
@@ -109,12 +101,14 @@ def seconds(function: Callable[..., Any], *inputs: Any, repeats: int = 3) -> flo
     return min(timed(function, *inputs)[1] for _ in range(repeats))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print Markdown, row by row as the results come."""
-    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
+def megabytes(field: str) -> float:
+    """Of this process, on Linux: "VmRSS" now, or "VmHWM" at its peak."""
+    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def run_in_new_process(function: Callable[..., Any], *inputs: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, inputs)
 
 
 def search(score: Callable[[float], float], start: float, ratio: float = 1.3) -> float:

@@ -5,6 +5,7 @@ Each peer's setting is searched on the first picture of each condition, with its
 
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,7 +17,17 @@ from tntf_torch import TNTF, LearnedTNTF
 from tntf_torch._physics.grid import Grid, follow_slope
 
 import peers
-from common import Condition, arguments, degrade, five_conditions, inner, psnr, search, seven_pictures, table, timed
+from common import (
+    Condition,
+    Rows,
+    degrade,
+    five_conditions,
+    inner,
+    psnr,
+    search,
+    seven_pictures,
+    timed,
+)
 
 Method = Callable[[Tensor, float], Tensor]
 
@@ -68,28 +79,19 @@ def plot(results: dict[str, dict[str, list[tuple[float, float]]]], path: Path) -
         axis.margins(0.12)
         axis.grid(alpha=0.25)
     axes[0].set_ylabel("mean PSNR over five conditions (dB)")
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
 
 
-def main() -> None:
-    options = arguments(__doc__, pictures=7)
-    scenes, conditions = seven_pictures(options.data)[: options.pictures], five_conditions(options.data)
+def deblurring(data: Path, output: Path) -> Rows:
+    scenes, conditions = seven_pictures(data), five_conditions(data)
     results: dict[str, dict[str, list[tuple[float, float]]]] = {"periodic": {}, "crops": {}}
-
-    def row(title: str, condition: Condition) -> list[str]:
-        cut, cells = inner if title == "crops" else torch.clone, [condition.name]
+    yield ["", *methods(conditions[0], False)]
+    for title, condition in product(results, conditions):
+        cut, cells = inner if title == "crops" else torch.clone, []
         z = cut(degrade(scenes, condition.kernel, condition.sigma))
         for name, (method, start) in methods(condition, title == "crops").items():
             quality, time = measure(method, start, z, cut(scenes))
             results[title].setdefault(name, []).append((quality, time))
-            cells.append(f"{quality:.2f} ({time:.2g} s)")
-        return cells
-
-    for title in results:
-        table((title, *methods(conditions[0], False)), (row(title, condition) for condition in conditions))
-    plot(results, options.output / "comparison.png")
-
-
-if __name__ == "__main__":
-    main()
+            cells.append(f"{quality:.2f} ({time:.2g})")
+        yield [f"{title}: {condition.name}", *cells]
+    plot(results, output / "comparison.png")

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
-from unforeseen import SIDE, Case, draw_case, draw_case_with
 
 from tntf_torch._training.simulate import drawings, sensors
 from tntf_torch._training.simulate.blurs import perturb_kernel, random_kernel
 from tntf_torch._training.simulate.degradations import draw_galaxy
 from tntf_torch._training.simulate.scenes import Scenes
 from tntf_torch._training.simulate.sensors import log_uniform
+
+from unforeseen import SIDE, Case, draw_case, draw_case_with
 
 Draw = Callable[[Generator, Scenes], Case]
 

@@ -1,20 +1,16 @@
 """Blur that varies across the frame: a given field beside even blur, and a field measured on stars."""
 
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from shake import draw_path, draw_turning_field, trace_softly
 
 from tntf_torch import KernelField, estimate_kernel, restore
 from tntf_torch._physics import kernels
 
-from common import arguments, degrade, psnr, read, read_folder, seconds, table
+from common import Rows, degrade, psnr, read, read_folder, seconds
+from shake import draw_path, draw_turning_field, trace_softly
 
-Rows = Iterator[list[Any]]
 _SKY, _APERTURE = 100, 5
 
 
@@ -31,6 +27,7 @@ def make_fields() -> dict[str, KernelField]:
 
 def given(data: Path) -> Rows:
     """Even blur has the mean score of a corner's kernel, an edge's and the centre's, weighted by how many there are."""
+    yield ["3×3 field", "even blur", "the field", "its time, grey", "and colour"]
     grey, colour = (
         torch.stack(read_folder(data / "set12")[7:10]),
         read(next((data / "cc15" / "truth").iterdir()), "RGB"),
@@ -61,6 +58,7 @@ def draw_stars(seed: int, side: int = 384, count: int = 10) -> tuple[np.ndarray,
 
 
 def stars() -> Rows:
+    yield ["error in a star's light", "least", "median", "greatest"]
     counts, places, fluxes = draw_stars(0)
     apertures = [np.hypot(*(np.indices(counts.shape) - place[:, None, None])) < _APERTURE for place in places]
     results = {
@@ -71,18 +69,3 @@ def stars() -> Rows:
     for name, result in results.items():
         errors = np.array([(result[inside] - _SKY).sum() for inside in apertures]) / fluxes - 1
         yield [name, *(f"{each:+.1%}" for each in np.quantile(errors, (0, 0.5, 1)))]
-
-
-def main() -> None:
-    options = arguments(__doc__, parts="given,stars")
-    warnings.simplefilter("ignore")
-    parts = {
-        "given": (("3×3 field", "even blur", "the field", "its time, grey", "and colour"), given(options.data)),
-        "stars": (("error in a star's light", "least", "median", "greatest"), stars()),
-    }
-    for name in options.parts.split(","):
-        table(*parts[name])
-
-
-if __name__ == "__main__":
-    main()

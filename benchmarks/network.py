@@ -1,81 +1,96 @@
-"""The shipped network beside FFDNet and the weights of release 0.1.0: time, white noise, blur and borders."""
+"""The shipped network beside published ones, on JPEGs, and on pictures unlike those that it was trained on."""
 
-import warnings
-from collections.abc import Iterator
-from functools import partial
+import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
+from torchvision.utils import save_image
 
 from tntf_torch import TNTF, LearnedTNTF, load_kernel, restore
 
+import drawings
 import peers
-from common import arguments, degrade, five_conditions, inner, psnr, read, read_folder, seven_pictures, table, timed
+from common import BOX, Rows, degrade, levin, psnr, read, read_folder, seven_pictures
 
-Rows = Iterator[list[Any]]
-FIRST_WEIGHTS = Path(__file__).parents[1] / "tests" / "stored" / "shipped-weights-1.npz"
-_ROUNDS = 3
-
-
-def times(data: Path, weights: Path | None) -> Rows:
-    """The least of a few rounds, in each of which every method takes its turn."""
-    tiles = [read(path, "RGB")[None] for path in sorted((data / "cc15" / "noisy").glob("*.png"))[:4]]
-    noisy = torch.cat([torch.cat(tiles[:2], 3), torch.cat(tiles[2:], 3)], 2)
-    for name, channels in (("colour", 3), ("grey", 1)):
-        for kernel in (None, load_kernel("motion:21,30")):
-            z = noisy[:, :channels] if kernel is None else degrade(noisy[:, :channels], kernel, 0.01)
-            methods = [partial(restore, z, kernel, weights=path) for path in (FIRST_WEIGHTS, weights)]
-            methods += [partial(peers.ffdnet(data / "ffdnet" / f"{name}.npz"), z, 0.05)] * (kernel is None)
-            least = (
-                np.min([[timed(method)[1] for method in methods] for _ in range(_ROUNDS)], 0) * 1e6 / z[0, 0].numel()
-            )
-            label = f"{name}, {'no kernel' if kernel is None else '21-pixel motion'}"
-            yield [label, least[2] if kernel is None else "", least[0], least[1], least[1] / least[0]]
+# Zhang, Van Gool and Timofte's USRNet-tiny (2020), run under the same protocol.
+_USRNET_TINY = (32.79, 28.70, 32.51, 28.39, 30.53)
 
 
-def white_noise(data: Path, weights: Path | None) -> Rows:
-    for folder, mode, name in (("set12", "L", "grey"), ("bsd68", "L", "grey"), ("set3c", "RGB", "colour")):
-        methods = [peers.ffdnet(data / "ffdnet" / f"{name}.npz")]
-        methods += [LearnedTNTF.pretrained(weights=path) for path in (FIRST_WEIGHTS, weights)]
-        for level in (15, 25, 50):
-            scores = []
-            for seed, clean in enumerate(read_folder(data / folder, mode)):
-                z = degrade(clean[None], None, level / 255, seed)
-                scores.append([psnr(method(z, level / 255), clean[None]) for method in methods])
-            means = np.mean(scores, 0)
-            yield [f"{folder}, σ {level}", *means, f"{means[2] - means[0]:+.2f}"]
-
-
-def blurs(data: Path, weights: Path | None) -> Rows:
-    """The cost of a border is the loss on crops of a blurred scene, against the same crops blurred periodically."""
-    scenes = seven_pictures(data)
-    for name, kernel, sigma in five_conditions(data)[:4]:
-        z, crops = degrade(scenes, kernel, sigma), inner(scenes)
-        first, shipped = (
-            psnr(LearnedTNTF.pretrained(kernel, boundary="circular", weights=path)(z, sigma), scenes)
-            for path in (FIRST_WEIGHTS, weights)
-        )
-        costs = [
-            psnr(make(kernel, boundary="circular")(degrade(crops, kernel, sigma), sigma), crops)
-            - psnr(make(kernel)(inner(z), sigma), crops)
-            for make in (TNTF, partial(LearnedTNTF.pretrained, weights=weights))
+def white_noise(data: Path) -> Rows:
+    yield ["σ 15, 25 and 50 of 255", "FFDNet", "`LearnedTNTF`", "`TNTF`"]
+    for folder, mode, kind in (("set12", "L", "grey"), ("bsd68", "L", "grey"), ("set3c", "RGB", "colour")):
+        methods = peers.ffdnet(data / "ffdnet" / f"{kind}.npz"), LearnedTNTF.pretrained(), TNTF(colour=True)
+        pictures, sigmas = [each[None] for each in read_folder(data / folder, mode)], np.array([15, 25, 50]) / 255
+        scores = [
+            [[psnr(method(degrade(clean, None, sigma, seed), sigma), clean) for sigma in sigmas] for method in methods]
+            for seed, clean in enumerate(pictures)
         ]
-        yield [name, first, shipped, f"{shipped - first:+.2f}", *costs]
+        yield [folder, *(", ".join(f"{score:.2f}" for score in each) for each in np.mean(scores, 0))]
 
 
-def main() -> None:
-    options = arguments(__doc__, parts="times,white,blurs", weights="")
-    given = options.data, Path(options.weights) if options.weights else None
-    warnings.simplefilter("ignore")
-    if "times" in options.parts:
-        table(("seconds a megapixel", "FFDNet", "0.1.0", "shipped", "share of 0.1.0"), times(*given))
-    if "white" in options.parts:
-        table(("white noise", "FFDNet", "0.1.0", "shipped", "against FFDNet"), white_noise(*given))
-    if "blurs" in options.parts:
-        table(("periodic blur", "0.1.0", "shipped", "gain", "border's cost, TNTF", "and shipped"), blurs(*given))
+def colour_deblurring(data: Path) -> Rows:
+    """The blur is periodic, the noise is not clipped, σ is given, and the result is rounded to 8 bits."""
+    clean, shakes = torch.stack(read_folder(data / "set3c", "RGB")), {f"levin{n}": levin(data, n) for n in (2, 4)}
+    conditions = [(name, kernel, sigma) for name, kernel in shakes.items() for sigma in (0.01, 0.03)]
+    conditions.append(("Gaussian 1.6", load_kernel("gaussian:1.6"), 0.01))
+    yield ["set3c", *(f"{name}, σ {sigma}" for name, _, sigma in conditions), "mean"]
+    yield ["USRNet-tiny", *_USRNET_TINY, np.mean(_USRNET_TINY)]
+    for label, layer in (
+        ("`LearnedTNTF`", LearnedTNTF.pretrained(boundary="circular")),
+        ("`TNTF(colour=True)`", TNTF(boundary="circular", colour=True)),
+        ("`TNTF`", TNTF(boundary="circular")),
+    ):
+        results = (layer(degrade(clean, kernel, sigma), sigma, kernel=kernel) for _, kernel, sigma in conditions)
+        scores = [psnr((255 * result).round() / 255, clean) for result in results]
+        yield [label, *scores, np.mean(scores)]
 
 
-if __name__ == "__main__":
-    main()
+def jpeg(data: Path) -> Rows:
+    def measure_gain(path: Path, mode: str, quality: int) -> float:
+        with Image.open(path) as picture:
+            picture.convert(mode).save(file := io.BytesIO(), "JPEG", quality=quality)
+        clean, z = read(path, mode)[None], read(file, mode)[None]
+        return psnr(restore((255 * z).round().byte()) / 255, clean) - psnr(z, clean)
+
+    qualities = (10, 30, 60)
+    yield ["gain of `restore`", *(f"quality {quality}" for quality in qualities)]
+    for folder, mode in (("set12", "L"), ("set3c", "RGB")):
+        paths = sorted((data / folder).glob("*.png"))
+        yield [folder, *(np.mean([measure_gain(path, mode, quality) for path in paths]) for quality in qualities)]
+
+
+def wrong_sigma(data: Path) -> Rows:
+    clean, layer, sigma = seven_pictures(data), LearnedTNTF.pretrained(), 25 / 255
+    z, factors = degrade(clean, None, sigma), (0.7, 1, 1.4)
+    yield ["σ given, over the true one", *map(str, factors)]
+    yield ["PSNR", *(psnr(layer(z, factor * sigma), clean) for factor in factors)]
+
+
+def other_scenes(data: Path, output: Path) -> Rows:
+    """Each cell is the least gain over the classical layer, among the kernels, and the kernel that has it."""
+    kernels = {"none": None, "box 5": BOX, "levin4": levin(data, 4), "Gaussian 51×51": load_kernel("gaussian:6.2")}
+    kernels |= {name: load_kernel(name) for name in ("gaussian:0.6", "disk:8", "motion:51,45")}
+    pictures = {
+        "photograph": seven_pictures(data)[:1],
+        "text": drawings.text(),
+        "drawing": drawings.square_circle(),
+        "microscopy": drawings.fluorescence(),
+    }
+    shown, sigmas = [], (0.002, 0.01, 0.05, 0.2)
+    yield ["least gain over `TNTF`", *(f"σ {sigma}" for sigma in sigmas)]
+    for name, clean in pictures.items():
+        cells = []
+        for sigma in sigmas:
+            gains = {}
+            for label, kernel in kernels.items():
+                z = degrade(clean, kernel, sigma, boundary="reflect")
+                classical, learned = (layer(z, sigma) for layer in (TNTF(kernel), LearnedTNTF.pretrained(kernel)))
+                gains[label] = psnr(learned, clean) - psnr(classical, clean)
+                if (label, sigma) in (("levin4", 0.01), ("none", 0.2)):
+                    shown += [z, classical, learned]
+            worst = min(gains, key=gains.__getitem__)
+            cells.append(f"{gains[worst]:+.2f} ({worst})")
+        yield [name, *cells]
+    save_image(torch.cat(shown), output / "other-scenes.png", nrow=6)

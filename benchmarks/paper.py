@@ -1,8 +1,7 @@
 """The paper's Table 1 and the comparison of its section 3.1, with its printed figures beside ours."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from tntf_torch import TNTF, LearnedTNTF
 
-from common import BOX, arguments, degrade, psnr, read, search, ssim, table
+from common import BOX, Rows, degrade, psnr, read, search, ssim
 from drawings import square_circle
 
 SIGMAS = 0.02, 0.03, 0.04
@@ -68,12 +67,13 @@ def draw_crops(path: Path, name: str, images: dict[str, Tensor]) -> None:
         for axis, pixels in ((whole, image[0, 0]), (zoomed, image[0, 0, top : top + 64, left : left + 64])):
             axis.imshow(pixels, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
             axis.axis("off")
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
 
 
-def table_1(pictures: dict[str, Tensor], output: Path) -> Iterator[list[Any]]:
-    for name, picture in pictures.items():
+def table_1(data: Path, output: Path) -> Rows:
+    yield ["picture", "σ", "TV", "anisotropic TV", "TGV", "TNTF.paper", "TNTF", "LearnedTNTF"]
+    pictures = {name: read(data / "paper" / f"{name.lower()}.png")[None] for name in ("Cameraman", "Montage")}
+    for name, picture in (pictures | {"Square Circle": square_circle()}).items():
         clean = picture.repeat(3, 1, 1, 1)
         for sigma, printed in zip(SIGMAS, TABLE_1[name], strict=True):
             z = torch.cat([degrade(picture, BOX, sigma, seed) for seed in range(3)])
@@ -91,7 +91,9 @@ def table_1(pictures: dict[str, Tensor], output: Path) -> Iterator[list[Any]]:
                 )
 
 
-def section_3_1(clean: Tensor, output: Path) -> Iterator[list[Any]]:
+def section_3_1(output: Path) -> Rows:
+    yield ["regulariser", "best weight", "ours", "printed"]
+    clean = square_circle()
     z = degrade(clean, BOX, 0.04)
     images = {"input": z}
     for name, printed in SECTION_3_1.items():
@@ -106,18 +108,3 @@ def section_3_1(clean: Tensor, output: Path) -> Iterator[list[Any]]:
         images[name], weight = at_best(solve, z, clean, {"tv": 0.015, "dct": 0.06}.get(name, 3.5e-4))
         yield [name, f"{weight:.2g}", score(images[name], clean), printed]
     draw_crops(output / "regularisers.png", "Square Circle", images)
-
-
-def main() -> None:
-    options = arguments(__doc__)
-    pictures = {name: read(options.data / "paper" / f"{name.lower()}.png")[None] for name in ("Cameraman", "Montage")}
-    print(
-        "PSNR/SSIM over three noise draws; printed figures in brackets. Our Square Circle is not the paper's picture."
-    )
-    methods = "TV", "anisotropic TV", "TGV", "TNTF.paper", "TNTF", "LearnedTNTF"
-    table(("picture", "σ", *methods), table_1(pictures | {"Square Circle": square_circle()}, options.output))
-    table(("regulariser", "best weight", "ours", "printed"), section_3_1(square_circle(), options.output))
-
-
-if __name__ == "__main__":
-    main()

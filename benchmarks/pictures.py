@@ -5,14 +5,13 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 import torch
-from fields import draw_stars
 from PIL import Image
-from shake import draw_path, trace_softly
 
 from tntf_torch import LearnedTNTF, LinearOperator, blur, restore
 from tntf_torch._cli import demo
 
-from common import arguments
+from fields import draw_stars
+from shake import draw_path, trace_softly
 
 
 def to_image(planes: torch.Tensor) -> Image.Image:
@@ -49,11 +48,7 @@ def save_row(images: list[Image.Image], path: Path) -> None:
     Image.fromarray(np.hstack(gaps)[:, 3:-3]).save(path, quality=90, subsampling=0)
 
 
-def main() -> None:
-    (output := arguments(__doc__, needs_data=False).output).mkdir(exist_ok=True)
+def task_pages(output: Path) -> None:
+    demo.run_demo(output)
     for name, draw in ("shake", shake), ("stars", stars), ("volume", demo.restore_volume), ("operators", operators):
         save_row(draw(), output / f"{name}.jpg")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,7 @@
 """`restore` on real pictures, given nothing but the picture and, where there is one, its kernel."""
 
 import warnings
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -10,15 +10,14 @@ from unittest import mock
 import numpy as np
 import torch
 from PIL import Image
-from scipy import ndimage
 
 from tntf_torch import load_kernel, restore
 from tntf_torch._pipeline.execute import solving
 
-from common import arguments, degrade, five_conditions, psnr, read, read_folder, table
+from common import Rows, degrade, five_conditions, psnr, read, read_folder
+from shake import score_after_shift
 
-Rows = Iterator[list[Any]]
-_SEARCH, _RIM = 9, 15
+LEVIN_RIM = 15
 
 
 def decibels(picture: np.ndarray, truth: np.ndarray, peak: float = 255) -> float:
@@ -28,15 +27,6 @@ def decibels(picture: np.ndarray, truth: np.ndarray, peak: float = 255) -> float
 def pixels(path: Path) -> np.ndarray:
     with Image.open(path) as picture:
         return np.array(picture.convert("L" if picture.mode == "L" else "RGB"))
-
-
-def shifted_decibels(picture: np.ndarray, truth: np.ndarray) -> float:
-    """After the best shift: first in whole pixels, then in quarters about that."""
-    inner = np.s_[_RIM:-_RIM, _RIM:-_RIM]
-    whole = [(down, across) for down in range(-_SEARCH, _SEARCH + 1) for across in range(-_SEARCH, _SEARCH + 1)]
-    best = max(whole, key=lambda shift: decibels(np.roll(picture, shift, (0, 1))[inner], truth[inner], 1))
-    quarters = [np.add(best, (down / 4, across / 4)) for down in range(-3, 4) for across in range(-3, 4)]
-    return max(decibels(ndimage.shift(picture, shift, order=1)[inner], truth[inner], 1) for shift in quarters)
 
 
 def summary(name: str, before: list[float], after: list[float], warnings: int) -> list[Any]:
@@ -53,7 +43,8 @@ def restored(picture: np.ndarray, kernel: np.ndarray | None, path: Path) -> tupl
     return result, bool(caught)
 
 
-def real_pictures(data: Path, output: Path) -> Rows:
+def restoration(data: Path, output: Path) -> Rows:
+    yield ["", "pictures", "input", "restored", "least gain", "warnings"]
     for name in ("sidd", "cc15", "fmd", "levin"):
         (folder := output / name).mkdir(parents=True, exist_ok=True)
         before, after, warnings = [], [], 0
@@ -65,16 +56,17 @@ def real_pictures(data: Path, output: Path) -> Rows:
             else:
                 picture, truth, kernel = pixels(path), pixels(data / name / "truth" / path.name), None
             result, warned = restored(picture, kernel, folder / f"{path.stem}.png")
-            score = shifted_decibels if name == "levin" else decibels
+            score = partial(score_after_shift, rim=LEVIN_RIM) if name == "levin" else decibels
             before.append(score(picture, truth))
             after.append(score(result, truth))
             warnings += warned
         yield summary(name, before, after, warnings)
 
 
-def hard_cases(folder: Path) -> Rows:
+def hard_cases(cases: Path) -> Rows:
     """Each .npz has `image`, `truth`, and perhaps `kernel` and `scored`, the pixels that count."""
-    for path in sorted(folder.glob("*.npz")):
+    yield ["case", "gain", "points"]
+    for path in sorted(cases.glob("*.npz")):
         case = dict(np.load(path))
         picture, truth = case["image"], case["truth"]
         given = Image.fromarray(picture) if picture.shape[2:] == (4,) else picture  # Only that knows its alpha.
@@ -95,13 +87,15 @@ def hard_cases(folder: Path) -> Rows:
 
 
 def clean_pictures(data: Path) -> Rows:
+    yield ["clean pictures", "number", "median PSNR", "least", "below 40"]
     for name in ("set3c", "set12", "train-lossless"):
         scores = [decibels(restore(picture), picture) for picture in map(pixels, sorted((data / name).iterdir()))]
         yield [name, len(scores), float(np.median(scores)), min(scores), sum(score < 40 for score in scores)]
 
 
-def white_noise(data: Path) -> Rows:
+def cost_of_measuring(data: Path) -> Rows:
     """What measuring the noise costs, against being given σ."""
+    yield ["dB lost by leaving σ out", "Set12", "set3c"]
     grey, colour = read_folder(data / "set12"), read_folder(data / "set3c", "RGB")
     conditions = [(f"no blur, σ {level}/255", None, level / 255) for level in (5, 15, 50)] + five_conditions(data)
     for name, kernel, sigma in conditions:
@@ -131,6 +125,7 @@ def time_restoring(image: torch.Tensor, kernel: Any) -> tuple[float, float]:
 
 def times(data: Path) -> Rows:
     """Seconds a megapixel in the layer, and what measuring, checking and converting add to that."""
+    yield ["", "one of 2048²", "added", "15 of 256²", "added"]
     noisy = torch.stack([read(path, "RGB") for path in sorted((data / "cc15" / "noisy").glob("*.png"))])
     large = torch.cat([torch.cat([noisy[(4 * row + n) % 15] for n in range(4)], 2) for row in range(4)], 1)[None]
     for channels, name in ((3, None), (3, "gaussian:1.6"), (1, None), (1, "gaussian:1.6")):
@@ -144,24 +139,3 @@ def times(data: Path) -> Rows:
             solving_time, rest = time_restoring(picture, kernel)
             cells += [solving_time / picture[:, 0].numel() * 1e6, f"{rest / solving_time:.0%}"]
         yield [f"{'colour' if channels == 3 else 'grey'}, {name or 'no kernel'}", *cells]
-
-
-def main() -> None:
-    options = arguments(__doc__, parts="real,clean,white,times", cases="")
-    warnings.simplefilter("ignore")
-    if "real" in options.parts:
-        table(
-            ("", "pictures", "input", "restored", "least gain", "warnings"), real_pictures(options.data, options.output)
-        )
-    if options.cases:
-        table(("case", "gain", "points"), hard_cases(Path(options.cases)))
-    if "clean" in options.parts:
-        table(("clean", "pictures", "median", "least", "below 40"), clean_pictures(options.data))
-    if "white" in options.parts:
-        table(("cost of measuring", "Set12", "set3c"), white_noise(options.data))
-    if "times" in options.parts:
-        table(("seconds a megapixel", "2048²", "added", "15 of 256²", "added"), times(options.data))
-
-
-if __name__ == "__main__":
-    main()

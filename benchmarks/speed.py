@@ -1,20 +1,29 @@
-"""Speed of the fused back end, as ratios from one warm run. `--device cuda` measures a GPU."""
+"""Speed, as ratios from one warm run: of the back ends, of the settings, and beside deepinv and a release."""
 
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from tntf_torch import TNTF
+from tntf_torch import TNTF, load_kernel
 
 import peers
-from common import BOX, arguments, degrade, levin, psnr, seconds, seven_pictures, table, timed
+from common import BOX, HERE, Rows, degrade, levin, megapixel, psnr, seconds, seven_pictures, timed
 
-Rows = Iterator[list[Any]]
+_HEADER = ["first, and second", "first (s)", "second (s)", "ratio"]
+_BATCH, _PATCH, _FEW_STEPS, _MANY_STEPS = 8, 72, 5, 45
+_TIME_RESTORE = """
+import sys, timeit, torch, warnings, tntf_torch
+warnings.simplefilter("ignore")
+for z, kernel in torch.load(sys.argv[1]):
+    print(min(timeit.repeat(lambda: tntf_torch.restore(z, kernel), number=1, repeat=4)))
+"""
 
 
 def noisy(batch: int, side: int, device: str) -> torch.Tensor:
@@ -31,7 +40,8 @@ def training_step(layer: TNTF, z: torch.Tensor) -> None:
     layer(z.clone().requires_grad_(), 0.02).square().mean().backward()
 
 
-def against_conv(device: str) -> Rows:
+def back_ends(device: str) -> Rows:
+    yield _HEADER
     for batch, side in [(8, 256), (1, 256)] + [(16, 512)] * (device != "cpu"):
         z = noisy(batch, side, device)
         plain, fused = (partial(TNTF.paper(BOX, backend=name).to(device), z, 0.02) for name in ("conv", "auto"))
@@ -40,9 +50,11 @@ def against_conv(device: str) -> Rows:
     z = noisy(8, 128, device)
     steps = (partial(training_step, TNTF(BOX, backend=name).to(device), z) for name in ("conv", "auto"))
     yield compared("training step of TNTF, 8×128²: conv, fused", *steps)
+    yield from bandwidth_floor(device)
 
 
 def settings(data: Path, device: str) -> Rows:
+    yield _HEADER
     clean = seven_pictures(data)
     for name, kernel in (("box", BOX), ("levin2", levin(data, 2))):
         z = degrade(clean, kernel, 0.01).to(device)
@@ -64,6 +76,7 @@ def settings(data: Path, device: str) -> Rows:
 
 def race_with_deepinv(data: Path) -> Rows:
     """To 26.6 dB on Cameraman. Untuned, deepinv's TV levels off there after 200 steps."""
+    yield _HEADER
     clean = seven_pictures(data)[:1]
     z = degrade(clean, BOX, 0.02)
     steps = next(n for n in range(1, 100) if psnr(TNTF(BOX, boundary="circular", iterations=n)(z, 0.02), clean) >= 26.6)
@@ -86,19 +99,35 @@ def bandwidth_floor(device: str) -> Rows:
     yield compared("TNTF.paper, 8×256²: fused, the memory traffic alone", partial(layer, z, 0.02), passes, 2)
 
 
-def main() -> None:
-    options = arguments(__doc__, device="cpu")
-    data, device = options.data, options.device
-    parts = (
-        against_conv(device),
-        bandwidth_floor(device),
-        settings(data, device),
-        race_with_deepinv(data) if device == "cpu" else (),
-    )
-    table(("first, second", "first (s)", "second (s)", "ratio"), (row for part in parts for row in part))
-    waited = seconds(lambda: subprocess.run([sys.executable, "-m", "tntf_torch", "--help"], capture_output=True))
-    print(f"\ntntf --help: {waited:.2f} s")
+def run_python(checkout: Path, *command: object) -> str:
+    """Python finds the package in its working folder first."""
+    return subprocess.check_output([sys.executable, *map(str, command)], cwd=checkout, text=True)
 
 
-if __name__ == "__main__":
-    main()
+def restoring(data: Path, baseline: Path) -> Rows:
+    """Each checkout has a process of its own, and they take turns."""
+    yield ["seconds for 1024² in colour", "FFDNet", "baseline", "`restore`", "times as fast as the baseline"]
+    z, kernel = megapixel(data / "cc15" / "noisy"), load_kernel("motion:21,30")
+    with tempfile.NamedTemporaryFile() as file:
+        torch.save([(z, None), (degrade(z, kernel, 0.01), kernel)], file.name)
+        rounds = [[run_python(each, "-c", _TIME_RESTORE, file.name).split() for each in (baseline, HERE)] for _ in "12"]
+    ffdnet = seconds(peers.ffdnet(data / "ffdnet" / "colour.npz"), z, 0.05)
+    labels = ("no kernel", ffdnet), ("21-pixel motion", "")
+    for label, (old, new) in zip(labels, np.array(rounds, float).min(0).T, strict=True):
+        yield [*label, old, new, old / new]
+
+
+def time_training_step(checkout: Path, data: Path) -> float:
+    """With the making of its samples and the optimiser. A short run takes the start-up out of a longer one."""
+    options, spent = ("--from", "shipped", "--batch-size", _BATCH, "--patch", _PATCH, "--denoising", 0.5), []
+    for steps in (1, _FEW_STEPS, _MANY_STEPS):  # The first compiles the kernels.
+        with tempfile.TemporaryDirectory() as output:
+            command = "-m", "tntf_torch", "train", data.resolve() / "train-colour", "-o", output, "--steps", steps
+            spent.append(timed(run_python, checkout, *command, *options)[1])
+    return (spent[2] - spent[1]) / (_MANY_STEPS - _FEW_STEPS)
+
+
+def training(data: Path, baseline: Path) -> Rows:
+    yield ["seconds", "baseline", "`tntf train`", "times as fast"]
+    old, new = (time_training_step(checkout, data) for checkout in (baseline, HERE))
+    yield [f"a step of {_BATCH} crops of {_PATCH}²", old, new, old / new]

@@ -23,12 +23,16 @@ from tntf_torch._layers.half_precision import store_in_half
 from tntf_torch._layers.inputs import Arguments
 from tntf_torch._layers.unrolling.classical import unroll
 
-from common import BOX, arguments, table
+from common import BOX, Rows
 
 SHAPE, LEARNED_SHAPE = (16, 1, 128, 128), (16, 3, 512, 512)
 OUTPUTS = {"adaptive_step": 2, "fourier_step": 2, "predict": 3, "finish_convolution": 0}
 # Rewrite 12 subbands, v and w; read or write 10 weights; read the data.
 LEAST_BYTES = 4 * (2 * 14 + 10 + 1)
+
+
+# Lets backend="triton" take CPU tensors.
+interpreted = mock.patch.dict(os.environ, TRITON_INTERPRET="1")
 
 
 def size(tensors: Any) -> int:
@@ -74,6 +78,7 @@ def recording(tally: Tally) -> Iterator[None]:
         yield
 
 
+@interpreted
 def count(layer: TNTF) -> list[Any]:
     options, inputs, overrides = layer._prepare(torch.rand(SHAPE), Arguments(0.02))
     unrolling, tally = unroll(options, inputs.observation, overrides), Tally()
@@ -87,10 +92,11 @@ def count(layer: TNTF) -> list[Any]:
     return [layer.backend, f"{launches:.1f}", f"{ffts:.0f}", round(moved), f"{moved / LEAST_BYTES:.2f}×"]
 
 
+@interpreted
 @torch.no_grad()
-def count_learned(kernel: Any, backend: str, weights: str | None) -> list[Any]:
+def count_learned(kernel: Any, backend: str) -> list[Any]:
     """A whole call, with float16 inside the network. Batches of one and two give the bytes of a larger one."""
-    layer, tallies = LearnedTNTF.pretrained(kernel, backend=backend, weights=weights).train(), (Tally(), Tally())
+    layer, tallies = LearnedTNTF.pretrained(kernel, backend=backend).train(), (Tally(), Tally())
     layer._has_unit_range = True
     store_in_half(layer, torch.float16)
     for count, tally in enumerate(tallies, 1):
@@ -101,23 +107,19 @@ def count_learned(kernel: Any, backend: str, weights: str | None) -> list[Any]:
     return [backend, tally.counts["launches"], tally.counts["ffts"], (one + (LEARNED_SHAPE[0] - 1) * (two - one)) / 1e9]
 
 
-def main() -> None:
-    weights = arguments(__doc__, needs_data=False, weights="").weights or None
-    os.environ["TRITON_INTERPRET"] = "1"  # Lets backend="triton" take CPU tensors.
+def classical() -> Rows:
+    yield ["each iteration", "back end", "launches", "FFTs", "bytes a pixel", f"over the least ({LEAST_BYTES})"]
     makers = {
         "denoising": TNTF,
         "periodic blur": lambda backend: TNTF(BOX, boundary="circular", backend=backend),
         "unknown border": lambda backend: TNTF(BOX, backend=backend),
-        "TNTF.paper": lambda backend: TNTF.paper(BOX, iterations=60, backend=backend),
+        "`TNTF.paper`": lambda backend: TNTF.paper(BOX, iterations=60, backend=backend),
     }
-    rows = ([name, *count(make(backend=backend))] for name, make in makers.items() for backend in ("conv", "triton"))
-    table(("setting", "back end", "launches", "FFTs", "bytes per pixel", f"over the least ({LEAST_BYTES})"), rows)
-    kernels = {"denoising": None, "21-pixel motion": load_kernel("motion:21,30")}
-    rows = (
-        [name, *count_learned(k, backend, weights)] for name, k in kernels.items() for backend in ("conv", "triton")
-    )
-    table(("LearnedTNTF, 16×3×512²", "back end", "launches", "FFTs", "GB, with the FFTs"), rows)
+    for name, make in makers.items():
+        yield from ([name, *count(make(backend=backend))] for backend in ("conv", "triton"))
 
 
-if __name__ == "__main__":
-    main()
+def learned() -> Rows:
+    yield ["`LearnedTNTF`, 16×3×512²", "back end", "launches", "FFTs", "GB, with the FFTs"]
+    for name, kernel in (("denoising", None), ("21-pixel motion", load_kernel("motion:21,30"))):
+        yield from ([name, *count_learned(kernel, backend)] for backend in ("conv", "triton"))

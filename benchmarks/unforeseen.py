@@ -1,10 +1,7 @@
-"""`restore` on degradations that are composed at random: how often it does harm, and whether it knows.
-
-The scenes are cut from the test pictures, or with `--parts validation` from the held-out training pictures.
-"""
+"""`restore` on degradations that are composed at random: how often it does harm, and whether it knows."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +17,9 @@ from tntf_torch._training.simulate.degradations import HELD_OUT, degrade_at_rand
 from tntf_torch._training.simulate.scenes import Scenes
 from tntf_torch._training.simulate.sensors import log_uniform
 
-from common import arguments, table
+from common import Rows
 
-SIDE = 160
+SIDE, _COUNT = 160, 500
 _HARM, _BENEFIT = -0.3, 1.0
 # A picture with less noise than this share of its range is clean, and is harmed only if it comes back below 40 dB.
 _CLEAN = 0.01
@@ -97,23 +94,11 @@ def summarise(name: str, outcomes: list[Outcome]) -> list[Any]:
         name,
         len(outcomes),
         float(np.mean([each.gain for each in noisy])) if noisy else "",
-        sum(each.gain < _HARM and not each.codes for each in noisy),
         sum(each.is_harmed and not each.codes for each in outcomes),
         sum(each.is_harmed and bool(each.codes) for each in outcomes),
         f"{sum(bool(each.codes) for each in helped)} of {len(helped)}",
         float(np.nanmedian([each.rank_correlation for each in noisy])) if noisy else "",
     ]
-
-
-def tabulate(outcomes: list[Outcome]) -> None:
-    def rows() -> Iterator[list[Any]]:
-        yield summarise("all", outcomes)
-        for family in sorted({family for each in outcomes for family in each.families}):
-            label = family + "*" * (family in HELD_OUT or family in _FAULTS)
-            yield summarise(label, [each for each in outcomes if family in each.families])
-
-    heads = "mean gain", "noisy, lost silently", "harmed silently", "harmed, warned", "helped, warned", "rank of error"
-    table(("", "cases", *heads), rows())
 
 
 def load_scenes(data: Path, is_validation: bool) -> Scenes:
@@ -122,14 +107,22 @@ def load_scenes(data: Path, is_validation: bool) -> Scenes:
     return Scenes(load_pictures([data / "set12", data / "set3c", data / "bsd68", data / "cc15" / "truth"]))
 
 
-def main() -> None:
-    options = arguments(__doc__, parts="test", count=500)
-    is_validation = "validation" in options.parts
-    scenes = load_scenes(options.data, is_validation)
+def _judge_cases(data: Path, is_validation: bool) -> Rows:
+    """After the whole, a row for each family that no network was fitted on."""
+    yield ["", "pictures", "mean gain", "harmed silently", "harmed, and warned", "gained 1 dB, but warned", "rank"]
+    scenes = load_scenes(data, is_validation)
     torch.manual_seed(0)
-    streams = (np.random.default_rng([is_validation, seed]) for seed in range(options.count))
-    tabulate([judge_case(draw_case(random, scenes))[0] for random in streams])
+    streams = (np.random.default_rng([is_validation, seed]) for seed in range(_COUNT))
+    outcomes = [judge_case(draw_case(random, scenes))[0] for random in streams]
+    yield summarise("all", outcomes)
+    for family in (*sorted(HELD_OUT), *_FAULTS):
+        yield summarise(family, [each for each in outcomes if family in each.families])
 
 
-if __name__ == "__main__":
-    main()
+def degradations(data: Path) -> Rows:
+    return _judge_cases(data, is_validation=False)
+
+
+def validation(data: Path) -> Rows:
+    """The same on the held-out training pictures, for choosing designs."""
+    return _judge_cases(data, is_validation=True)

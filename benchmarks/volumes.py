@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,9 +23,8 @@ from tntf_torch._physics.convolution import Convolution
 from tntf_torch._physics.grid import Grid
 from tntf_torch._training.simulate.volumes.microscopes import simulate_volume
 
-from common import arguments, seconds, table
+from common import Rows, seconds
 
-Rows = Iterator[list[Any]]
 WITH_TRUTH, MOST_STEPS = ("bars", "filaments-lattice", "nuclei-widefield"), 500
 CONFOCAL = "confocal:na=1.4,wavelength=520,index=1.515"
 
@@ -43,14 +41,17 @@ def richardson_lucy(image: np.ndarray, kernel: np.ndarray, grid: Grid, steps: in
     )
     seen = blur.adjoint(torch.ones_like(z))
     u, factor = torch.full_like(seen, float(z.mean())), torch.where(seen > 1e-3, 1 / seen, 0)
+    torch.set_flush_denormal(True)  # They would slow it down.
     for _ in range(steps):
         u *= blur.adjoint(z / blur.forward(u).clamp_min(1e-6 * float(z.max()))).relu_().mul_(factor)
         yield grid.crop(u)[0, 0]
+    torch.set_flush_denormal(False)
 
 
 def quality(data: Path) -> Rows:
+    yield ["", "input", "Richardson–Lucy (step)", '`method="tntf"`', "`restore`", "its lead"]
     for name in WITH_TRUTH:
-        image, kernel, truth = (np.load(data / f"{name}.npz")[key] for key in ("image", "kernel", "truth"))
+        image, kernel, truth = (np.load(data / "volumes" / f"{name}.npz")[key] for key in ("image", "kernel", "truth"))
         grid = Grid.around(image.shape, torch.from_numpy(kernel), "unknown")
         scores = [score(u, truth) for u in richardson_lucy(image, kernel, grid, MOST_STEPS)]
         classical, learned = (
@@ -61,8 +62,9 @@ def quality(data: Path) -> Rows:
 
 
 def times(data: Path) -> Rows:
+    yield ["seconds", "first", "second", "ratio"]
     for name in WITH_TRUTH:
-        image, kernel = (np.load(data / f"{name}.npz")[key] for key in ("image", "kernel"))
+        image, kernel = (np.load(data / "volumes" / f"{name}.npz")[key] for key in ("image", "kernel"))
         grid = make_volume_grid(image.shape, kernel.shape)
         theirs = seconds(lambda *given: sum(1 for _ in richardson_lucy(*given, 100)), image, kernel, grid, repeats=2)
         ours = seconds(lambda *given: restore(*given, dims=3), image, kernel)
@@ -76,6 +78,7 @@ def times(data: Path) -> Rows:
 
 
 def tiles() -> Rows:
+    yield ["", "whole", "`tile=64`", "change"]
     for seed in range(4):
         truth, image, kernel = simulate_volume(np.random.default_rng([9, seed]), (32, 128, 128), is_periodic=False)
         whole, tiled = (score(restore(image, kernel, dims=3, tile=tile), truth) for tile in (None, 64))
@@ -97,6 +100,7 @@ def write_zarr(path: Path, values: np.ndarray) -> None:
 
 
 def memory() -> Rows:
+    yield ["the command", "GB above the import"]
     _, block, kernel = simulate_volume(np.random.default_rng([9, 0]), (64, 128, 128), is_periodic=True)
     floor = measure_peak("-c", "import tntf_torch._cli.volumes")
     with tempfile.TemporaryDirectory() as name:
@@ -118,10 +122,11 @@ def measure_depth(volume: np.ndarray) -> float:
 
 
 def real(data: Path, output: Path) -> Rows:
+    yield ["", "depth", "restored", "change in light", "warnings"]
     names = "bead-widefield", "bead-lattice", "bead-confocal", "grid-confocal"
     figure, axes = plt.subplots(4, len(names), figsize=(12, 9), layout="constrained")
     for name, column in zip(names, axes.T, strict=True):
-        stored = np.load(data / f"{name}.npz")
+        stored = np.load(data / "volumes" / f"{name}.npz")
         image = stored["image"].astype(np.float32)
         # The lattice's bead is its own kernel.
         kernel = CONFOCAL if "confocal" in name else stored.get("kernel", image)
@@ -134,28 +139,4 @@ def real(data: Path, output: Path) -> Rows:
         dark = np.quantile(image.mean(0), 0.02)
         light = f"{(result - dark).sum() / (image - dark).sum() - 1:+.1%}"
         yield [name, measure_depth(image), measure_depth(result), light, ", ".join(each.code for each in info.warnings)]
-    output.mkdir(exist_ok=True)
     figure.savefig(output / "volumes.png")
-
-
-def main() -> None:
-    options = arguments(__doc__, parts="quality,real,tiles,times,memory")
-    data = options.data / "volumes"
-    warnings.simplefilter("ignore")
-    torch.set_flush_denormal(True)  # They would slow Richardson–Lucy down.
-    parts = {
-        "quality": (("PSNR", "input", "Richardson–Lucy (step)", '"tntf"', "restore", "lead"), quality(data)),
-        "real": (
-            ("real volumes", "depth in planes", "restored", "change in light", "warnings"),
-            real(data, options.output),
-        ),
-        "tiles": (("PSNR", "whole", "tile=64", "change"), tiles()),
-        "times": (("seconds", "baseline", "ours", "times as fast"), times(data)),
-        "memory": (("peak memory", "GB above the import"), memory()),
-    }
-    for name in options.parts.split(","):
-        table(*parts[name])
-
-
-if __name__ == "__main__":
-    main()

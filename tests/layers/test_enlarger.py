@@ -58,7 +58,7 @@ def test_a_layer_gains_or_loses_it_with_a_state_dict(stored):
 
 
 def test_a_trainable_layer_warns_when_it_gains_one():
-    with pytest.warns(UserWarning, match="has an enlarger.*make its optimiser after loading"):
+    with pytest.warns(UserWarning, match="has a super-resolution stage.*make its optimiser after loading"):
         LearnedTNTF(**SMALL).load_state_dict(LearnedTNTF(**SMALL, enlarger=True).state_dict())
 
 

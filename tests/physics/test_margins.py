@@ -5,8 +5,9 @@ import torch
 
 from tntf_torch import TNTF, LearnedTNTF, NoiseModel
 from tntf_torch._backends.numba import margins
+from tntf_torch._physics.grid import STRIDE, Grid
 
-from helpers import LOPSIDED
+from helpers import LOPSIDED, degrade, photo, psnr
 
 
 @pytest.mark.parametrize("make", [lambda **given: TNTF(iterations=5, **given), LearnedTNTF.pretrained])
@@ -54,3 +55,13 @@ def test_planes_solved_in_turn_equal_planes_solved_together(noise, monkeypatch):
     z = torch.rand(2, 3, 30, 41).double()
     quick, defined = (TNTF(LOPSIDED, iterations=4, colour=True, backend=b)(z, noise=noise) for b in ("numba", "conv"))
     torch.testing.assert_close(quick, defined)
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_thin_picture_is_solved_on_a_thin_grid_and_no_worse_for_it(rows, monkeypatch):
+    clean = photo(96, 200).view(-1, 1, rows, 200)[::8]
+    z = degrade(clean, None, 0.05)
+    assert Grid.around((rows, 200), None, "unknown").shape[0] == STRIDE
+    thin = TNTF()(z, 0.05)
+    monkeypatch.setattr(Grid, "around", lambda picture, *_: Grid((12, 216), tuple(picture)))
+    assert psnr(thin, clean) > psnr(TNTF()(z, 0.05), clean)

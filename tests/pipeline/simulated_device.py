@@ -17,7 +17,7 @@ DEVICE = torch.device("meta")
 _WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "bincount", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 # What `torch.use_deterministic_algorithms` refuses on CUDA in a forward pass, in any version that is supported.
-_NOT_DETERMINISTIC = {"median.dim", "nanmedian.dim", "kthvalue", "histc", "put", "put_", "max_unpool2d", "bincount"}
+NOT_DETERMINISTIC = {"median.dim", "nanmedian.dim", "kthvalue", "histc", "put", "put_", "max_unpool2d", "bincount"}
 
 
 class OnDevice(torch.Tensor):
@@ -43,6 +43,8 @@ class OnDevice(torch.Tensor):
 class Traffic:
     waits: list = field(default_factory=list)
     """The names of the operations that waited."""
+    launches: int = 0
+    """The operations that are not views or allocations."""
     copies_from_host: int = 0
     bytes_to_host: int = 0
     types_from_host: set = field(default_factory=set)
@@ -65,7 +67,7 @@ class _Dispatch(TorchDispatchMode):
         with self:  # Under inference mode, operations arrive whole that would otherwise have been taken apart.
             if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
-        assert _NOT_DETERMINISTIC.isdisjoint({name, func.__name__}), f"{func} is not deterministic on CUDA"
+        assert NOT_DETERMINISTIC.isdisjoint({name, func.__name__}), f"{func} is not deterministic on CUDA"
         if name == "_conj":  # This is a lazy flag on the hidden values, which later operations would not see.
             return OnDevice(torch.conj_physical(args[0].hidden))
         if torch.Tag.inplace_view in func.tags:
@@ -73,6 +75,8 @@ class _Dispatch(TorchDispatchMode):
                 func(*args, **kwargs)  # The shape that it shows must follow that of its values.
         ends_there = kwargs["device"] == DEVICE if kwargs.get("device") else bool(there)
         self._count(name, tensors, there, ends_there)
+        is_view = func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view"
+        self.traffic.launches += not (is_view or "empty" in name)
         if kwargs.get("device"):
             kwargs["device"] = torch.device("cpu")
         args, kwargs = tree_map(lambda each: each.hidden if isinstance(each, OnDevice) else each, (args, kwargs))

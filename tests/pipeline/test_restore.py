@@ -7,7 +7,7 @@ import torch
 from PIL import Image, ImageDraw
 
 from tntf_torch import TNTF, restore
-from tntf_torch._pipeline.execute import devices, tiles
+from tntf_torch._pipeline.execute import batching, devices, tiles
 
 from helpers import BOX, LOPSIDED, degrade, photo, psnr
 
@@ -170,3 +170,11 @@ def test_gpu_batches_follow_free_memory():
             return devices.capacity(torch.device("cuda"))
 
     assert capacity(2**34) == pytest.approx(4 * capacity(2**32), rel=1e-3)
+
+
+def test_a_picture_is_solved_once_if_a_tile_would_need_all_of_it(monkeypatch):
+    kernel, solved, solve_batch = torch.ones(41, 41) / 41**2, [], batching.solve_batch
+    monkeypatch.setattr(devices, "capacity", lambda device: 64**2)
+    monkeypatch.setattr(batching, "solve_batch", lambda some, *rest: solved.extend(some) or solve_batch(some, *rest))
+    restore(degrade(photo(200), kernel, 0.01), kernel, sigma=0.01)
+    assert [piece.shape for piece in solved] == [(1, 200, 200)]

@@ -74,7 +74,7 @@ def restore(
     kernel_size: Annotated[int | None, Option(help="The greatest side of a kernel that is searched for.")] = None,
     region: Annotated[
         str | None,
-        Option(metavar="LEFT,TOP,WIDTH,HEIGHT", help="Where to search for it, in pixels. Default: anywhere."),
+        Option(metavar="LEFT,TOP,WIDTH,HEIGHT", help="Where to search for the kernel. Default: anywhere."),
     ] = None,
     save_kernel: Annotated[
         Path | None, Option(help="A folder for the kernels found, or a .png, .npy, .txt, .csv or .npz file for one.")
@@ -84,7 +84,8 @@ def restore(
         Option(metavar="srgb|NUMBER", help="Undo the blur in linear light. Default: 1, or found with --kernel auto."),
     ] = None,
     sigma: Annotated[
-        float | None, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255. Default: measured.")
+        float | None,
+        Option(parser=_fraction, metavar="NOISE", help="The noise's deviation, as 0.02 or 5/255. Default: measured."),
     ] = None,
     noise: Annotated[
         str, Option(metavar="auto|white|FILE", help="How the noise is measured, or a picture to measure it on.")
@@ -93,21 +94,26 @@ def restore(
     channel_axis: Annotated[
         int | None, Option(min=-3, max=2, help="Where an NPY file has its channels or planes. Default: by its shape.")
     ] = None,
-    method: Annotated[Literal["auto", "learned", "tntf", "paper"], Option(help="auto picks the best.")] = "auto",
+    method: Annotated[
+        Literal["auto", "learned", "tntf", "paper"],
+        Option(help="learned is the network, tntf the classical solver, paper its published setting."),
+    ] = "auto",
     boundary: Annotated[
-        Literal["unknown", "circular", "reflect"], Option(help="What lies past the frame.")
+        Literal["unknown", "circular", "reflect"], Option(help="What lies beyond the borders.")
     ] = "unknown",
     strength: Annotated[float, Option(help="Above 1 is smoother, below 1 sharper and noisier.")] = 1.0,
     device: Device = None,
     overwrite: Overwrite = False,
     data_range: DataRange = None,
     tile: Annotated[int | None, Option(help="The side of a tile. Default: what fits the device.")] = None,
-    clip: Annotated[bool | None, Option(help="Keep results within the range. Default: if the input is.")] = None,
+    clip: Annotated[bool | None, Option(help="Clip results to the data range. Default: if the input is in it.")] = None,
     as_floats: Annotated[
         bool, Option("--float", help="Write floats in the same units: as TIFF, unless FITS or NPY.")
     ] = False,
     weights: Annotated[Path | None, Option(help="A weights.npz from `tntf train`.")] = None,
-    backend: Annotated[Literal["auto", "conv", "numba", "triton"], Option(help="conv is plain torch.")] = "auto",
+    backend: Annotated[
+        Literal["auto", "conv", "numba", "triton"], Option(help="conv is plain torch; the others are fused kernels.")
+    ] = "auto",
     precision: Precision = "auto",
     max_pixels: MostPixels = MOST_PIXELS,
     verbose: Annotated[
@@ -153,9 +159,11 @@ def degrade(
     inputs: Inputs,
     output: Output,
     kernel: Annotated[list[str] | None, Option(help=f"{_KERNELS} {_REPEAT}")] = None,
-    sigma: Annotated[float, Option(parser=_fraction, metavar="NOISE", help="0.02 or 5/255.")] = 0.0,
+    sigma: Annotated[
+        float, Option(parser=_fraction, metavar="NOISE", help="The noise's deviation, as 0.02 or 5/255.")
+    ] = 0.0,
     seed: Annotated[int, Option(min=0, help="With each file's name, it fixes the noise.")] = 0,
-    boundary: Annotated[Literal["reflect", "circular"], Option(help="What lies past the frame.")] = "reflect",
+    boundary: Annotated[Literal["reflect", "circular"], Option(help="What lies beyond the borders.")] = "reflect",
     overwrite: Overwrite = False,
     data_range: DataRange = None,
     max_pixels: MostPixels = MOST_PIXELS,
@@ -195,10 +203,10 @@ def train(
         Path | None, Option(help="Clean pictures to validate on. Default: every twentieth input.")
     ] = None,
     validation_degraded: Annotated[Path | None, Option(help="As --degraded, for --validation.")] = None,
-    steps: Annotated[int, Option(min=1, help="Run again with the same folder to resume.")] = 20000,
+    steps: Annotated[int, Option(min=1, help="In all. Run again with the same folder to resume.")] = 20000,
     batch_size: Annotated[int, Option(min=1, help="Crops for each step and rank.")] = 3,
     patch: Annotated[int, Option(min=16, help="The side of a crop.")] = 56,
-    learning_rate: Annotated[float, Option(min=0, help="Its peak. With --from, the default is a tenth.")] = 2e-3,
+    learning_rate: Annotated[float, Option(min=0, help="The peak rate. With --from, the default is a tenth.")] = 2e-3,
     cooldown: Annotated[float, Option(min=0, max=1, help="The last share of the steps, where the rate falls.")] = 0.5,
     origin: Annotated[
         str | None, Option("--from", metavar="shipped|FILE", help="Fine-tune these weights. Default: from scratch.")
@@ -209,16 +217,16 @@ def train(
     ] = "compact",
     denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = DENOISING_SHARE,
     super_resolution: Annotated[
-        float, Option(min=0, max=1, help="The share of steps set aside for it, before the rest are shared as usual.")
+        float, Option(min=0, max=1, help="The share of steps set aside for super-resolution.")
     ] = 0,
     only_enlarger: Annotated[
-        bool, Option("--only-enlarger", help="With --from, train only the stage that super-resolution has to itself.")
+        bool, Option("--only-enlarger", help="With --from, train only the super-resolution stage.")
     ] = False,
-    stages: Annotated[int, Option(min=1, help="PD3O steps.")] = 6,
+    stages: Annotated[int, Option(min=1, help="The unrolled PD3O steps.")] = 6,
     width: Annotated[int, Option(min=1, help="The network's channels.")] = 32,
-    depth: Annotated[int, Option(min=1, help="Its coarse residual blocks.")] = 1,
+    depth: Annotated[int, Option(min=1, help="The network's coarse residual blocks.")] = 1,
     shared: Annotated[bool, Option(help="One network for all stages.")] = True,
-    seed: Annotated[int, Option(min=0)] = 0,
+    seed: Annotated[int, Option(min=0, help="It fixes the starting weights and the crops.")] = 0,
     save_every: Annotated[int, Option(min=1, help="Steps between checkpoints and validations.")] = 500,
     precision: Precision = "auto",
     device: Device = None,

@@ -170,7 +170,7 @@ class LearnedTNTF(Layer):
             self._rebuild(shape)
         elif shape is not None and self._is_joint:
             if shape["enlarger"] and not self._has_enlarger:
-                self._warn_of_new_parameters("has an enlarger")
+                self._warn_of_new_parameters("has a super-resolution stage")
             self._set_enlarger(shape["enlarger"])
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 

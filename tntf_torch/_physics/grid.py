@@ -50,7 +50,7 @@ class Grid(NamedTuple):
         if boundary == "circular":
             return Grid.periodic(picture)
         taps = [1] * len(picture) if kernel is None else kernel.shape[-len(picture) :]
-        # One or two lines are their own mirror image, and so are periodic already.
+        # One or two lines may wrap around, since they are their own mirror image. That saves most of the grid.
         sizes = (n if n <= 2 and count == 1 else n + count - 1 + MARGIN for n, count in zip(picture, taps, strict=True))
         shape = map(fast_size, sizes)
         return Grid(tuple(shape), tuple(picture))

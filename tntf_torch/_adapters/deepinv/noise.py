@@ -15,7 +15,7 @@ from ..._tensors.complex import to_real_pairs
 from ..._tensors.linear_maps import image_mean
 
 
-class Reading(NamedTuple):
+class NoisyData(NamedTuple):
     z: Tensor
     """The measurements, without any bias or gain of the noise."""
     sigma: Tensor
@@ -35,7 +35,7 @@ def _measure_sigma(y: Tensor, mask: Tensor | None) -> Tensor | None:
     return estimate_sigma(y, mask)
 
 
-def read_noise(y: Tensor, noise: Any, measured: Tensor | None, *, is_image: bool) -> Reading:
+def read_noise(y: Tensor, noise: Any, measured: Tensor | None, *, is_image: bool) -> NoisyData:
     """`measured` is 0 where y holds nothing. Outside an image that is only a guess, for measuring the noise by."""
     mask = measured if is_image else None
 
@@ -45,36 +45,38 @@ def read_noise(y: Tensor, noise: Any, measured: Tensor | None, *, is_image: bool
 
     match noise:
         case theirs.GaussianNoise():
-            return Reading(y, get("sigma"))
+            return NoisyData(y, get("sigma"))
         case theirs.UniformNoise():
-            return Reading(y, get("a") / 3**0.5)
+            return NoisyData(y, get("a") / 3**0.5)
         case theirs.LaplaceNoise():
-            return Reading(y, get("b") * 2**0.5)
+            return NoisyData(y, get("b") * 2**0.5)
         case theirs.RicianNoise():
-            return Reading((y.square() - get("sigma") ** 2).clamp_min(1e-24).sqrt(), get("sigma"))
+            return NoisyData((y.square() - get("sigma") ** 2).clamp_min(1e-24).sqrt(), get("sigma"))
         case theirs.FisherTippettNoise():
-            return Reading(y - get("l").digamma() + get("l").log(), get("l").polygamma(1).sqrt())
+            return NoisyData(y - get("l").digamma() + get("l").log(), get("l").polygamma(1).sqrt())
         case theirs.PoissonNoise():
             z = y if noise.normalize else y * get("gain")
-            return Reading(z, _sigma_by_brightness(z, mask, lambda x: get("gain") * x))
+            return NoisyData(z, _sigma_by_brightness(z, mask, lambda x: get("gain") * x))
         case theirs.PoissonGaussianNoise():
-            return Reading(y, _sigma_by_brightness(y, mask, lambda x: get("gain") * x.relu() + get("sigma") ** 2))
+            return NoisyData(y, _sigma_by_brightness(y, mask, lambda x: get("gain") * x.relu() + get("sigma") ** 2))
         case theirs.GammaNoise():
-            return Reading(y, _sigma_by_brightness(y, mask, lambda x: x.square() / get("l")))
+            return NoisyData(y, _sigma_by_brightness(y, mask, lambda x: x.square() / get("l")))
         case theirs.LogPoissonNoise():
-            return Reading(
+            return NoisyData(
                 y, _sigma_by_brightness(y, mask, lambda x: (get("mu") * x).exp() / get("N0") / get("mu") ** 2)
             )
         case theirs.SaltPepperNoise():
             valid = ((y != 0) & (y != 1)).to(y.dtype)
-            return Reading(y, y.new_zeros([1] * y.ndim), valid)
+            return NoisyData(y, y.new_zeros([1] * y.ndim), valid)
         case theirs.UniformGaussianNoise():
             lowest, highest, sigma = get("sigma_min"), get("sigma_max"), _measure_sigma(y, measured)
-            return Reading(y, (lowest + highest) / 2 if sigma is None else sigma.clamp(lowest, highest))
+            return NoisyData(y, (lowest + highest) / 2 if sigma is None else sigma.clamp(lowest, highest))
 
     is_absent = isinstance(noise, theirs.ZeroNoise)
     if is_image and mask is None and not (is_absent or y.is_complex()):
-        return Reading(y, _sigma_by_brightness(y, None, NoiseModel.fit(y, luma_chroma=False, channel_axis=1).variance))
+        return NoisyData(
+            y, _sigma_by_brightness(y, None, NoiseModel.fit(y, luma_chroma=False, channel_axis=1).variance)
+        )
     if (sigma := _measure_sigma(y, measured)) is not None:
-        return Reading(y, sigma)
-    return Reading(y, get("sigma") if hasattr(noise, "sigma") else y.real.new_zeros([1] * y.ndim))
+        return NoisyData(y, sigma)
+    return NoisyData(y, get("sigma") if hasattr(noise, "sigma") else y.real.new_zeros([1] * y.ndim))

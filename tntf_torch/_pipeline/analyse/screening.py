@@ -179,7 +179,7 @@ class Screening:
         findings.notes.append(f"pixels left out: {counts or 'none'}")
         faults, highlights = (self.counts[row][cause] / self.area for cause in (_FAULTS, _HIGHLIGHTS))
         if faults > _MANY_FAULTS and has_kernel:  # The kernel may be wider than the blur.
-            findings.warn("many-faults", f"{faults:.0%} of its pixels were taken for faults, and filled in")
+            findings.warn("many-faults", f"{faults:.0%} of its pixels were taken for outliers, and filled in")
         if highlights > _MANY_HIGHLIGHTS:
             findings.warn(
                 "clipped-highlights", f"{highlights:.0%} of it is at clipped highlights, which hide its detail"

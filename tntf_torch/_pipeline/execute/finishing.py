@@ -78,7 +78,9 @@ def warnings_about_result(job: Job, summary: Tensor) -> list[RestorationWarning]
     messages, values = {}, summary.new_tensor([*summary[:2], 0, 1]).double() * job.scale.unit + job.scale.offset
     _, greatest, unexplained, has_failed = summary.tolist()
     if has_failed:
-        messages["not-finite"] = "the solver overflowed, so some or all of it is left as it was; mask any far values"
+        messages["not-finite"] = (
+            "the solver overflowed, so some or all of it is left as it was; mask any extreme values"
+        )
     is_unexplained = unexplained > _MUCH_UNEXPLAINED * job.pixels[0].numel()
     if is_unexplained and job.model.kernel is None:
         messages["removed-too-much"] = "more was removed than its noise explains, so some of that was put back"

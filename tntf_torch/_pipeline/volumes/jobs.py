@@ -86,7 +86,9 @@ class VolumeJob:
             return findings
         findings.notes += [f"voxels left out: {totals.hot:.0f} hot"] * (totals.hot > 0)
         if totals.failed:
-            findings.warn("not-finite", "the solver overflowed, so some of it is left as it was; mask any far values")
+            findings.warn(
+                "not-finite", "the solver overflowed, so some of it is left as it was; mask any extreme values"
+            )
         if totals.misfit > totals.valid * (_MOST_MISFIT * statistics.contrast / statistics.sigma) ** 2:
             findings.warn("poor-fit", "the kernel and the noise do not explain it; check the kernel and its voxel size")
         if totals.saturated > _MOST_SATURATED * totals.valid:

@@ -1,6 +1,5 @@
 """The README's plot: quality against time beside other denoisers, on real camera noise and on white noise."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from torch import Tensor
 from tntf_torch import restore
 
 import peers
-from common import arguments, degrade, psnr, read_folder, search, seven_pictures, table, timed
+from common import Rows, degrade, psnr, read_folder, search, seven_pictures, timed
 
 Denoiser = Callable[[Tensor, float], Tensor]
 Pairs = list[tuple[Tensor, Tensor]]
@@ -97,29 +96,19 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
         axis.xaxis.set_major_formatter("{x:g}")
         axis.xaxis.set_minor_formatter("")
         axis.grid(alpha=0.25)
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
 
 
-def main() -> None:
-    options = arguments(__doc__)
-    warnings.simplefilter("ignore")
-    noisy, truths = (read_folder(options.data / "cc15" / name, "RGB") for name in ("noisy", "truth"))
-    real = [(z[None], clean[None]) for z, clean in zip(noisy, truths, strict=True)]
-    scenes = seven_pictures(options.data).split(1)
-    white = [(degrade(clean, None, _WHITE_SIGMA, seed), clean) for seed, clean in enumerate(scenes)]
-    panels = {
-        "Real camera noise (cc15)": points(real, other_denoisers(options.data, "colour"), _REAL_SIGMA_GUESS),
-        "White noise, σ 25/255 (Set12)": points(white, other_denoisers(options.data, "grey"), _WHITE_SIGMA),
-    }
+def quality_and_time(data: Path, output: Path) -> Rows:
+    noisy, truths = (read_folder(data / "cc15" / name, "RGB") for name in ("noisy", "truth"))
+    pairs = [(z[None], clean[None]) for z, clean in zip(noisy, truths, strict=True)]
+    real = points(pairs, other_denoisers(data, "colour"), _REAL_SIGMA_GUESS)
+    pairs = [(degrade(x, None, _WHITE_SIGMA, seed), x) for seed, x in enumerate(seven_pictures(data).split(1))]
     # BM3D is too slow to be searched, and is made for the true σ.
-    panels["White noise, σ 25/255 (Set12)"].append(
-        scored("BM3D", lambda z, s: peers.bm3d(z, None, s), _WHITE_SIGMA, white)
-    )
-    for title, found in panels.items():
-        table((title, "PSNR", "seconds a megapixel"), found)
-    plot(panels, options.output / "overview.png")
-
-
-if __name__ == "__main__":
-    main()
+    white = [scored("BM3D", lambda z, sigma: peers.bm3d(z, None, sigma), _WHITE_SIGMA, pairs)]
+    white += points(pairs, other_denoisers(data, "grey"), _WHITE_SIGMA)
+    plot({"Real camera noise (cc15)": real, "White noise, σ 25/255 (Set12)": white}, output / "overview.png")
+    yield ["", "camera noise: PSNR", "seconds a megapixel", "white noise: PSNR", "seconds a megapixel"]
+    on_real = {name: (decibels, f"{seconds:.2g}") for name, decibels, seconds in real}
+    for name, decibels, seconds in white:
+        yield [name, *on_real.get(name, ("", "")), decibels, f"{seconds:.2g}"]

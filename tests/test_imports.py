@@ -1,4 +1,4 @@
-"""Imports run one way, down the floors of docs/contributing.md."""
+"""Imports run one way, down the table in docs/contributing.md."""
 
 import ast
 import graphlib
@@ -7,7 +7,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-FLOORS = re.findall(r"^\| `(_\w+)", (ROOT / "docs" / "contributing.md").read_text("utf-8"), re.MULTILINE)
+LAYOUT = re.findall(r"^\| `(_\w+)", (ROOT / "docs" / "contributing.md").read_text("utf-8"), re.MULTILINE)
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "tntf_torch").rglob("*.py")
@@ -26,13 +26,13 @@ def imported_by(module):
     return found & set(SOURCES)
 
 
-def floor(module):
-    return FLOORS.index(module.split(".")[1])
+def find_rank(module):
+    return LAYOUT.index(module.split(".")[1])
 
 
 def test_no_import_goes_up():
     assert [
-        (module, other) for module in SOURCES for other in imported_by(module) if floor(other) < floor(module)
+        (module, other) for module in SOURCES for other in imported_by(module) if find_rank(other) < find_rank(module)
     ] == []
 
 

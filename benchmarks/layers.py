@@ -1,6 +1,5 @@
 """Degradations other than blur: missing pixels, super-resolution, and MRI beside deepinv's TV."""
 
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,36 +8,40 @@ import deepinv
 import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy.interpolate import griddata
 from torch import Tensor
 
 from tntf_torch import TNTF, DeepinvReconstructor, LearnedTNTF, LinearOperator
 
-from common import arguments, degrade, psnr, read_folder, search, seven_pictures, table, timed
+from common import Rows, degrade, psnr, search, seven_pictures, timed
 
-Rows = Iterator[list[Any]]
 _TV_STEPS = (25, 50, 100)
 
 
-def missing_and_enlarged(data: Path) -> Rows:
-    layers, halve = (TNTF(regularizer="dct"), LearnedTNTF.pretrained()), LinearOperator.downsampling(2)
-    filled, enlarged = [], []
-    for seed, picture in enumerate(read_folder(data / "set12")):
-        clean = picture[None]
-        alive = torch.rand(clean.shape, generator=torch.Generator().manual_seed(seed)) > 0.5
-        z = degrade(clean, None, 0.01, seed) * alive
-        filled.append([psnr(layer(z, 0.01, data_weights=alive), clean) for layer in layers])
-        z = degrade(halve.forward(clean), None, 0.005, seed)
-        results = (
-            F.interpolate(z, scale_factor=2, mode="bicubic"),
-            *(layer(z, 0.005, operator=halve) for layer in layers),
-        )
-        enlarged.append([psnr(result, clean) for result in results])
-    yield ["half the pixels missing, σ .01", "", *np.mean(filled, 0)]
-    yield ["2× super-resolution, σ .005", *np.mean(enlarged, 0)]
+def interpolate_linearly(z: Tensor, known: Tensor) -> Tensor:
+    places, everywhere = np.nonzero(known[0, 0].numpy()), tuple(np.indices(z.shape[2:]))
+    linear, nearest = (griddata(places, z[known], everywhere, method) for method in ("linear", "nearest"))
+    return torch.from_numpy(np.where(np.isnan(linear), nearest, linear)).float()[None, None]
+
+
+def gaps_and_downsampling(data: Path) -> Rows:
+    yield ["", "linear or bicubic", "`TNTF`", '`regularizer="dct"`', "`LearnedTNTF`"]
+    clean, layers = seven_pictures(data), (TNTF(), TNTF(regularizer="dct"), LearnedTNTF.pretrained())
+    for share in (0.2, 0.5):
+        known = torch.rand(clean.shape, generator=torch.Generator().manual_seed(1)) > share
+        z = degrade(clean, None, 0.01) * known
+        results = [torch.cat(list(map(interpolate_linearly, z.split(1), known.split(1))))]
+        results += [layer(z, 0.01, data_weights=known) for layer in layers]
+        yield [f"{share:.0%} of the pixels missing, σ .01", *(psnr(result, clean) for result in results)]
+    halve = LinearOperator.downsampling(2)
+    z = degrade(halve.forward(clean), None, 0.005)
+    results = [F.interpolate(z, scale_factor=2, mode="bicubic"), *(layer(z, 0.005, operator=halve) for layer in layers)]
+    yield ["2× super-resolution, σ .005", *(psnr(result, clean) for result in results)]
 
 
 def magnetic_resonance(data: Path) -> Rows:
     """A quarter of the lines, and σ .01. TV's weight is searched on the first picture, against its original."""
+    yield ["MRI", "PSNR", "seconds a picture"]
     scenes, random = seven_pictures(data), torch.Generator().manual_seed(0)
     mask = deepinv.physics.generator.RandomMaskGenerator((2, 256, 256), acceleration=4, rng=random).step()["mask"]
     physics = deepinv.physics.MRI(mask=mask, noise_model=deepinv.physics.GaussianNoise(0.01, rng=random))
@@ -64,15 +67,5 @@ def magnetic_resonance(data: Path) -> Rows:
     for steps in _TV_STEPS:
         weight = search(partial(score, steps), 0.004, 1.5)
         yield row(f"deepinv TV, {steps} steps", partial(total_variation, weight=weight, steps=steps))
-    for name, layer in (("TNTF", TNTF()), ("LearnedTNTF", LearnedTNTF.pretrained())):
+    for name, layer in (("`TNTF`", TNTF()), ("`LearnedTNTF`", LearnedTNTF.pretrained())):
         yield row(name, partial(DeepinvReconstructor(layer), physics=physics))
-
-
-def main() -> None:
-    options = arguments(__doc__)
-    table(("Set12", "bicubic", 'TNTF, "dct"', "LearnedTNTF"), missing_and_enlarged(options.data))
-    table(("MRI", "PSNR", "seconds a picture"), magnetic_resonance(options.data))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,53 @@
+"""The operations that a call starts on a GPU, and the times that it waits for one, counted on a simulated device.
+
+Run as a script, it prints them for whichever `tntf_torch` comes first on the path.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import skimage.data
+import torch
+
+from tntf_torch import blur, estimate_kernel, load_kernel, restore
+
+from common import HERE, Rows
+
+
+def count_calls() -> dict[str, tuple[int, int]]:
+    import simulated_device as device
+
+    device.NOT_DETERMINISTIC.clear()  # An older release may call those.
+    torch.manual_seed(0)
+    clean = torch.from_numpy(skimage.data.astronaut()[60:188, 160:288]).permute(2, 0, 1)[None] / 255
+    kernel, noise, counts = load_kernel("motion:9,30"), torch.randn(clean.shape), {}
+    for name, function, picture, *rest in (
+        ("`restore`, no kernel", restore, clean + 0.03 * noise),
+        ("`restore`, with a kernel", restore, blur(clean, kernel) + 0.02 * noise, kernel),
+        ("`estimate_kernel`", estimate_kernel, blur(clean, kernel) + 0.004 * noise),
+    ):
+        for _ in range(2):  # The first call also moves the weights.
+            with device.simulated_device() as traffic:
+                function(device.OnDevice(picture), *rest)
+        counts[name] = traffic.launches, len(traffic.waits)
+    return counts
+
+
+def calls(baseline: Path) -> Rows:
+    def count_in(checkout: Path) -> dict[str, list[int]]:
+        path = os.pathsep.join(map(str, (checkout.resolve(), HERE / "tests" / "pipeline")))
+        return json.loads(subprocess.check_output([sys.executable, __file__], env=os.environ | {"PYTHONPATH": path}))
+
+    yield ["128² in colour", "launches", "in the baseline", "waits", "in the baseline"]
+    old = count_in(baseline)
+    for name, (launches, waits) in count_in(HERE).items():
+        yield [name, f"{launches:,}", f"{old[name][0]:,}", waits, old[name][1]]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(count_calls()))
