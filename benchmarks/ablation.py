@@ -52,6 +52,7 @@ RULES = [
     Rule("fill dead lines", "dead lines", _PIXELS + "dead_lines._SHORTEST_LINE", math.inf),
     Rule("fill outliers", "hot pixels", _ANALYSE + "noise._MOST_SEARCHES", 0),
     Rule("search again if there are many", "impulses", _ANALYSE + "noise._MOST_SEARCHES", 1),
+    Rule("but spare the peaks of stars", "stars and hot pixels", _PIXELS + "impulses._HILL_FACTOR", 0),
     Rule("suspect the extreme values", "salt and pepper", _ANALYSE + "outliers._NEARLY_ALL", math.inf),
     Rule("follow a ray's track", "rays", _PIXELS + "outliers._near", lambda is_fault, *_: is_fault),
     Rule(

@@ -209,6 +209,13 @@ def draw_far_star_on_galaxy(random: Generator, scenes: Scenes) -> Case:
     return case._replace(picture=picture, view=lambda x: case.view(x[:, 60:]))
 
 
+def draw_stars_and_hot_pixels(random: Generator, scenes: Scenes) -> Case:
+    stars = np.zeros((1, SIDE, SIDE))
+    stars[0, *random.integers(SIDE, size=(2, 20))] = 300 * 100 ** random.random(20)
+    truth = 20 + ndimage.gaussian_filter(stars, random.uniform(0.7, 1.3), axes=(1, 2))
+    return Case(random.poisson(truth) + 300 * _mark_spots(random, log_uniform(random, 0.002, 0.03)), truth)
+
+
 FAULTS: dict[str, Draw] = {
     "random": draw_case,
     "noisy": draw_noisy,
@@ -226,6 +233,7 @@ FAULTS: dict[str, Draw] = {
     **{name: partial(draw_case_with, fault=name) for name in ("stripes", "impulses", "mosaic", "far star")},
     "salt and pepper": draw_salt,
     "hot pixels": draw_hot_pixels,
+    "stars and hot pixels": draw_stars_and_hot_pixels,
     "rays": draw_rays,
     "dead lines": draw_dead_lines,
     "no data": draw_no_data,

@@ -19,9 +19,9 @@ _USRNET_TINY = (32.79, 28.70, 32.51, 28.39, 30.53)
 
 
 def white_noise(data: Path) -> Rows:
-    yield ["σ 15, 25 and 50 of 255", "FFDNet", "`LearnedTNTF`", "`TNTF`"]
+    yield ["σ 15, 25 and 50 of 255", "FFDNet", "`LearnedTNTF`"]
     for folder, mode, kind in (("set12", "L", "grey"), ("bsd68", "L", "grey"), ("set3c", "RGB", "colour")):
-        methods = peers.ffdnet(data / "ffdnet" / f"{kind}.npz"), LearnedTNTF.pretrained(), TNTF(colour=True)
+        methods = peers.ffdnet(data / "ffdnet" / f"{kind}.npz"), LearnedTNTF.pretrained()
         pictures, sigmas = [each[None] for each in read_folder(data / folder, mode)], np.array([15, 25, 50]) / 255
         scores = [
             [[psnr(method(degrade(clean, None, sigma, seed), sigma), clean) for sigma in sigmas] for method in methods]

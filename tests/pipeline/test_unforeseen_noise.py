@@ -141,6 +141,23 @@ def test_a_crowded_field_keeps_its_stars(random):
         assert gain(random.poisson(scene).astype(np.float32), scene) > -0.1
 
 
+def test_sharp_stars_keep_their_peaks_among_many_hot_pixels(random):
+    stars = np.zeros(GREY.shape)
+    stars[20::40, 20::40] = 10
+    scene = GREY + ndimage.gaussian_filter(stars, 0.75)
+    is_hot = (random.random(GREY.shape) < 0.02) & ~ndimage.binary_dilation(stars > 0, iterations=4)
+    result = restore(random.normal(scene, 0.01) + is_hot)
+    assert result[stars > 0] == pytest.approx(scene[stars > 0], rel=0.02)
+    assert np.median(np.abs(result - scene)[is_hot]) < 0.02
+
+
+def test_a_dead_pixel_in_a_very_bright_star_is_filled_from_the_star(random):
+    scene = GREY + 1e4 * np.exp(-np.square(np.indices(GREY.shape) - 80).sum(0) / 50)
+    picture = random.normal(scene, 0.01)
+    picture[80, 80] = 0
+    assert restore(picture)[80, 80] == pytest.approx(scene[80, 80], rel=0.1)
+
+
 @pytest.mark.parametrize("kernel", [None, BELL])
 def test_a_far_star_changes_nothing(random, kernel):
     picture, star = (GREY if kernel is None else blur(GREY)) + random.normal(0, 0.02, GREY.shape), np.zeros(GREY.shape)

@@ -11,16 +11,18 @@ from ..._tensors.padding import mirror
 _NOISE_FACTOR = 3.5
 # It also stands out by a multiple of its neighbours' spread, which falls as this power of the share of outliers.
 _SPREAD_FACTOR_AT_ONE_PERCENT, _POWER = 0.7, 0.5
+# A star's peak rises above its neighbours by up to this many times as much as they all rise above the next ring.
+_HILL_FACTOR = 4
 _BESIDE_SUSPECTS, _ROUNDS = 4, 3
 _NEIGHBOURS = [(down, across) for down in range(3) for across in range(3) if (down, across) != (1, 1)]
 
 
-def _bracket_neighbours(x: Tensor) -> tuple[Tensor, Tensor]:
+def _bracket_neighbours(x: Tensor, distance: int = 1) -> tuple[Tensor, Tensor]:
     """The second least and the second greatest of each pixel's eight neighbours."""
-    (height, width), padded = x.shape[-2:], mirror(mirror(x, -2, 1, 1), -1, 1, 1)
+    (height, width), padded = x.shape[-2:], mirror(mirror(x, -2, distance, distance), -1, distance, distance)
     least, low, high, greatest = (torch.full_like(x, sign * math.inf) for sign in (1, 1, -1, -1))
     for down, across in _NEIGHBOURS:
-        near = padded[..., down : down + height, across : across + width]
+        near = padded.narrow(-2, distance * down, height).narrow(-1, distance * across, width)
         low, least = low.minimum(least.maximum(near)), least.minimum(near)
         high, greatest = high.maximum(greatest.minimum(near)), greatest.maximum(near)
     return low, high
@@ -42,7 +44,8 @@ def find_impulses(x: Tensor, stored: Tensor, sigma: Tensor, shares: Tensor, susp
     for _ in range(_ROUNDS):
         low, high = _bracket_neighbours(both)
         middle = (low + high) / 2
-        stands_out = (both[1] - high[1]).maximum(low[1] - both[1]) > factor * (high[1] - low[1])
+        rise, hill = both[1] - high[1], (low[1] - torch.add(*_bracket_neighbours(both[1], 2)) / 2).relu()
+        stands_out = (rise - _HILL_FACTOR * hill).maximum(low[1] - both[1]) > factor * (high[1] - low[1])
         is_new = stands_out & ((both[0] - middle[0]).abs() > least)
         # Filling those in uncovers the ones that they hid.
         both, found = both.where(~is_new, middle), found | is_new

@@ -88,7 +88,10 @@ def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
     z, valid = batch.z, batch.valid
     if batch.is_denoising:
         near = z.clamp(-FAR, FAR)
-        return _apply_layer(batch._replace(z=near), layer) + (z - near)
+        excess = z - near
+        if valid is not None:  # Or a gap in a bright star would be filled with the sky.
+            excess += (1 - valid) * gaussian_smooth(excess, 1.0) / gaussian_smooth(valid, 1.0).clamp_min(1e-3)
+        return _apply_layer(batch._replace(z=near), layer) + excess
     is_near = 1 - max_filter((z.abs() > FAR).any(1, keepdim=True).to(z), _FAR_REACH)
     rest = _apply_layer(batch._replace(z=z * is_near, valid=is_near if valid is None else is_near * valid), layer)
     peak, noise = z.abs().amax((1, 2, 3), keepdim=True).clamp_min(FAR), white_noise_model(_FAR_SIGMA)
