@@ -80,7 +80,8 @@ def recording(tally: Tally) -> Iterator[None]:
 
 @interpreted
 def count(layer: TNTF) -> list[Any]:
-    options, inputs, overrides = layer._prepare(torch.rand(SHAPE), Arguments(0.02))
+    z = torch.rand(SHAPE)
+    options, inputs, overrides = layer._prepare(z, layer._complete_arguments(z, Arguments(0.02)))
     unrolling, tally = unroll(options, inputs.observation, overrides), Tally()
     with recording(tally):
         unrolling.problem.image(unrolling.first_state)

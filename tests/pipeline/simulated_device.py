@@ -115,6 +115,9 @@ class _Literals(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is torch.Tensor.new_tensor and isinstance(args[0], OnDevice):
             return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(DEVICE)
+        if func is torch.Tensor.__getitem__ and isinstance(args[0], OnDevice):
+            indices = args[1] if isinstance(args[1], tuple) else (args[1],)
+            return func(args[0], tuple(torch.tensor(i).to(DEVICE) if isinstance(i, list) else i for i in indices))
         if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE and not torch.is_tensor(args[0]):
             return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
         return func(*args, **kwargs)

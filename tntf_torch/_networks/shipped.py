@@ -22,6 +22,7 @@ RESTORATION_WEIGHTS = _FOLDER / "restoration.npz"
 NOISE_WEIGHTS = _FOLDER / "noise.npz"
 NOISE_CHECK_WEIGHTS = _FOLDER / "noise_check.npz"
 KERNEL_SEARCH_WEIGHTS = _FOLDER / "kernel_search.npz"
+NARROW_KERNEL_SEARCH_WEIGHTS = _FOLDER / "kernel_search_narrow.npz"
 DEBLURRING_CHECK_WEIGHTS = _FOLDER / "deblurring_check.npz"
 VOLUME_WEIGHTS = _FOLDER / "volume.npz"
 
@@ -46,10 +47,11 @@ def load_noise_check_network(device: torch.device) -> NoiseCheckNetwork:
 
 
 @cache
-def load_kernel_networks(device: torch.device) -> tuple[SearchNetwork, KernelErrorPredictor]:
+def load_kernel_networks(device: torch.device, is_narrow: bool) -> tuple[SearchNetwork, KernelErrorPredictor]:
+    path = NARROW_KERNEL_SEARCH_WEIGHTS if is_narrow else KERNEL_SEARCH_WEIGHTS
     return (
-        _load_frozen(SearchNetwork, KERNEL_SEARCH_WEIGHTS, "search.", device),
-        _load_frozen(KernelErrorPredictor, KERNEL_SEARCH_WEIGHTS, "error_predictor.", device),
+        _load_frozen(SearchNetwork, path, "search.", device),
+        _load_frozen(KernelErrorPredictor, path, "error_predictor.", device),
     )
 
 

@@ -11,6 +11,8 @@ from ..pyramid import Level, concatenate_levels, pad_level
 from .alternation import alternate_once, first_state
 
 _FLIPS = ((), (-2, -1), (-1,), (-2,))
+# For windows of up to this many of the picture's pixels, weights that were not also trained on wide blurs do better.
+_NARROW = 64
 
 
 class Candidate(NamedTuple):
@@ -23,7 +25,7 @@ class Candidate(NamedTuple):
 
 def refine_candidates(level: Level, kernels: Tensor, alternations: int, first_flip: int = 0) -> list[Candidate]:
     """`kernels` is (B, n, n)."""
-    network, error_predictor = load_kernel_networks(kernels.device)
+    network, error_predictor = load_kernel_networks(kernels.device, level.factor * kernels.shape[1] <= _NARROW)
     flips = [_FLIPS[(first_flip + index) % len(_FLIPS)] for index in range(len(kernels))]
 
     def each_flipped(kernels: Tensor) -> list[Tensor]:
