@@ -126,5 +126,5 @@ def test_in_a_browser(run, tmp_path):
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     seen = json.loads(html.unescape(re.findall("<pre>(.*)</pre>", shown)[0]))
     assert seen["first"][:4] == [MARKUP, "stack.tif", "a.png", "z00000"] and len(seen["first"]) == 20
-    assert (seen["warning"], seen["title"], seen["widths"]) == (ending, "tntf report", [56, 56, 5] * 2)
+    assert (seen["warning"], seen["title"], seen["widths"]) == (ending, "tntf report", [56, 56, 56, 5] * 2)
     assert ("80%" in seen["clip"], seen["place"], seen["found"]) == (True, "21–40 of 10003", ["z09999"])
