@@ -38,7 +38,7 @@ _LOWEST_COEFFICIENTS = (0, 1, 3, 4, 7)
 _STEPS, _GAP, _PEAK = tuple(np.geomspace(0.015, 2, 90)), (0.3, 0.7), (0.75, 1.25)
 # About quality 70. A better JPEG passes for a clean picture, and should come back nearly as it was.
 _VISIBLE_STEP = 0.03
-# In standard deviations of the counts. Pictures that were never compressed stay below zero.
+# The evidence is in standard deviations of the counts.
 _BLOCKS_PER_AXIS, _LEAST_EVIDENCE = 24, 1.0
 # The best σ on validation pictures is this factor times this power of the step, from quality 10 to 60.
 _ERROR_PER_STEP, _STEP_POWER = 0.17, 0.65

@@ -51,9 +51,8 @@ def estimate_model_errors(
     if contexts[0].kernel is None or not contexts[0].model.is_convolution:
         most = torch.tensor([_MOST_DEBLOCKING + typical_sigma(noise) for noise in noises], device="cpu")
         edges, quantised = to_host(compression, estimate_quantisation_error(sample, origins))
-        return torch.where(quantised > 0, math.sqrt(planes) * quantised, edges.minimum(most))[:, None].expand(
-            -1, planes
-        )
+        sigmas = torch.where(quantised > 0, math.sqrt(planes) * quantised, edges.minimum(most))
+        return sigmas[:, None].expand(-1, planes)
 
     noise = noise_to_device(concatenate_noise_models(noises), values.device)
     variance = noise.variance(grey[:, None, ::4, ::4])[:, 0].nanmean((1, 2)).nan_to_num()
