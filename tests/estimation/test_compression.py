@@ -8,7 +8,8 @@ import torch
 from PIL import Image
 
 from tntf_torch import restore
-from tntf_torch._estimation.noise.compression import estimate_quantisation_error, find_block_edges
+from tntf_torch._estimation.noise.compression import estimate_quantisation_error, find_block_edges, sample_patches
+from tntf_torch._estimation.pixels.scale import Scale
 
 from helpers import photo, psnr, read
 
@@ -31,6 +32,16 @@ def test_the_estimate_follows_the_files_table_even_in_a_crop(colour, quality):
     z, step = compress(photo(160, colour=colour), quality)
     for picture in (z, z[..., 3:, 5:]):
         assert float(estimate(picture)) == pytest.approx(0.17 * step**0.65, rel=0.12)
+
+
+def test_the_seams_in_a_large_pictures_sample_are_not_taken_for_blocks():
+    clean = torch.nn.functional.interpolate(photo(200), size=1203, mode="bicubic").clamp(0, 1)
+    z, step = compress(clean, 30)
+    plain, cropped = (sample_patches(each, None, [Scale(0, 1)]) for each in (clean, z[..., 3:, 5:]))
+    assert find_block_edges(plain[:, 0], has_seams=True).error == 0
+    origins = find_block_edges(cropped[:, 0], has_seams=True).origins
+    assert origins.tolist() == [[5, 3]]
+    assert float(estimate_quantisation_error(cropped, origins)) == pytest.approx(0.17 * step**0.65, rel=0.12)
 
 
 def test_pictures_that_were_not_visibly_compressed_get_none():

@@ -60,10 +60,12 @@ def _patches(images: Tensor) -> Tensor:
     return images
 
 
-def _measure_roughness(lines: Tensor) -> Tensor:
+def _measure_roughness(lines: Tensor, has_seams: bool) -> Tensor:
     """(B, 8): the mean squared third difference of (B, h, w) rows, at each place within a block."""
     # An odd stride meets every phase of the blocks.
     bends = lines[:, :: lines.shape[1] // _ENOUGH_LINES | 1].diff(3).abs()
+    if has_seams:  # They would pass for the edges of blocks.
+        bends.masked_fill_(torch.arange(bends.shape[2], device=bends.device) % _PATCH >= _PATCH - 3, math.nan)
     bends = bends[..., : bends.shape[2] // _SIDE * _SIDE]
     bends = bends.clamp_max(_EDGE_LIMIT**0.5 * bends.nanmean((1, 2), keepdim=True)).square()
     totals, counts = (each.unflatten(1, (-1, _SIDE)).sum(1) for each in (bends.nansum(1), bends.isfinite().sum(1)))
@@ -71,11 +73,14 @@ def _measure_roughness(lines: Tensor) -> Tensor:
     return (totals / counts).nan_to_num().roll(2, 1)
 
 
-def find_block_edges(grey: Tensor) -> BlockEdges:
-    """From how much rougher a (B, h, w) sample is across one row, and one column, in eight."""
+def find_block_edges(grey: Tensor, has_seams: bool = False) -> BlockEdges:
+    """From how much rougher a (B, h, w) sample is across one row, and one column, in eight.
+
+    `has_seams` says that it was joined from the patches of a larger picture.
+    """
     if min(grey.shape[1:]) < _LEAST_SIDE:
         return BlockEdges(grey.new_zeros(len(grey)), grey.new_zeros(len(grey), 2, dtype=torch.long))
-    roughness = torch.stack([_measure_roughness(grey.mT), _measure_roughness(grey)], 1)
+    roughness = torch.stack([_measure_roughness(lines, has_seams) for lines in (grey.mT, grey)], 1)
     most, origins = roughness.max(2)
     excess = (most - _CHANCE_EXCESS * median_along(roughness, 2)).amin(1)
     return BlockEdges(_ERROR_PER_EXCESS * excess.relu().sqrt(), origins)
@@ -84,9 +89,10 @@ def find_block_edges(grey: Tensor) -> BlockEdges:
 def _transform_blocks(luma: Tensor, origins: Tensor) -> Tensor:
     """(B, 15, N): the sorted magnitudes of the lowest AC coefficients, in blocks spread over (B, h, w) planes."""
     for start in origins.T:
-        count = luma.shape[1] // _SIDE - 1
-        blocks = np.unique(np.linspace(0, count - 1, _BLOCKS_PER_AXIS).astype(int))
-        lines = to_device((_SIDE * blocks[:, None] + np.arange(_SIDE)).flatten(), luma.device) + start[:, None]
+        # The last block of a patch may reach across a seam.
+        starts = np.array([at for at in range(0, luma.shape[1] - 2 * _SIDE + 1, _SIDE) if (at + _SIDE) % _PATCH])
+        starts = starts[np.unique(np.linspace(0, len(starts) - 1, _BLOCKS_PER_AXIS).astype(int))]
+        lines = to_device((starts[:, None] + np.arange(_SIDE)).flatten(), luma.device) + start[:, None]
         luma = luma.gather(1, lines[..., None].expand(-1, -1, luma.shape[2])).mT
     squares = luma.unflatten(2, (-1, _SIDE)).unflatten(1, (-1, _SIDE)).transpose(2, 3).flatten(1, 2)
     basis = cosines(_SIDE, luma)[:4]

@@ -46,7 +46,7 @@ def estimate_model_errors(
     values, invalid, planes = screening.values, screening.invalid, screening.values.shape[1]
     sample = sample_patches(values, invalid, scales)
     grey = sample.mean(1)
-    compression, origins = find_block_edges(grey)
+    compression, origins = find_block_edges(grey, has_seams=sample.shape != values.shape)
     # Only a convolution's spectrum says what the picture cannot hold.
     if contexts[0].kernel is None or not contexts[0].model.is_convolution:
         most = torch.tensor([_MOST_DEBLOCKING + typical_sigma(noise) for noise in noises], device="cpu")
