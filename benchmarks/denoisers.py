@@ -1,4 +1,4 @@
-"""The README's plot: quality against time beside other denoisers, on real camera noise and on white noise."""
+"""Quality against time beside other denoisers, on real camera noise and on white noise."""
 
 from collections.abc import Callable
 from pathlib import Path

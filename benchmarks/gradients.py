@@ -25,9 +25,11 @@ def blur_crop(data: Path) -> Tensor:
 
 
 def sizes(data: Path) -> Rows:
+    z = blur_crop(data)
+
     def row(name: str, make: Callable[..., TNTF], **options: bool) -> list[str]:
         layers = (make(BOX, iterations=count, **options) for count in COUNTS)
-        return [name, *(f"{pullback(layer, blur_crop(data)).norm():.2g}" for layer in layers)]
+        return [name, *(f"{pullback(layer, z).norm():.2g}" for layer in layers)]
 
     yield ["iterations", *COUNTS]
     yield row("`TNTF`", TNTF)
@@ -39,9 +41,11 @@ def sizes(data: Path) -> Rows:
 
 
 def implicit(data: Path) -> Rows:
+    z = blur_crop(data)
+
     def cosine(count: int) -> str:
         layers = (TNTF(BOX, iterations=count, differentiation=way) for way in ("unrolled", "implicit"))
-        return f"{torch.cosine_similarity(*(pullback(layer, blur_crop(data)) for layer in layers), dim=0):.3f}"
+        return f"{torch.cosine_similarity(*(pullback(layer, z) for layer in layers), dim=0):.3f}"
 
     counts = 100, 400, 1000
     yield ["iterations", *counts]

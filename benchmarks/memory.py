@@ -49,7 +49,7 @@ def training() -> Rows:
 def restore_random_picture(shape: tuple[int, ...], kernel: str | None) -> tuple[float, float]:
     """Megabytes and processor seconds."""
     before, image = megabytes("VmRSS"), np.random.default_rng(0).integers(100, 140, shape, dtype=np.uint8)
-    restore(np.resize(image, (200, 200, *shape[2:])), kernel and BOX)
+    restore(np.resize(image, (200, 200)), kernel and BOX)
     start = time.process_time()
     restore(image, kernel)
     return megabytes("VmHWM") - before, time.process_time() - start

@@ -20,13 +20,14 @@ import torch
 
 import tntf_torch
 
-ROOT = Path(__file__).parents[1]
-PAGES, IMAGES = (ROOT / "docs" / "benchmarks.md", ROOT / "README.md"), ROOT / "docs" / "images"
+from common import HERE
+
+PAGES, IMAGES = (HERE / "docs" / "benchmarks.md", HERE / "README.md"), HERE / "docs" / "images"
 TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def list_benchmarks(pages: Iterable[Path] = PAGES) -> list[str]:
-    return list(dict.fromkeys(match[2] for page in pages for match in TABLE.finditer(page.read_text("utf-8"))))
+def list_benchmarks() -> list[str]:
+    return list(dict.fromkeys(match[2] for page in PAGES for match in TABLE.finditer(page.read_text("utf-8"))))
 
 
 def find_benchmark(name: str) -> Any:

@@ -154,7 +154,6 @@ def test_blur_in_linear_light_is_recognised():
     assert psnr(restore(picture, "auto"), SCENE) > psnr(restore(picture, "auto", gamma=1), SCENE) + 0.5
 
 
-@pytest.mark.filterwarnings("ignore:the picture")
 def test_shake_under_a_tone_curve_is_refined_in_linear_light(monkeypatch):
     picture = shot(HOOK, gamma=2.2)
     in_light = aligned_psnr(restore(picture, "auto"))
@@ -162,6 +161,7 @@ def test_shake_under_a_tone_curve_is_refined_in_linear_light(monkeypatch):
     assert in_light > aligned_psnr(restore(picture, "auto")) + 0.3
 
 
+@pytest.mark.filterwarnings("ignore:the picture")
 def test_the_softness_of_a_lens_is_undone():
     lens = (1 + (np.mgrid[-8:9, -8:9] ** 2).sum(0) / 4) ** -3.0
     picture = shot(lens / lens.sum())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._physics.noise import interpolate
 from ..._tensors.constants import constant
-from ..._tensors.host import median_along, select_rows, to_device
+from ..._tensors.host import median_along, select_rows, sort_last_axis, to_device
 from ..pixels.scale import Scale, to_working_scale
 from ..pixels.statistics import FAR
 from .blocks import cosines
@@ -86,17 +86,22 @@ def find_block_edges(grey: Tensor, has_seams: bool = False) -> BlockEdges:
     return BlockEdges(_ERROR_PER_EXCESS * excess.relu().sqrt(), origins)
 
 
-def _transform_blocks(luma: Tensor, origins: Tensor) -> Tensor:
-    """(B, 15, N): the sorted magnitudes of the lowest AC coefficients, in blocks spread over (B, h, w) planes."""
-    for start in origins.T:
+def _gather_blocks(sample: Tensor, origins: Tensor) -> Tensor:
+    """A smaller (B, C, h, w) sample, of whole blocks from all over this one."""
+    for origin in origins.T:
         # The last block of a patch may reach across a seam.
-        starts = np.array([at for at in range(0, luma.shape[1] - 2 * _SIDE + 1, _SIDE) if (at + _SIDE) % _PATCH])
+        starts = np.array([at for at in range(0, sample.shape[2] - 2 * _SIDE + 1, _SIDE) if (at + _SIDE) % _PATCH])
         starts = starts[np.unique(np.linspace(0, len(starts) - 1, _BLOCKS_PER_AXIS).astype(int))]
-        lines = to_device((starts[:, None] + np.arange(_SIDE)).flatten(), luma.device) + start[:, None]
-        luma = luma.gather(1, lines[..., None].expand(-1, -1, luma.shape[2])).mT
+        lines = to_device((starts[:, None] + np.arange(_SIDE)).flatten(), sample.device) + origin[:, None]
+        sample = sample.gather(2, lines[:, None, :, None].expand(-1, sample.shape[1], -1, sample.shape[3])).mT
+    return sample
+
+
+def _transform_blocks(luma: Tensor) -> Tensor:
+    """(B, 15, N): the sorted magnitudes of the lowest AC coefficients, in the blocks of (B, h, w) planes."""
     squares = luma.unflatten(2, (-1, _SIDE)).unflatten(1, (-1, _SIDE)).transpose(2, 3).flatten(1, 2)
     basis = cosines(_SIDE, luma)[:4]
-    return (basis @ squares @ basis.T).flatten(2)[..., 1:].mT.abs().nan_to_num().sort(2).values.contiguous()
+    return sort_last_axis((basis @ squares @ basis.T).flatten(2)[..., 1:].mT.abs().nan_to_num()).contiguous()
 
 
 def estimate_quantisation_error(sample: Tensor, origins: Tensor) -> Tensor:
@@ -106,12 +111,13 @@ def estimate_quantisation_error(sample: Tensor, origins: Tensor) -> Tensor:
     """
     if min(sample.shape[2:]) < _LEAST_SIDE:
         return sample.new_zeros(len(sample))
-    # Clipping moves the coefficients of its blocks off the multiples.
-    lowest, highest = sample.nan_to_num(0.5).flatten(1).aminmax(dim=1)
-    sample = sample.where((sample > lowest.view(-1, 1, 1, 1)) & (sample < highest.view(-1, 1, 1, 1)), math.nan)
-    luma = (sample.movedim(1, -1) @ constant(_LUMA_WEIGHTS, sample)) if sample.shape[1] == 3 else sample[:, 0]
     # Ramps and regular patterns also favour some values, but they do so on any grid.
-    magnitudes = _transform_blocks(luma.repeat(2, 1, 1), torch.cat([origins, (origins + 3) % _SIDE]))
+    blocks = torch.stack([_gather_blocks(sample, each) for each in (origins, (origins + 3) % _SIDE)])
+    # Clipping moves the coefficients of its blocks off the multiples.
+    lowest, highest = (each.view(-1, 1, 1, 1) for each in sample.nan_to_num(0.5).flatten(1).aminmax(dim=1))
+    blocks = blocks.where((blocks > lowest) & (blocks < highest), math.nan).flatten(0, 1)
+    luma = (blocks.movedim(1, -1) @ constant(_LUMA_WEIGHTS, blocks)) if blocks.shape[1] == 3 else blocks[:, 0]
+    magnitudes = _transform_blocks(luma)
     steps = constant(_STEPS, sample)
     bounds = (constant(_GAP + _PEAK, sample)[:, None] * steps).flatten().repeat(*magnitudes.shape[:2], 1)
     gap, _, peak = torch.searchsorted(magnitudes, bounds).unflatten(2, (4, -1)).diff(dim=2).to(sample).unbind(2)

@@ -90,6 +90,7 @@ def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
         near = z.clamp(-FAR, FAR)
         excess = z - near
         if valid is not None:  # Or a gap in a bright star would be filled with the sky.
+            # `fill_from_neighbours` mixes in the picture's mean, which would carry a star's light into every gap.
             excess += (1 - valid) * gaussian_smooth(excess, 1.0) / gaussian_smooth(valid, 1.0).clamp_min(1e-3)
         return _apply_layer(batch._replace(z=near), layer) + excess
     is_near = 1 - max_filter((z.abs() > FAR).any(1, keepdim=True).to(z), _FAR_REACH)
