@@ -5,7 +5,7 @@ from copy import deepcopy
 from torch import nn
 
 from .compact import CompactStage
-from .joint import BLOCK_LEVELS, PLANE_FEATURES, ContextEncoder, make_joint_stages, make_super_resolution_stage
+from .joint import JOINT_DESIGNS, PLANE_FEATURES, ContextEncoder, make_joint_stages, make_super_resolution_stage
 from .planner import Planner
 
 
@@ -19,7 +19,7 @@ def build_networks(
     network: nn.Module | None = None,
 ) -> dict[str, nn.Module]:
     """The arguments are those of `LearnedTNTF`."""
-    if design in BLOCK_LEVELS:
+    if design in JOINT_DESIGNS:
         planner = Planner(stages, width, PLANE_FEATURES, reads_iterations=design == "equivariant")
         joint = make_joint_stages(design, stages, width, depth)
         modules = {"planner": planner, "networks": nn.ModuleList(joint), "briefing": ContextEncoder(width)}

@@ -17,17 +17,16 @@ from .operations import SUBPIXELS, VIEWS, Operations, Prediction, Reading, Stage
 
 # The levels of the U-Net, by their resolution.
 HALF, QUARTER, EIGHTH = range(3)
-# For each design: the level of each residual block, for successive stages.
-_FIRST_STAGES = (QUARTER, HALF), (QUARTER, EIGHTH, HALF), (HALF,)
-BLOCK_LEVELS = {
-    "joint": (*_FIRST_STAGES, (QUARTER, EIGHTH, HALF), (HALF,), (QUARTER, EIGHTH, QUARTER, HALF)),
-    "equivariant": (
-        *_FIRST_STAGES,
-        (QUARTER, EIGHTH, HALF, HALF),
-        (HALF, HALF),
-        (QUARTER, EIGHTH, QUARTER, HALF, HALF),
-    ),
-}
+JOINT_DESIGNS = ("joint", "equivariant")
+# The level of each residual block, for successive stages.
+BLOCK_LEVELS: tuple[tuple[int, ...], ...] = (
+    (QUARTER, HALF),
+    (QUARTER, EIGHTH, HALF),
+    (HALF,),
+    (QUARTER, EIGHTH, HALF),
+    (HALF,),
+    (QUARTER, EIGHTH, QUARTER, HALF),
+)
 # In the equivariant design no feature exceeds this, so a very bright point cannot swamp its surroundings.
 FEATURE_LIMIT = 32.0
 # Super-resolution is mostly a matter of fine detail, so its stage goes on at half resolution.
@@ -137,31 +136,22 @@ def _to_even(x: Tensor, offset: tuple[int, int]) -> Tensor:
 
 def make_joint_stages(design: str, stages: int, width: int, depth: int) -> list[JointStage]:
     """Fewer stages than `BLOCK_LEVELS` take its last ones, and `depth` repeats each stage's coarsest block."""
-    made, table = [], BLOCK_LEVELS[design]
+    made = []
     for index in range(stages):
-        levels = table[(index - stages) % len(table)]
+        levels = BLOCK_LEVELS[(index - stages) % len(BLOCK_LEVELS)]
         coarsest = levels.index(max(levels))
         levels = *levels[:coarsest], *[max(levels)] * depth, *levels[coarsest + 1 :]
         made.append(JointStage(width, levels, FEATURE_LIMIT if design == "equivariant" else math.inf))
     return made
 
 
-def copy_into_deeper_stage(source: JointStage, target: JointStage) -> None:
-    """`target` has the blocks of `source` in the same order, among others. Those add nothing until they are trained."""
-    target.load_state_dict({k: v for k, v in source.state_dict().items() if not k.startswith("blocks.")}, strict=False)
-    waiting = list(zip(source.levels, source.blocks, strict=True))
-    for level, block in zip(target.levels, target.blocks, strict=True):
-        if waiting and waiting[0][0] == level:
-            block.load_state_dict(waiting.pop(0)[1].state_dict())
-        else:
-            for parameter in block.get_submodule("second").parameters():
-                nn.init.zeros_(parameter)
-
-
 def make_super_resolution_stage(last: JointStage) -> JointStage:
-    """A copy of the last stage with more blocks."""
+    """A copy of the last stage with more blocks, which add nothing until they are trained."""
     like = last.retention
     with torch.random.fork_rng(devices=[]):
         stage = JointStage(len(like), [*last.levels, *_SUPER_RESOLUTION_LEVELS], last.feature_limit).to(like)
-    copy_into_deeper_stage(last, stage)
+    stage.load_state_dict(last.state_dict(), strict=False)
+    for block in stage.blocks[len(last.blocks) :]:
+        for parameter in block.get_submodule("second").parameters():
+            nn.init.zeros_(parameter)
     return stage.requires_grad_(like.requires_grad).train(last.training)

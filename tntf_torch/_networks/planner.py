@@ -17,6 +17,11 @@ _TYPICAL_SIGMA, _NOISE_RANGE, _LEAST_LOG_NORM = 0.02, 2.6, -4
 MIN_TRAINED_SIGMA = 0.0015
 
 
+def count_fast_iterations(stages: int, *, is_denoising: bool) -> int:
+    """The short run that the planner is trained most for. A blur needs more data steps than noise does."""
+    return min(stages, 2 if is_denoising else 3)
+
+
 class Plan(NamedTuple):
     """For each stage, and a last data step: (B, C, 1, 1) values for a blur of gain 1, and (B · C, n) codes."""
 

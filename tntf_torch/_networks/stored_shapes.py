@@ -28,7 +28,7 @@ def stored_shape(state_dict: dict[str, Tensor], prefix: str) -> dict[str, Any] |
     if "networks.0.retention" in state:
         blocks = _count(state, f"networks.{networks - 1}.blocks.{{}}.first.weight")
         design = "equivariant" if "planner.changes.0.bias" in state else "joint"
-        depth = blocks - len(BLOCK_LEVELS[design][-1]) + 1
+        depth = blocks - len(BLOCK_LEVELS[-1]) + 1
         return shape | {"depth": depth, "design": design, "enlarger": has_enlarger(state)}
     if "networks.0.recall.weight" in state:
         return shape | {"depth": _count(state, "networks.0.coarse.{}.first.weight"), "design": "compact"}

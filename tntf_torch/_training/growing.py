@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from .._layers.learned import LearnedTNTF
 from .._networks.blocks import Residual
-from .._networks.joint import copy_into_deeper_stage
 
 # A unit that is on at less than this share of the pixels gets too little gradient to recover.
 _LEAST_ACTIVE = 0.01
@@ -21,11 +20,7 @@ def grow_equivariant(joint: LearnedTNTF) -> LearnedTNTF:
     assert joint._shape is not None
     shape: dict[str, Any] = joint._shape | {"design": "equivariant"}
     layer = LearnedTNTF(**shape)
-    for name in ("planner", "briefing"):
-        layer.get_submodule(name).load_state_dict(joint.get_submodule(name).state_dict(), strict=False)
-    stages = ([*each.networks, *([each.enlarger] if each._has_enlarger else [])] for each in (joint, layer))
-    for source, target in zip(*stages, strict=True):
-        copy_into_deeper_stage(source, target)
+    layer._networks_as_dict().load_state_dict(joint._networks_as_dict().state_dict(), strict=False)
     # Steps beyond the stages read the plan's last row, of which only γ has been trained.
     for parameter in layer.planner.head.parameters():
         rows = parameter.unflatten(0, (layer.stages + 1, -1))

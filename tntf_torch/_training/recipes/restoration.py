@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._layers.half_precision import set_inner_dtype
 from ..._layers.learned import Design, LearnedTNTF
+from ..._networks.planner import count_fast_iterations
 from ..._networks.stored_shapes import has_enlarger
 from ..._physics.smoothing import max_filter
 from ..._ranks import Ranks
@@ -29,13 +30,13 @@ _USUAL_ERROR_PER_ROOT_SIGMA, _USUAL_ERROR_OF_OPERATORS = 0.005, 6e-4
 _FLOOR, _FLOOR_OF_DRAWINGS = 0.3, 0.1
 # Near values above this, errors count in proportion to those values.
 _BRIGHT = 4.0
-# The equivariant design learns to stop early and to go on. These are the chances of 1, 2, ... steps, and that of up to
-# `_MOST_EXTRA_STEPS` more than there are stages.
-_SHORT_CHANCES, _LONG_CHANCE, _MOST_EXTRA_STEPS = (0.008, 0.08, 0.065, 0.015, 0.012), 0.02, 3
+# The equivariant design learns to stop early and to go on. These are the chances of the steps that `method="fast"`
+# takes, and of any number up to `_MOST_EXTRA_STEPS` more than there are stages.
+_FAST_CHANCE, _ANY_CHANCE, _MOST_EXTRA_STEPS = 0.16, 0.06, 3
 # It is told a range that is wrong by this deviation of the logarithm, as a measured one may be.
 _RANGE_ERROR = 0.2
 # Without it the weights grow in a long run, and most units of the coarse blocks die.
-_WEIGHT_DECAY = 0.1
+_WEIGHT_DECAY = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,10 @@ def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device, data_
     return ((restored - clean) * weights).square().mean((1, 2, 3))
 
 
-def _choose_iterations(random: np.random.Generator, stages: int) -> int:
-    shorter = _SHORT_CHANCES[: stages - 1]
-    counts = [*range(1, len(shorter) + 1), stages + int(random.integers(_MOST_EXTRA_STEPS)) + 1, stages]
-    return int(random.choice(counts, p=[*shorter, _LONG_CHANCE, 1 - sum(shorter) - _LONG_CHANCE]))
+def _choose_iterations(random: np.random.Generator, stages: int, batch: Batch) -> int:
+    fast = count_fast_iterations(stages, is_denoising=batch.kernel is None and batch.operator is None)
+    counts = [fast, int(random.integers(stages + _MOST_EXTRA_STEPS)) + 1, stages]
+    return int(random.choice(counts, p=[_FAST_CHANCE, _ANY_CHANCE, 1 - _FAST_CHANCE - _ANY_CHANCE]))
 
 
 def log_loss(errors: Tensor, batch: Batch) -> Tensor:
@@ -123,7 +124,8 @@ class RestorationRecipe(Recipe[LearnedTNTF]):
         batch = self.training.batch(step, self.ranks.rank)
         random, data_range = np.random.default_rng([step, self.settings.seed, 0, 1]), 1.0
         if self.settings.design == "equivariant" and not self.settings.only_enlarger:
-            model.iterations, data_range = _choose_iterations(random, model.stages), random.lognormal(0, _RANGE_ERROR)
+            model.iterations = _choose_iterations(random, model.stages, batch)
+            data_range = random.lognormal(0, _RANGE_ERROR)
         return log_loss(squared_errors(model, batch, self.ranks.device, data_range), batch)
 
     def validate(self, model: LearnedTNTF) -> float:

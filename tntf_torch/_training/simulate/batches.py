@@ -42,11 +42,11 @@ _NOISY_OPERATOR_SHARE = 0.08
 # Of the batches without a blur, and of those with one.
 _GAPS_SHARES = (0.14, 0.05)
 # This share of the known σ are told wrongly, with this deviation of their logarithm.
-_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 0.125, 0.3
+_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 1 / 16, 0.3
 # This share of the scenes have lamps, up to these many times white without a blur and with one.
 _LAMPS_SHARE, _BRIGHTEST_LAMPS = 0.04, (1e4, 8)
-# Simulating and measuring a picture costs more than training on a crop. So a kind of batch draws its crops from this
-# many pictures, which are replaced at a rate that lets each give this many.
+# Simulating and measuring a picture costs more than training on a crop. So a kind of batch draws its crops from up to
+# this many pictures, which are replaced at a rate that lets each give this many.
 _POOL_SIZE, _CROPS_PER_PICTURE = 48, 6
 
 
@@ -96,8 +96,8 @@ class Samples:
 
     def _with_measured_noise(self, random: Generator, task: BatchKind, has_blur: bool, step: int, rank: int) -> Batch:
         share = BATCH_KINDS[task][has_blur] * abs(has_blur - self.denoising_share)
-        oldest = int(step * share * self.batch_size / _CROPS_PER_PICTURE)
-        indices = oldest + random.integers(_POOL_SIZE, size=self.batch_size)
+        made = int((step * share + 1) * self.batch_size / _CROPS_PER_PICTURE) + 1
+        indices = random.integers(max(made - _POOL_SIZE, 0), made, size=self.batch_size)
         return crop_batch(random, [self._example(rank, task.channels, has_blur, int(n)) for n in indices], self.patch)
 
     def _through_operator(self, random: Generator, task: BatchKind) -> Batch:
