@@ -12,7 +12,7 @@ from tntf_torch import TNTF, LearnedTNTF, load_kernel, restore
 
 import drawings
 import peers
-from common import BOX, Rows, degrade, levin, psnr, read, read_folder, seven_pictures
+from common import BOX, Rows, degrade, five_conditions, levin, psnr, read, read_folder, seven_pictures
 
 # Zhang, Van Gool and Timofte's USRNet-tiny (2020), run under the same protocol.
 _USRNET_TINY = (32.79, 28.70, 32.51, 28.39, 30.53)
@@ -59,6 +59,14 @@ def jpeg(data: Path) -> Rows:
     for folder, mode in (("set12", "L"), ("set3c", "RGB")):
         paths = sorted((data / folder).glob("*.png"))
         yield [folder, *(np.mean([measure_gain(path, mode, quality) for path in paths]) for quality in qualities)]
+
+
+def fast_method(data: Path) -> Rows:
+    sets = {"set12": seven_pictures(data), "set3c": torch.stack(read_folder(data / "set3c", "RGB"))}
+    yield ['dB lost by `method="fast"`', *sets]
+    for name, kernel, sigma in five_conditions(data):
+        pairs = [(degrade(clean, kernel, sigma, boundary="reflect"), clean) for clean in sets.values()]
+        yield [name, *(psnr(restore(z, kernel), x) - psnr(restore(z, kernel, method="fast"), x) for z, x in pairs)]
 
 
 def wrong_sigma(data: Path) -> Rows:

@@ -22,7 +22,7 @@ _TIME_RESTORE = """
 import sys, timeit, torch, warnings, tntf_torch
 warnings.simplefilter("ignore")
 for z, kernel in torch.load(sys.argv[1]):
-    print(min(timeit.repeat(lambda: tntf_torch.restore(z, kernel), number=1, repeat=4)))
+    print(min(timeit.repeat(lambda: tntf_torch.restore(z, kernel, method=sys.argv[2]), number=1, repeat=4)))
 """
 
 
@@ -106,15 +106,24 @@ def run_python(checkout: Path, *command: object) -> str:
 
 def restoring(data: Path, baseline: Path) -> Rows:
     """Each checkout has a process of its own, and they take turns."""
-    yield ["seconds for 1024² in colour", "FFDNet", "baseline", "`restore`", "times as fast as the baseline"]
+    yield ["seconds for 1024² in colour", "no kernel", "21-pixel motion"]
     z, kernel = megapixel(data / "cc15" / "noisy"), load_kernel("motion:21,30")
+    for dtype in (torch.float32, torch.bfloat16):
+        ffdnet = peers.ffdnet(data / "ffdnet" / "colour.npz", z.to(dtype))
+        yield [f"FFDNet, {str(dtype).removeprefix('torch.')}", seconds(ffdnet, z.to(dtype), 0.05), ""]
+    runs = (baseline, "auto"), (HERE, "auto"), (HERE, "fast")
     with tempfile.NamedTemporaryFile() as file:
         torch.save([(z, None), (degrade(z, kernel, 0.01), kernel)], file.name)
-        rounds = [[run_python(each, "-c", _TIME_RESTORE, file.name).split() for each in (baseline, HERE)] for _ in "12"]
-    ffdnet = seconds(peers.ffdnet(data / "ffdnet" / "colour.npz"), z, 0.05)
-    labels = ("no kernel", ffdnet), ("21-pixel motion", "")
-    for label, (old, new) in zip(labels, np.array(rounds, float).min(0).T, strict=True):
-        yield [*label, old, new, old / new]
+        rounds = [
+            [run_python(checkout, "-c", _TIME_RESTORE, file.name, method).split() for checkout, method in runs]
+            for _ in range(2)
+        ]
+    old, new, fast = np.array(rounds, float).min(0)
+    yield ["baseline", *old]
+    yield ["`restore`", *new]
+    yield ["times as fast as the baseline", *(old / new)]
+    yield ['`method="fast"`', *fast]
+    yield ["times as fast again", *(new / fast)]
 
 
 def time_training_step(checkout: Path, data: Path) -> float:

@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,6 +26,8 @@ def needs_torch(version, reason):
     return pytest.mark.skipif(torch.__version__ < version, reason=f"before torch {version}, {reason}")
 
 
+JOINT_WEIGHTS = Path(__file__).with_name("stored") / "shipped-weights-3.npz"
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 needs_whole_graphs = needs_torch("2.7", "the layers do not compile as one graph")
 
 

@@ -84,10 +84,12 @@ def test_the_state_dict_and_weights_file_with_an_enlarger():
         torch.testing.assert_close(layer(z, 0.05, operator=LinearOperator.downsampling(2)), expected, **NEAR)
 
 
-def test_the_first_shipped_network_loads_into_todays():
-    z, expected = torch.load(STORED / "shipped-results-1.pt", weights_only=True)
-    first = LearnedTNTF.pretrained(BOX, weights=STORED / "shipped-weights-1.npz")
-    state = {f"0.{name}": value for name, value in first.state_dict().items()} | {"0.format_version": torch.tensor(1)}
+@pytest.mark.parametrize("version", [1, 3])
+def test_an_earlier_shipped_network_loads_into_todays(version):
+    z, expected = torch.load(STORED / f"shipped-results-{version}.pt", weights_only=True)
+    earlier = LearnedTNTF.pretrained(BOX, weights=STORED / f"shipped-weights-{version}.npz")
+    state = {f"0.{name}": value for name, value in earlier.state_dict().items()}
+    state["0.format_version"] = torch.tensor(version)
     (model := torch.nn.Sequential(LearnedTNTF.pretrained())).load_state_dict(state)
     torch.testing.assert_close(model[0](z, 0.02), expected, **NEAR)
     assert not any(parameter.requires_grad for parameter in model.parameters())

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ._terms.regularizer import Regularizer
     from ._warnings import RestorationWarning
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 # The deepinv adapters are left out, so that a star import works without that extra.
 __all__ = [

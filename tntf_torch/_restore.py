@@ -129,7 +129,8 @@ def restore(  # type: ignore[misc]
         region: (left, top, width, height) in pixels: where to search for the kernel. The whole picture is restored.
         gamma: "srgb" or a power, such as 2.2, that turns the values into light, where the blur is then undone. None
             is 1, except that with the kernel "auto" the picture decides.
-        method: "auto" (the best for the case), "learned", "tntf" or "paper" (which is always periodic).
+        method: "auto" (the best for the case), "fast" (the same, with only the network's first stages), "learned",
+            "tntf" or "paper" (which is always periodic).
         boundary: "unknown" (the scene goes on beyond the frame), "circular" or "reflect".
         strength: multiplies σ. Above 1 is smoother, below 1 is sharper and noisier.
         data_range: the value of white. None infers 1, 255, 4095 or 65535 from the type and the values.

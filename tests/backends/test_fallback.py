@@ -71,7 +71,7 @@ def test_the_cache_is_keyed_on_the_helpers_too(tmp_path):
 def test_restore_takes_a_back_end_and_a_kernels_name():
     z = torch.rand(12, 12)
     with mock.patch.object(forward, "dual_step", side_effect=AssertionError):
-        plain = restore(z, "box:5", sigma=0.05, backend="conv")
-    torch.testing.assert_close(plain, restore(z, BOX, sigma=0.05), atol=1e-4, rtol=0)
+        plain = restore(z, "box:5", sigma=0.05, backend="conv", precision="full")
+    torch.testing.assert_close(plain, restore(z, BOX, sigma=0.05, precision="full"), atol=1e-4, rtol=0)
     with pytest.raises(ValueError, match="backend must be one of"):
         restore(z, backend="fast")

@@ -143,15 +143,3 @@ def test_auto_is_conv_where_triton_cannot_run_and_warns_once_on_cuda(kind, has_t
     for _ in range(2):
         assert _backends.choose_backend("auto", mock.Mock(device=torch.device(kind))) == "conv"
     assert ["not installed" in str(each.message) for each in recwarn] == [True] * (kind == "cuda")
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("make", LAYERS)
-def test_forward_pass_fits_in_a_cuda_graph(make):
-    layer, z = make("auto").cuda(), torch.rand(2, 3, 40, 40, device="cuda")
-    with torch.no_grad():
-        expected = layer(z)
-        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-            captured = layer(z)
-    graph.replay()
-    torch.testing.assert_close(captured, expected)

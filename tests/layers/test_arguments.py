@@ -100,6 +100,7 @@ def test_an_adjoint_by_autograd_works_in_inference_mode(layer):
 
 
 def test_pretrained_takes_the_constructors_options():
-    assert LearnedTNTF.pretrained(differentiation="checkpointed", design="joint").differentiation == "checkpointed"
+    layer = LearnedTNTF.pretrained(differentiation="checkpointed", design="equivariant")
+    assert layer.differentiation == "checkpointed"
     with pytest.raises(ValueError, match="the weights have width"):
         LearnedTNTF.pretrained(width=3)

@@ -4,48 +4,54 @@ import pytest
 import torch
 
 from tntf_torch import LearnedTNTF, LinearOperator
-from tntf_torch._training.growing import grow_equivariant
+from tntf_torch._training.growing import change_design
 
 from helpers import BOX, degrade, photo, psnr
 
 
 @pytest.fixture(scope="module")
-def grown():
+def shipped():
     """Trained weights, since a new network's planner ignores σ."""
-    return grow_equivariant(LearnedTNTF.pretrained()).requires_grad_(False)
+    return LearnedTNTF.pretrained()
 
 
 @pytest.mark.parametrize("kernel", [None, BOX])
-def test_it_starts_out_as_the_joint_design(grown, kernel):
+def test_the_joint_design_starts_out_as_it(shipped, kernel):
     clean = photo(64, colour=True)
     z = degrade(clean, kernel, 0.05, "mirror")
-    scores = [psnr(layer(z, 0.05, kernel=kernel), clean) for layer in (grown, LearnedTNTF.pretrained())]
+    scores = [psnr(layer(z, 0.05, kernel=kernel), clean) for layer in (shipped, change_design(shipped, "joint"))]
     assert scores[0] == pytest.approx(scores[1], abs=0.1)
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(0.001, 0), (255, -100)])
 @pytest.mark.parametrize("given", [{}, {"kernel": BOX}, {"operator": LinearOperator.downsampling(2)}])
 @pytest.mark.parametrize("sigma", [0, 0.03])
-def test_the_result_follows_a_scaling_and_an_offset(grown, factor, offset, given, sigma):
+def test_the_result_follows_a_scaling_and_an_offset(shipped, factor, offset, given, sigma):
     z = degrade(photo(24, colour=True), BOX, 0.03).double()
-    moved = grown(factor * z + offset, factor * sigma, **given)
-    torch.testing.assert_close((moved - offset) / factor, grown(z, sigma, **given), atol=1e-5, rtol=0)
+    moved = shipped(factor * z + offset, factor * sigma, **given)
+    torch.testing.assert_close((moved - offset) / factor, shipped(z, sigma, **given), atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("kernel", [None, BOX])
 @pytest.mark.parametrize("sigma", [0.01, 0.2])
-def test_a_flat_picture_stays_flat(grown, kernel, sigma):
+def test_a_flat_picture_stays_flat(shipped, kernel, sigma):
     z = torch.tensor([0.2, 0.5, 0.7]).view(1, 3, 1, 1).expand(-1, -1, 30, 41)
-    assert (grown(z, sigma, kernel=kernel) - z).abs().max() < 1e-3 * sigma
+    assert (shipped(z, sigma, kernel=kernel) - z).abs().max() < 1e-3 * sigma
 
 
-def test_a_very_bright_point_stays_local(grown):
+def test_a_very_bright_point_stays_local(shipped):
     clean = photo(128)
     z, is_far = degrade(clean, None, 0.05), torch.ones_like(clean, dtype=torch.bool)
     lit, is_far[..., 20:44, 20:44] = z.clone(), False
     lit[..., 31:33, 31:33] = 1e5
-    errors = [(grown(each, 0.05) - clean)[is_far].square().mean() for each in (z, lit)]
+    errors = [(shipped(each, 0.05) - clean)[is_far].square().mean() for each in (z, lit)]
     assert errors[1] < 1.1 * errors[0]
+
+
+def test_a_few_points_are_not_taken_for_a_picture_of_noise(shipped):
+    scene = torch.zeros(1, 1, 48, 48)
+    scene[..., 20, 20], scene[..., 30, 34] = 5, 3
+    assert shipped(degrade(scene, BOX, 0.001), 0.001, kernel=BOX).max() > 2.5
 
 
 def test_gradients_are_right_through_the_measured_range():

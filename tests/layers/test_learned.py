@@ -21,7 +21,7 @@ def test_the_shipped_network_beats_the_classical_layer(kernel, sigma, colour, de
 
 def test_the_shipped_file_is_small_and_plain():
     assert RESTORATION_WEIGHTS.stat().st_size < 4_000_000
-    assert dict(np.load(RESTORATION_WEIGHTS, allow_pickle=False))["format"] == 3
+    assert dict(np.load(RESTORATION_WEIGHTS, allow_pickle=False))["format"] == 4
 
 
 def test_back_ends_and_ways_of_differentiating_agree():

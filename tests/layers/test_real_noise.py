@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from tntf_torch import TNTF, LearnedTNTF, NoiseModel
 
-from helpers import BOX, LOPSIDED, degrade, needs_whole_graphs, photo, psnr
+from helpers import BOX, JOINT_WEIGHTS, LOPSIDED, degrade, needs_whole_graphs, photo, psnr
 
 LAYERS = {"classical": TNTF, "learned": LearnedTNTF.pretrained}
 FREQUENCIES = torch.tensor([0, 0.047, 0.109, 0.188, 0.297, 0.422])
@@ -27,13 +27,20 @@ def test_a_white_level_model_is_sigma(make, kernel):
         torch.testing.assert_close(layer(z, noise=model), layer(z, 0.05), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("kernel", [None, BOX])
-def test_knowing_the_curve_beats_white_noise_of_the_same_variance(make, kernel):
-    clean, layer = photo(160) ** 3, make(kernel)
-    blurred = degrade(clean, kernel, 0, "mirror")
+def score_as_white_and_with_the_curve(layer, kernel):
+    torch.manual_seed(0)
+    blurred = degrade(clean := photo(160) ** 3, kernel, 0, "mirror")
     z = blurred + (0.01 * blurred + 1e-5).sqrt() * torch.randn_like(clean)
-    as_white = psnr(layer(z, (z - blurred).std()), clean)
-    assert psnr(layer(z, noise=NoiseModel([0, 1], [1e-5, 0.01])), clean) > as_white + 0.3
+    return psnr(layer(z, (z - blurred).std()), clean), psnr(layer(z, noise=NoiseModel([0, 1], [1e-5, 0.01])), clean)
+
+
+@pytest.mark.parametrize("kernel", [None, BOX])
+def test_knowing_the_curve_beats_white_noise_of_the_same_variance(kernel):
+    layers = TNTF(kernel), LearnedTNTF.pretrained(kernel, weights=JOINT_WEIGHTS), LearnedTNTF.pretrained(kernel)
+    classical, joint, shipped = (score_as_white_and_with_the_curve(layer, kernel) for layer in layers)
+    assert classical[1] > classical[0] + 0.3 and joint[1] > joint[0] + 0.3
+    # The shipped weights were trained to bear a wrong σ, so they have less to gain.
+    assert shipped[1] > max(shipped[0], joint[0] + 0.3)
 
 
 @pytest.mark.parametrize("kernel", [None, LOPSIDED])

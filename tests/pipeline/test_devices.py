@@ -15,7 +15,7 @@ from tntf_torch._pipeline.restorer import Restorer
 from tntf_torch._tensors import default_device
 from tntf_torch._tensors.internals import convolve_without_tf32
 
-from helpers import BOX, degrade, photo, psnr
+from helpers import BOX, JOINT_WEIGHTS, degrade, likeness, needs_cuda, photo, psnr
 from simulated_device import DEVICE, OnDevice, simulated_device
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*picture.*:UserWarning")
@@ -71,6 +71,32 @@ def test_a_tensor_stays_on_its_device_and_the_waits_do_not_grow_with_the_batch(c
     assert (restored.device, restored.dtype) == (DEVICE, pictures.dtype) and not restored.is_inference()
     expected = restore(pictures, **options).double().nan_to_num()
     assert psnr(restored.hidden[-len(pictures) :].double().nan_to_num(), expected, float(expected.max())) > 60
+
+
+@pytest.fixture(params=[False, True], ids=["usual", "deterministic"])
+def determinism(request, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(request.param)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@needs_cuda
+@pytest.mark.parametrize("case", CASES)
+def test_cuda_gives_what_the_cpu_does(case, determinism):
+    pictures, options = CASES[case]
+    restored, expected = restore(pictures.cuda(), **options), restore(pictures, backend="conv", **options)
+    assert restored.is_cuda and restored.dtype == pictures.dtype
+    expected = expected.double().nan_to_num()
+    assert psnr(restored.double().nan_to_num(), expected, float(expected.max())) > 55
+
+
+@needs_cuda
+@pytest.mark.parametrize("field", [False, True])
+def test_cuda_finds_the_kernel(field, determinism):
+    kernel = load_kernel("motion:9,30")
+    found = estimate_kernel(degrade(photo(192), kernel, 0.005, "mirror").cuda(), field=field)
+    assert likeness((found.kernels if field else found).cpu().flatten(0, -3)[0], kernel.squeeze()) > 0.9
 
 
 def test_a_noise_model_and_a_kernel_are_found_on_the_device():
@@ -167,7 +193,7 @@ def test_half_precision_is_used_only_if_it_agrees():
 
 
 def test_half_precision_is_refused_if_only_a_lamp_overflows():
-    layer = LearnedTNTF.pretrained()
+    layer = LearnedTNTF.pretrained(weights=JOINT_WEIGHTS)  # Their features have no bound.
     block = layer.networks[0].blocks[0]
     block.first.weight *= 200
     block.first.bias *= 200

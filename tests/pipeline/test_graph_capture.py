@@ -63,8 +63,23 @@ def cached_as_on_a_gpu(monkeypatch):
     clear_caches()
 
 
+def assert_replays_on_cuda(layer, z, arguments):
+    arguments = arguments | ({"initial": arguments["initial"].cuda()} if "initial" in arguments else {})
+    layer.backend, graph, given = "auto", torch.cuda.CUDAGraph(), torch.rand_like(z, device="cuda")
+    layer.cuda()(given, **arguments)
+    with torch.cuda.graph(graph):
+        result = layer(given, **arguments)
+    given.copy_(z)
+    graph.replay()
+    torch.testing.assert_close(result, layer(given, **arguments), atol=1e-4, rtol=1e-3)
+    return result.cpu()
+
+
 def assert_can_be_captured(layer, z=Z, **arguments):
     expected = layer(z, **arguments)
+    if torch.cuda.is_available():
+        torch.testing.assert_close(assert_replays_on_cuda(layer, z, arguments), expected, atol=2e-3, rtol=0)
+        return
     arguments |= {"initial": OnDevice(arguments["initial"])} if "initial" in arguments else {}
     with simulated_device() as traffic:
         layer.to(DEVICE)(OnDevice(z), **arguments)
@@ -75,7 +90,7 @@ def assert_can_be_captured(layer, z=Z, **arguments):
 
 
 @pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("design", ["classical", "compact", "joint"])
+@pytest.mark.parametrize("design", ["classical", "compact", "equivariant"])
 def test_every_argument_of_a_call(design, call):
     if design == "classical":
         layer = TNTF(iterations=2, backend="conv")

@@ -6,7 +6,8 @@ import pytest
 import torch
 from PIL import Image, ImageDraw
 
-from tntf_torch import TNTF, restore
+from tntf_torch import TNTF, LearnedTNTF, restore
+from tntf_torch._networks.joint import JointStage
 from tntf_torch._pipeline.execute import batching, devices, tiles
 
 from helpers import BOX, LOPSIDED, degrade, photo, psnr
@@ -16,10 +17,28 @@ NOISY = degrade(CLEAN, BOX, 0.02, "mirror").clamp(0, 1)
 BYTES = (NOISY[0] * 255).round().byte().permute(1, 2, 0).numpy()
 
 
-@pytest.mark.parametrize("method", ["auto", "learned", "tntf", "paper"])
+@pytest.mark.parametrize("method", ["auto", "fast", "learned", "tntf", "paper"])
 def test_every_method_improves_a_picture(method, device):
     z = degrade(CLEAN, BOX, 0.02)
     assert psnr(restore(z, 7 * BOX, method=method, boundary="circular", device=device), CLEAN) > psnr(z, CLEAN) + 3
+
+
+@pytest.mark.parametrize("kernel", [None, BOX])
+def test_the_fast_method_runs_at_most_half_of_the_stages_and_beats_the_classical_solver(kernel):
+    z, stages, scores = degrade(CLEAN, kernel, 0.05, "mirror"), [], []
+    for method in ("fast", "auto"):
+        restore(z, kernel, method=method)  # A first use may try half precision.
+        with mock.patch.object(JointStage, "forward", autospec=True, side_effect=JointStage.forward) as stage:
+            scores.append(psnr(restore(z, kernel, method=method), CLEAN))
+        stages.append(stage.call_count)
+    assert 0 < 2 * stages[0] <= stages[1]
+    assert scores[1] > scores[0] > psnr(restore(z, kernel, method="tntf"), CLEAN)
+
+
+def test_the_fast_method_refuses_weights_that_never_learned_to_stop_early(tmp_path):
+    LearnedTNTF(stages=2, width=4, design="joint").save(tmp_path / "weights.npz")
+    with pytest.raises(ValueError, match="equivariant design"):
+        restore(NOISY, method="fast", weights=tmp_path / "weights.npz")
 
 
 @pytest.mark.parametrize(
@@ -66,7 +85,8 @@ def test_pil_images_keep_mode_and_alpha(mode):
 )
 def test_the_scale_does_not_matter(white, dtype, sigma):
     scaled = (BYTES * (white / 255)).round().astype(dtype)
-    assert psnr(restore(scaled, BOX, sigma=sigma) / white, restore(BYTES / 255, BOX, sigma=sigma)) > 60
+    # A range that was only guessed is no upper bound.
+    assert psnr(restore(scaled, BOX, sigma=sigma).clip(0, white) / white, restore(BYTES / 255, BOX, sigma=sigma)) > 60
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(40, 0), (1, -0.3), (1e-6, 0), (1, 1000)])

@@ -141,6 +141,19 @@ def test_a_stored_checkpoint_still_resumes(folder, tmp_path, version, options):
     assert "step 3 of 4" not in output
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_run_from_an_earlier_releases_shipped_weights_still_resumes(folder, tmp_path, version):
+    shutil.copy(STORED / f"checkpoint-{version}.pt", tmp_path / "checkpoint.pt")
+    options = "--from", "shipped", "--patch", 16, "--batch-size", 2
+    assert "after 3 steps" in tntf("train", folder, "-o", tmp_path, "--steps", 4, *options).output
+
+
+def test_the_shipped_weights_still_start_the_joint_design(folder, tmp_path):
+    options = "--from", "shipped", "--design", "joint", "--steps", 1, "--patch", 16, "--batch-size", 1
+    assert tntf("train", folder, "-o", tmp_path, *options).exit_code == 0
+    assert np.load(tmp_path / "weights.npz")["shape/design"] == "joint"
+
+
 @pytest.mark.parametrize(("source", "channels"), [("camera", 1), ("camera", 3), ("microscope", 1)])
 def test_a_sensors_noise_is_measured_about_right(source, channels, monkeypatch):
     monkeypatch.setattr("tntf_torch._training.simulate.measured._SOURCES", {source: {channels: (1, 1)}})

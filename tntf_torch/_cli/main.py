@@ -95,8 +95,8 @@ def restore(
         int | None, Option(min=-3, max=2, help="Where an NPY file has its channels or planes. Default: by its shape.")
     ] = None,
     method: Annotated[
-        Literal["auto", "learned", "tntf", "paper"],
-        Option(help="learned is the network, tntf the classical solver, paper its published setting."),
+        Literal["auto", "fast", "learned", "tntf", "paper"],
+        Option(help="learned is the network, fast its first stages, tntf the classical solver, paper its original."),
     ] = "auto",
     boundary: Annotated[
         Literal["unknown", "circular", "reflect"], Option(help="What lies beyond the borders.")
@@ -213,7 +213,7 @@ def train(
     ] = None,
     design: Annotated[
         Literal["compact", "joint", "equivariant"],
-        Option(help="The shipped weights are joint. With --from, those can become equivariant."),
+        Option(help="The shipped weights are equivariant. With --from, that and joint can become each other."),
     ] = "compact",
     denoising: Annotated[float, Option(min=0, max=1, help="The share of steps that have no blur.")] = DENOISING_SHARE,
     super_resolution: Annotated[

@@ -11,15 +11,17 @@ import torch
 from .._estimation.kernel.repair import repair_model
 from .._files.kernels import load_model
 from .._layers.half_precision import choose_half_dtype
+from .._networks.joint import JOINT_DESIGNS
 from .._networks.shipped import RESTORATION_WEIGHTS
 from .._networks.weights_file import read_weights
 from .._ranks import join_process_group
 from .._solver.heap import keep_freed
+from .._training.checkpoints import CHECKPOINT, open_checkpoint
 from .._training.history import BEST_WEIGHTS, WEIGHTS, History
 from .._training.loader import Item, PicturePair, load_pairs, load_pictures, split_pictures
 from .._training.loop import Schedule, fit
 from .._training.real_pairs import RealSamples
-from .._training.recipes.restoration import RestorationRecipe, RestorationSettings
+from .._training.recipes.restoration import SHAPE_SETTINGS, RestorationRecipe, RestorationSettings
 from .._training.simulate.batches import Samples
 from .console import exit_on_bad_input, exit_on_interrupt, progress_bar, say
 
@@ -42,12 +44,18 @@ def _take_shape_from(weights: Path, settings: RestorationSettings, given: Collec
         raise ValueError(f"--from must be 'shipped' or a weights file; {weights} does not exist")
     shape: dict[str, Any] = {"design": "compact"} | read_weights(weights)[0]
     shape.pop("enlarger", None)
-    if (shape["design"], settings.design) == ("joint", "equivariant"):  # The one grows out of the other.
+    if shape["design"] in JOINT_DESIGNS and settings.design in JOINT_DESIGNS:  # Either can start from the other.
         del shape["design"]
     clashes = [f"{name}={value}" for name, value in shape.items() if name in given and getattr(settings, name) != value]
     if clashes:
         raise ValueError(f"the weights of --from have {', '.join(clashes)}, which cannot be changed")
     return replace(settings, **shape)
+
+
+def _keep_shape_of(checkpoint: Path, settings: RestorationSettings, given: Collection[str]) -> RestorationSettings:
+    """The run may have started from the shipped weights of another release."""
+    made_with = open_checkpoint(checkpoint, RestorationSettings)[1]
+    return replace(settings, **{name: made_with[name] for name in SHAPE_SETTINGS if name not in given})
 
 
 def _gather(
@@ -138,7 +146,10 @@ def train_on_files(
         progress_bar(ranks.rank == 0) as bar,
     ):
         _check_options(data, given)
-        settings = settings if start is None else _take_shape_from(start, settings, given)
+        if origin == "shipped" and (output / CHECKPOINT).exists():
+            settings = _keep_shape_of(output / CHECKPOINT, settings, given)
+        elif start is not None:
+            settings = _take_shape_from(start, settings, given)
         if settings.only_enlarger and (start is None or settings.design == "compact"):
             raise ValueError("--only-enlarger needs --from, with weights of the joint design such as the shipped ones")
         samples = _load_samples(data, settings, lambda message: say(message, error=True) if ranks.rank == 0 else None)

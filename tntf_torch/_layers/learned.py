@@ -54,10 +54,10 @@ class LearnedTNTF(Layer):
             `memory` it returns a pair: the logarithms, and the memory for the next stage.
         colour: as for `TNTF`.
         differentiation: "unrolled" or "checkpointed".
-        design: "compact" is one small U-Net that takes each plane in turn, and learns quickly. "joint" is the
-            shipped one: it takes all colours in one pass, and its stages never share their weights.
-            "equivariant" is a joint design whose result follows any scaling or offset of its input. It leaves a flat
-            picture flat, and plans for the number of `iterations`.
+        design: "compact" is one small U-Net that takes each plane in turn, and learns quickly. "joint" takes all
+            colours in one pass, and its stages never share their weights. "equivariant" is the shipped one: a joint
+            design whose result follows a scaling or an offset of its input. It leaves a flat picture flat, and plans
+            for the number of `iterations`.
         enlarger: give a joint design a second, longer last stage, which only `LinearOperator.downsampling` uses.
         iterations: the steps to take, if not one for each stage. Fewer use the first stages. More repeat the last,
             with ever shorter steps, so that the result converges.

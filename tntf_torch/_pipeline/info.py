@@ -28,7 +28,7 @@ class RestorationInfo:
             if no pixel was valid.
         kernel: (h, w), (C, h, w) or a `KernelField`, as it was repaired or found. None is no blur.
         invalid: true where a pixel was left out, in any channel.
-        method: "learned", "tntf" or "paper". If the channels differ, their methods are joined by "+".
+        method: "learned", "fast", "tntf" or "paper". If the channels differ, their methods are joined by "+".
         warnings: each with its `code`.
         error: the root-mean-square error that is expected at each place, over the channels, in the picture's units.
         notes: what was found and done, in words.

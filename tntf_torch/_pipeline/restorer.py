@@ -21,7 +21,7 @@ from .execute.solving import learned_layer
 from .execute.transfers import download, upload
 from .grouping import count_within
 from .jobs import Findings, Job, PreparedPicture, Region
-from .settings import SearchOptions, Settings
+from .settings import NETWORK_METHODS, SearchOptions, Settings
 
 
 class RestoredPicture(NamedTuple):
@@ -70,8 +70,8 @@ class Restorer:
         choose_backend(backend, torch.empty(0, device=device))  # One that cannot run there is refused at once.
         if tile is not None:
             check_count("tile", tile, minimum=16)
-        if weights is not None and method not in ("auto", "learned"):
-            raise ValueError(f"weights are for method 'learned'; got method {method!r}")
+        if weights is not None and method not in ("auto", *NETWORK_METHODS):
+            raise ValueError(f"weights are for method 'learned' or 'fast'; got method {method!r}")
         boundary = "circular" if method == "paper" else boundary
         own = (
             {}

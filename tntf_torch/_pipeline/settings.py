@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import torch
 
@@ -11,8 +11,9 @@ from .._estimation.kernel.search.coarse_to_fine import LARGEST_WINDOW
 from .._estimation.noise.model import NoiseModel
 from .._physics.tone import Gamma, check_gamma
 
-Method = Literal["auto", "learned", "tntf", "paper"]
-METHODS = ("auto", "learned", "tntf", "paper")
+Method = Literal["auto", "fast", "learned", "tntf", "paper"]
+METHODS = get_args(Method)
+NETWORK_METHODS = ("fast", "learned")
 Noise = Literal["auto", "white"] | NoiseModel
 
 

@@ -1,4 +1,4 @@
-"""Starts a layer of the equivariant design from trained weights of the joint one."""
+"""Starts a layer of one joint design from trained weights of the other."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._layers.learned import LearnedTNTF
+from .._layers.learned import Design, LearnedTNTF
 from .._networks.blocks import Residual
 
 # A unit that is on at less than this share of the pixels gets too little gradient to recover.
@@ -15,13 +15,13 @@ _LEAST_ACTIVE = 0.01
 
 
 @torch.no_grad()
-def grow_equivariant(joint: LearnedTNTF) -> LearnedTNTF:
+def change_design(source: LearnedTNTF, design: Design) -> LearnedTNTF:
     """A layer that starts out giving nearly the same."""
-    assert joint._shape is not None
-    shape: dict[str, Any] = joint._shape | {"design": "equivariant"}
+    assert source._shape is not None
+    shape: dict[str, Any] = source._shape | {"design": design}
     layer = LearnedTNTF(**shape)
-    layer._networks_as_dict().load_state_dict(joint._networks_as_dict().state_dict(), strict=False)
-    # Steps beyond the stages read the plan's last row, of which only γ has been trained.
+    layer._networks_as_dict().load_state_dict(source._networks_as_dict().state_dict(), strict=False)
+    # Steps beyond the stages read the plan's last row, of which the joint design trains only γ.
     for parameter in layer.planner.head.parameters():
         rows = parameter.unflatten(0, (layer.stages + 1, -1))
         rows[-1, 1:] = rows[-2, 1:]

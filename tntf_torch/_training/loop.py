@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._atomic import remove_abandoned
 from .._ranks import Ranks
-from .checkpoints import Learner, read_checkpoint, resume, write_checkpoint
+from .checkpoints import CHECKPOINT, Learner, read_checkpoint, resume, write_checkpoint
 from .history import History
 from .optimiser import Soap
 
@@ -117,7 +117,7 @@ def fit(
     With a `history`, which only one rank may have, the start is validated and reported too.
     """
     remove_abandoned(output)
-    checkpoint = output / "checkpoint.pt"
+    checkpoint = output / CHECKPOINT
     stored = read_checkpoint(checkpoint, recipe.settings) if checkpoint.exists() else None
     learner = _make_learner(recipe, recipe.build(stored), ranks)
     first, average = 0 if stored is None else resume(stored, learner), cast(Model, learner.average)

@@ -11,17 +11,24 @@ from ..._tensors.padding import wrap
 
 # The range comes from about this many pixels.
 _SAMPLES = 2**14
+_LEAST_POWER = 1e-6
 # A picture is half flat where its mean squared step is this share of σ², within this many cells of 4×4 pixels.
 _FLAT_POWER, _REACH = 1e-3, 3
 
 
-def measure_range(image: Tensor, luma_chroma: bool) -> Tensor:
-    """(B, C or 1, 1, 1), which a few far values do not move. Luma and chroma share that of the mean of R, G and B."""
+def measure_range(image: Tensor, mean_power: Tensor, luma_chroma: bool) -> Tensor:
+    """(B, C or 1, 1, 1). Luma and chroma share that of the mean of R, G and B. The blur passes this `mean_power`.
+
+    A few bright points may be stray, or may be all that there is to see. The picture cannot tell which, so the range
+    is then the nearest to 1 that either reading allows.
+    """
+    image = image[:, :1] / math.sqrt(3) if luma_chroma else image
     stride = math.ceil(math.sqrt(image[0, 0].numel() / _SAMPLES))
-    sample = image[:, :1, ::stride, ::stride] / math.sqrt(3) if luma_chroma else image[..., ::stride, ::stride]
-    ordered = sample.flatten(2).sort().values
+    ordered = image[..., ::stride, ::stride].flatten(2).sort().values
     low, high = robust_range(*(ordered[..., round(share * (ordered.shape[2] - 1))] for share in SHARES))
-    return (high - low)[..., None, None]
+    usual, whole = high - low, image.amax((2, 3)) - image.amin((2, 3))
+    with_points = usual + (whole - 2 * usual).relu() / mean_power[..., 0].clamp_min(_LEAST_POWER)
+    return usual.maximum(with_points.clamp_max(1))[..., None, None]
 
 
 def measure_activity(image: Tensor, sigma: Tensor) -> Tensor:

@@ -163,7 +163,8 @@ class UnrolledNetwork:
         assert observation.data.sigma is not None
         sigma, unit = observation.data.sigma / gain, like.new_ones(())
         if self._is_equivariant and not self.has_unit_range:
-            unit = measure_range(problem.grid.crop(like), observation.luma_chroma).maximum(sigma) + _LEAST_RANGE
+            measured = measure_range(problem.grid.crop(like), transfer.mean_power, observation.luma_chroma)
+            unit = measured.maximum(sigma) + _LEAST_RANGE
         sigma = (sigma / unit).clamp_min(MIN_TRAINED_SIGMA if is_lossy else MIN_SIGMA)
         plan: Plan = self._bind(self.modules["planner"], "planner", like.dtype)(
             sigma, transfer, features, self.iterations

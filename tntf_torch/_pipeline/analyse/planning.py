@@ -99,6 +99,12 @@ def _is_wider_than(kernel: Tensor, size: Sequence[int]) -> bool:
     return False
 
 
+def _choose_method(settings: Settings, *, suits_network: bool) -> str:
+    if settings.method in ("auto", "fast") and not (suits_network or settings.own_weights):
+        return "tntf"
+    return "learned" if settings.method == "auto" else settings.method
+
+
 def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings: Settings) -> list[Job]:
     """The pictures are read on their device, all at once. What follows from that is decided here, for each."""
     measured = screen_and_measure(screening, contexts, settings.backend)
@@ -129,8 +135,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         # On fainter noise than it knows, with no blur to undo and no gaps to fill, the network would only do harm.
         is_idle = isinstance(context.model, Identity) and not screening.fault_share(row)
         is_faint = is_idle and typical_sigma(noise) < MIN_TRAINED_SIGMA
-        best = "tntf" if (has_points or is_faint) and not settings.own_weights else "learned"
-        method = best if settings.method == "auto" else settings.method
+        method = _choose_method(settings, suits_network=not (has_points or is_faint))
         context.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 
         is_deblurred = context.kernel is not None and method != "paper"

@@ -13,9 +13,10 @@ from ..._backends import choose_backend
 from ..._tensors.host import count_true, to_host, zeros
 from ..grouping import group_indices
 from ..jobs import Job
+from ..settings import NETWORK_METHODS
 from . import tiles
 from .pieces import Piece
-from .solving import Solved, shipped_layer, solve_batch
+from .solving import Solved, shipped_layer, shorten, solve_batch
 
 SMALLEST_TILE = 64
 # The network's features do not grow with the colours, and Numba takes the classical layer's planes one at a time.
@@ -56,7 +57,7 @@ class Batcher:
 
     def _room(self, job: Job) -> float:
         """How many times `capacity` one of its tiles may hold."""
-        if job.method == "learned":
+        if job.method in NETWORK_METHODS:
             return _ROOM_FOR_JOINT_COLOUR if len(job.pixels) == 3 else 1
         is_by_plane = choose_backend(self.backend, torch.empty(0, device=self.device)) == "numba"
         return _ROOM_FOR_ONE_PLANE * len(job.pixels) if is_by_plane else 1
@@ -83,6 +84,7 @@ class Batcher:
             layer = self.own_layers.get(boundary) or shipped_layer(
                 job.method, job.iterations, boundary, self.backend, self.device, self.precision
             )
+            layer = shorten(layer, job) if job.method == "fast" else layer
             for start in range(0, len(alike), count):
                 places = alike[start : start + count]
                 yield places, solve_batch([pieces[place] for place in places], layer, self.device, self.maps_error)

@@ -1,6 +1,7 @@
 """Hands a batch of whole pictures or tiles to a layer, and has the results checked."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ..._layers.classical import TNTF
 from ..._layers.half_precision import allow_half_precision, choose_half_dtype
 from ..._layers.inputs.noise import BRIGHTNESS_WIDTH
 from ..._layers.learned import LearnedTNTF
+from ..._networks.planner import count_fast_iterations
 from ..._physics.smoothing import clamp_max_keeping_sum, gaussian_smooth, max_filter
 from ..._physics.steps.first_guess import fill_gaps
 from ..._physics.tone import ToneCurve
@@ -22,6 +24,7 @@ from ..._tensors.host import select_rows, to_device, to_host, to_per_picture_ten
 from ..._tensors.modes import can_read
 from ..cores import use_all_cores
 from ..jobs import Job
+from ..settings import NETWORK_METHODS
 from ..verify import result_check
 from ..verify.deblurring_check import choose_shares
 from ..verify.result_check import blur_result
@@ -53,7 +56,7 @@ def shipped_layer(
     method: str, iterations: int | None, boundary: Any, backend: Any, device: torch.device, precision: str
 ) -> nn.Module:
     """`device` has its index, since a plain "cuda" changes with the current device."""
-    if method == "learned":
+    if method in NETWORK_METHODS:
         return learned_layer(boundary, backend, device, precision)
     with torch.inference_mode(False):
         if method == "paper":
@@ -61,6 +64,17 @@ def shipped_layer(
         layer = TNTF(boundary=boundary, iterations=iterations, backend=backend)
     layer._few_gaps = True
     return layer
+
+
+def shorten(layer: Any, job: Job) -> nn.Module:
+    """A learned layer with the same weights, which stops after its first stages."""
+    if not layer.planner.reads_iterations:
+        raise ValueError("method 'fast' needs weights of the equivariant design, since no others learn to stop early")
+    short = copy(layer)
+    short.iterations = count_fast_iterations(
+        layer.stages, is_denoising=job.model.is_convolution and job.model.kernel is None
+    )
+    return short
 
 
 def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:

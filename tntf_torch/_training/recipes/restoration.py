@@ -15,12 +15,13 @@ from ..._networks.stored_shapes import has_enlarger
 from ..._physics.smoothing import max_filter
 from ..._ranks import Ranks
 from ..examples import Batch
-from ..growing import grow_equivariant, revive_dead_units
+from ..growing import change_design, revive_dead_units
 from ..history import WEIGHTS
 from ..loop import Recipe
 from ..real_pairs import RealSamples
 from ..simulate.batches import Samples
 
+SHAPE_SETTINGS = ("stages", "width", "depth", "shared", "design")
 _VALIDATION_BATCHES = 24
 # A photograph's squared error after denoising is about this many times σ.
 _USUAL_ERROR_PER_SIGMA, _NEGLIGIBLE_ERROR = 0.01, 2e-5
@@ -103,20 +104,19 @@ class RestorationRecipe(Recipe[LearnedTNTF]):
     def build(self, checkpoint: dict[str, Any] | None) -> LearnedTNTF:
         settings = self.settings
         torch.manual_seed(settings.seed)
-        shape = {name: getattr(settings, name) for name in ("stages", "width", "depth", "shared", "design")}
-        if self.start is None:
-            layer = LearnedTNTF(**shape)
+        if self.start is None or checkpoint is not None:
+            layer = LearnedTNTF(**{name: getattr(settings, name) for name in SHAPE_SETTINGS})
         else:
             layer = LearnedTNTF.pretrained(weights=self.start, trainable=True).train()
         if layer._design != settings.design:
-            layer = grow_equivariant(layer)
-            batches = map(self.training.batch, range(_VALIDATION_BATCHES if checkpoint is None else 0))
+            layer = change_design(layer, settings.design)
+            batches = map(self.training.batch, range(_VALIDATION_BATCHES))
             revive_dead_units(layer, lambda: [squared_errors(layer, batch, torch.device("cpu")) for batch in batches])
         if settings.only_enlarger:
             layer.requires_grad_(False)._set_enlarger(True)
             layer.enlarger.requires_grad_()
         elif checkpoint is not None and settings.design != "compact":
-            layer._set_enlarger(has_enlarger(checkpoint["layer"]))  # The shipped weights may have changed since.
+            layer._set_enlarger(has_enlarger(checkpoint["layer"]))
         set_inner_dtype(layer, self.inner_dtype)
         return layer
 
