@@ -212,7 +212,7 @@ def draw_far_star_on_galaxy(random: Generator, scenes: Scenes) -> Case:
 def draw_stars_and_hot_pixels(random: Generator, scenes: Scenes) -> Case:
     stars = np.zeros((1, SIDE, SIDE))
     stars[0, *random.integers(SIDE, size=(2, 20))] = 300 * 100 ** random.random(20)
-    truth = 20 + ndimage.gaussian_filter(stars, random.uniform(0.7, 1.3), axes=(1, 2))
+    truth = 20 + ndimage.gaussian_filter(stars, random.uniform(0.55, 1.3), axes=(1, 2))
     return Case(random.poisson(truth) + 300 * _mark_spots(random, log_uniform(random, 0.002, 0.03)), truth)
 
 

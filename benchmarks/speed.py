@@ -109,7 +109,7 @@ def restoring(data: Path, baseline: Path) -> Rows:
     yield ["seconds for 1024² in colour", "no kernel", "21-pixel motion"]
     z, kernel = megapixel(data / "cc15" / "noisy"), load_kernel("motion:21,30")
     for dtype in (torch.float32, torch.bfloat16):
-        ffdnet = peers.ffdnet(data / "ffdnet" / "colour.npz", z.to(dtype))
+        ffdnet = peers.ffdnet(data / "ffdnet" / "colour.npz", dtype)
         yield [f"FFDNet, {str(dtype).removeprefix('torch.')}", seconds(ffdnet, z.to(dtype), 0.05), ""]
     runs = (baseline, "auto"), (HERE, "auto"), (HERE, "fast")
     with tempfile.NamedTemporaryFile() as file:

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from tntf_torch import LearnedTNTF, LinearOperator
-from tntf_torch._training.growing import change_design
+from tntf_torch._training.warm_start import change_design
 
-from helpers import BOX, degrade, photo, psnr
+from helpers import BOX, JOINT_WEIGHTS, degrade, photo, psnr
 
 
 @pytest.fixture(scope="module")
@@ -16,10 +16,11 @@ def shipped():
 
 
 @pytest.mark.parametrize("kernel", [None, BOX])
-def test_the_joint_design_starts_out_as_it(shipped, kernel):
-    clean = photo(64, colour=True)
+@pytest.mark.parametrize(("weights", "design"), [(None, "joint"), (JOINT_WEIGHTS, "equivariant")])
+def test_either_design_starts_out_as_the_other(weights, design, kernel):
+    source, clean = LearnedTNTF.pretrained(weights=weights), photo(64, colour=True)
     z = degrade(clean, kernel, 0.05, "mirror")
-    scores = [psnr(layer(z, 0.05, kernel=kernel), clean) for layer in (shipped, change_design(shipped, "joint"))]
+    scores = [psnr(layer(z, 0.05, kernel=kernel), clean) for layer in (source, change_design(source, design))]
     assert scores[0] == pytest.approx(scores[1], abs=0.1)
 
 

@@ -90,7 +90,7 @@ def assert_can_be_captured(layer, z=Z, **arguments):
 
 
 @pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("design", ["classical", "compact", "equivariant"])
+@pytest.mark.parametrize("design", ["classical", "compact", "joint", "equivariant"])
 def test_every_argument_of_a_call(design, call):
     if design == "classical":
         layer = TNTF(iterations=2, backend="conv")

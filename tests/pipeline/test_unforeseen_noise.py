@@ -141,10 +141,11 @@ def test_a_crowded_field_keeps_its_stars(random):
         assert gain(random.poisson(scene).astype(np.float32), scene) > -0.1
 
 
-def test_sharp_stars_keep_their_peaks_among_many_hot_pixels(random):
+@pytest.mark.parametrize("width", [0.6, 0.75])
+def test_sharp_stars_keep_their_peaks_among_many_hot_pixels(random, width):
     stars = np.zeros(GREY.shape)
     stars[20::40, 20::40] = 10
-    scene = GREY + ndimage.gaussian_filter(stars, 0.75)
+    scene = GREY + ndimage.gaussian_filter(stars, width)
     is_hot = (random.random(GREY.shape) < 0.02) & ~ndimage.binary_dilation(stars > 0, iterations=4)
     result = restore(random.normal(scene, 0.01) + is_hot)
     assert result[stars > 0] == pytest.approx(scene[stars > 0], rel=0.02)

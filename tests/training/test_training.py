@@ -11,10 +11,10 @@ from PIL import Image
 
 from tntf_torch import LearnedTNTF, LinearOperator, restore
 from tntf_torch._training.examples import Batch
-from tntf_torch._training.growing import revive_dead_units
 from tntf_torch._training.recipes.restoration import log_loss
 from tntf_torch._training.simulate.batches import BatchKind, Samples
 from tntf_torch._training.simulate.blurs import _bicubic
+from tntf_torch._training.warm_start import revive_dead_units
 
 from helpers import degrade, photo, psnr, python, tntf, two_ranks
 

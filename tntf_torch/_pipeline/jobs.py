@@ -75,6 +75,10 @@ class Job(NamedTuple):
         return self.pixels if self.without_stripes is None else self.without_stripes
 
     @property
+    def is_denoising(self) -> bool:
+        return self.model.kernel is None and self.model.is_convolution
+
+    @property
     def kind(self) -> tuple[Any, ...]:
         """Jobs of one kind can share a batch of pictures or tiles of one size, and get what they would alone."""
         is_pointwise = self.model.kernel is None and self.noise.spectrum is None

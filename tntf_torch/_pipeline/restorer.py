@@ -78,10 +78,12 @@ class Restorer:
             if weights is None
             else {b: learned_layer(b, backend, device, precision, weights) for b in {boundary, "unknown"}}
         )
-        self.device, self._batcher = (
-            device,
-            Batcher(device, backend, boundary, devices.capacity(device), tile, own, maps_error, precision),
-        )
+        if method == "fast" and any(layer._design != "equivariant" for layer in own.values()):
+            raise ValueError(
+                "method 'fast' needs weights of the equivariant design, since no others learn to stop early"
+            )
+        self.device = device
+        self._batcher = Batcher(device, backend, boundary, devices.capacity(device), tile, own, maps_error, precision)
 
     def _prepare(self, requests: Sequence[Request]) -> list[PreparedPicture]:
         values = sum(request.pixels.numel() for request in requests)

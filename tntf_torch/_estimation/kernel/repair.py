@@ -113,6 +113,8 @@ def _remove_background(taps: np.ndarray, warnings: list[RestorationWarning]) -> 
 
 
 def _check_centre(taps: np.ndarray, warnings: list[RestorationWarning]) -> None:
+    if np.ptp(taps) == 0:  # A box was not measured, and one of even size has no middle pixel to be centred on.
+        return
     offset, variance = _moments(taps)
     # About its centre, a symmetric kernel has a real spectrum. Sampling spoils that only at high frequencies.
     down, across = (

@@ -42,8 +42,6 @@ class BlockFeatures(NamedTuple):
     """(B, KNOTS): the mean value of the first plane at each step."""
     reference: Tensor
     """(B,): the variance of the first plane's noise, were it white."""
-    structure: Tensor
-    """(B,): about 1 if the smooth blocks hold only white Gaussian noise, and over 10 for texture or writing."""
     contrast: Tensor
     """(B,)"""
 
@@ -143,15 +141,13 @@ def describe_shapes(blocks: Tensor, faintest: Tensor) -> list[Tensor]:
     return [*features, skewness.asinh(), 2 * repeats]
 
 
-def _smooth_block_energies(energies: Tensor, peakedness: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the blocks with least in the middle cells: the fine cells, and the middle ones raised by heavy tails."""
+def _measure_fine_energy(energies: Tensor, usable: Tensor) -> Tensor:
+    """In the smooth blocks, which are those with least in the middle cells."""
     fine = energies[..., _FIRST_FINE_BAND:, _FIRST_FINE_BAND:].mean((-2, -1))
     middle = energies[..., 1:_FIRST_FINE_BAND, 1:_FIRST_FINE_BAND].mean((-2, -1)).log()
     smooth_limit = torch.where(usable, middle, math.nan).nanquantile(_SMOOTH_FRACTION, 1, keepdim=True)
     weights = usable * torch.sigmoid(4 * (smooth_limit - middle))
-    return (weights * fine).sum(1) / weights.sum(1), (weights * (middle + peakedness.relu()).exp()).sum(
-        1
-    ) / weights.sum(1)
+    return (weights * fine).sum(1) / weights.sum(1)
 
 
 def _selected_or_all(chosen: Tensor, others: Tensor) -> Tensor:
@@ -173,9 +169,7 @@ def describe_blocks(blocks: Tensor, invalid: Tensor | None = None) -> BlockFeatu
     blocks = (blocks - blocks[..., :1, :1]) / contrast[..., None, None, None]
     energies = cell_energies(blocks) + FAINTEST**2
     shapes = describe_shapes(blocks, blocks.new_full((), FAINTEST**2))
-    reference, middle = _smooth_block_energies(
-        energies[:, 0], shapes[0][:, 0], _selected_or_all(valid & (shapes[-1][:, 0] < 1.6), valid)
-    )
+    reference = _measure_fine_energy(energies[:, 0], _selected_or_all(valid & (shapes[-1][:, 0] < 1.6), valid))
 
     # The steps crowd towards the dark end, where most of a scientific picture lies.
     span = torch.maximum(span, contrast * reference[:, None].sqrt())
@@ -189,6 +183,4 @@ def describe_blocks(blocks: Tensor, invalid: Tensor | None = None) -> BlockFeatu
     spectra[..., 0] = 0  # The cell of the block's mean.
     rest = torch.stack([*shapes, 2 * brightness[:, None].expand_as(log_reference) - 1, log_reference / 4 + 2], -1)
     features = torch.cat([spectra, rest], -1).movedim(1, 2).flatten(2)
-    return BlockFeatures(
-        features, shares, darkest + span * levels, reference * contrast[:, 0] ** 2, middle / reference, contrast[:, 0]
-    )
+    return BlockFeatures(features, shares, darkest + span * levels, reference * contrast[:, 0] ** 2, contrast[:, 0])

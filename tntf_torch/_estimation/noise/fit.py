@@ -18,9 +18,6 @@ from .white import estimate_noise
 _LEAST_SIDE, _LEAST_PIXELS = BLOCK, 48**2
 # On white noise of one level, the logarithms of the curve and of the spectrum vary by up to this much.
 _CHANCE = 0.1
-# Smooth blocks are white up to the first structure, and hold texture from the second. Of white detail, at least this
-# share is noise.
-_WHITE, _TEXTURED, _SURE_SHARE = 4.5, 9.0, 0.7
 
 # The brightness within a block is read over squares of this side. Few rounds leave the curve's chance bends small.
 _PATCH, _UNMIXING_ROUNDS = 4, 3
@@ -83,10 +80,6 @@ def _read_noise(blocks: BlockFeatures, planes: int, is_cautious: bool) -> tuple[
     # Very faint noise is no stronger than the finest detail, whatever the network says, and its shape is unknown.
     faintest, negligible = (FAINTEST * contrast) ** 2, (NEGLIGIBLE * contrast) ** 2
     variances = torch.minimum(variances, (reference - faintest).relu() + variances * (variances / negligible) ** 2)
-    # The reverse too: what is white in the smooth blocks is noise, though the network may have taken it for texture.
-    whiteness = ((_TEXTURED - blocks.structure[:, None, None]) / (_TEXTURED - _WHITE)).clamp(0, 1)
-    missed = (whiteness * (reference - faintest) * _SURE_SHARE - variances[:, :1].amax(2, keepdim=True)).relu()
-    variances = variances + missed
     greatest = variances.amax(2, keepdim=True)
     is_faint = greatest < faintest
     caution = (log_error.exp() / 2).exp().clamp_max(_MOST_CAUTION)[:, None, None] if is_cautious else 1

@@ -28,6 +28,14 @@ def _bracket_neighbours(x: Tensor, distance: int = 1) -> tuple[Tensor, Tensor]:
     return low, high
 
 
+def _measure_hill(x: Tensor) -> Tensor:
+    """How far all four pixels beside each one rise above the next ring, as around the peak of a star."""
+    padded = mirror(mirror(x, -2, 1, 1), -1, 1, 1)
+    beside = padded[..., 1:-1, :-2].minimum(padded[..., 1:-1, 2:])
+    beside = beside.minimum(padded[..., :-2, 1:-1]).minimum(padded[..., 2:, 1:-1])
+    return (beside - torch.add(*_bracket_neighbours(x, 2)) / 2).relu()
+
+
 def find_impulses(x: Tensor, stored: Tensor, sigma: Tensor, shares: Tensor, suspects: Tensor) -> Tensor:
     """(B, 1, H, W), for finite pictures on the working scale. `shares` are those of the outliers found so far.
 
@@ -44,7 +52,7 @@ def find_impulses(x: Tensor, stored: Tensor, sigma: Tensor, shares: Tensor, susp
     for _ in range(_ROUNDS):
         low, high = _bracket_neighbours(both)
         middle = (low + high) / 2
-        rise, hill = both[1] - high[1], (low[1] - torch.add(*_bracket_neighbours(both[1], 2)) / 2).relu()
+        rise, hill = both[1] - high[1], _measure_hill(both[1])
         stands_out = (rise - _HILL_FACTOR * hill).maximum(low[1] - both[1]) > factor * (high[1] - low[1])
         is_new = stands_out & ((both[0] - middle[0]).abs() > least)
         # Filling those in uncovers the ones that they hid.

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,14 @@ import torch
 from torch import nn
 
 from ..._backends import choose_backend
+from ..._networks.planner import count_fast_iterations
 from ..._tensors.host import count_true, to_host, zeros
 from ..grouping import group_indices
 from ..jobs import Job
 from ..settings import NETWORK_METHODS
 from . import tiles
 from .pieces import Piece
-from .solving import Solved, shipped_layer, shorten, solve_batch
+from .solving import Solved, shipped_layer, solve_batch
 
 SMALLEST_TILE = 64
 # The network's features do not grow with the colours, and Numba takes the classical layer's planes one at a time.
@@ -78,13 +80,21 @@ class Batcher:
         # Under a very wide kernel, one tile's context may be the whole picture.
         return [] if self.tile is None and any(piece.shape == job.pixels.shape for piece in tiled) else tiled
 
+    def _choose_layer(self, job: Job, boundary: str) -> nn.Module:
+        """The fast method shares the learned one's weights, and stops after their first stages."""
+        method = "learned" if job.method == "fast" else job.method
+        layer: Any = self.own_layers.get(boundary) or shipped_layer(
+            method, job.iterations, boundary, self.backend, self.device, self.precision
+        )
+        if job.method == "fast":
+            layer = copy(layer)
+            layer.iterations = count_fast_iterations(layer.stages, is_denoising=job.is_denoising)
+        return layer
+
     def _solve_pieces(self, pieces: Sequence[Piece], boundary: str) -> Batches:
         for alike in group_indices((piece.job.kind, piece.model.batch_key, piece.shape) for piece in pieces).values():
             job, count = pieces[alike[0]].job, max(self.capacity // math.prod(pieces[alike[0]].shape), 1)
-            layer = self.own_layers.get(boundary) or shipped_layer(
-                job.method, job.iterations, boundary, self.backend, self.device, self.precision
-            )
-            layer = shorten(layer, job) if job.method == "fast" else layer
+            layer = self._choose_layer(job, boundary)
             for start in range(0, len(alike), count):
                 places = alike[start : start + count]
                 yield places, solve_batch([pieces[place] for place in places], layer, self.device, self.maps_error)

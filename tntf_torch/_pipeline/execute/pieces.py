@@ -69,10 +69,6 @@ class PieceBatch(NamedTuple):
     def data_weights(self) -> Tensor | None:
         return self.valid if self.by_place is None else (1 if self.valid is None else self.valid) / self.by_place
 
-    @property
-    def is_denoising(self) -> bool:
-        return self.model.kernel is None and self.model.is_convolution
-
     def select(self, pieces: Sequence[Piece], rows: Sequence[int]) -> "PieceBatch":
         """`pieces` are those that it was loaded from."""
         z, valid = (None if each is None else select_rows(each, rows) for each in (self.z, self.valid))

@@ -1,7 +1,6 @@
 """Hands a batch of whole pictures or tiles to a layer, and has the results checked."""
 
 from collections.abc import Sequence
-from copy import copy
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -16,7 +15,6 @@ from ..._layers.classical import TNTF
 from ..._layers.half_precision import allow_half_precision, choose_half_dtype
 from ..._layers.inputs.noise import BRIGHTNESS_WIDTH
 from ..._layers.learned import LearnedTNTF
-from ..._networks.planner import count_fast_iterations
 from ..._physics.smoothing import clamp_max_keeping_sum, gaussian_smooth, max_filter
 from ..._physics.steps.first_guess import fill_gaps
 from ..._physics.tone import ToneCurve
@@ -24,7 +22,6 @@ from ..._tensors.host import select_rows, to_device, to_host, to_per_picture_ten
 from ..._tensors.modes import can_read
 from ..cores import use_all_cores
 from ..jobs import Job
-from ..settings import NETWORK_METHODS
 from ..verify import result_check
 from ..verify.deblurring_check import choose_shares
 from ..verify.result_check import blur_result
@@ -56,7 +53,7 @@ def shipped_layer(
     method: str, iterations: int | None, boundary: Any, backend: Any, device: torch.device, precision: str
 ) -> nn.Module:
     """`device` has its index, since a plain "cuda" changes with the current device."""
-    if method in NETWORK_METHODS:
+    if method == "learned":
         return learned_layer(boundary, backend, device, precision)
     with torch.inference_mode(False):
         if method == "paper":
@@ -64,17 +61,6 @@ def shipped_layer(
         layer = TNTF(boundary=boundary, iterations=iterations, backend=backend)
     layer._few_gaps = True
     return layer
-
-
-def shorten(layer: Any, job: Job) -> nn.Module:
-    """A learned layer with the same weights, which stops after its first stages."""
-    if not layer.planner.reads_iterations:
-        raise ValueError("method 'fast' needs weights of the equivariant design, since no others learn to stop early")
-    short = copy(layer)
-    short.iterations = count_fast_iterations(
-        layer.stages, is_denoising=job.model.is_convolution and job.model.kernel is None
-    )
-    return short
 
 
 def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
@@ -100,7 +86,7 @@ def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
 def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
     """Their errors would ripple across the picture. With a blur they become gaps, and are solved on their own scale."""
     z, valid = batch.z, batch.valid
-    if batch.is_denoising:
+    if batch.jobs[0].is_denoising:
         near = z.clamp(-FAR, FAR)
         excess = z - near
         if valid is not None:  # Or a gap in a bright star would be filled with the sky.
@@ -235,12 +221,10 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
     if not can_read(u) or has_failed.any():
         u = u.where(u.isfinite(), batch.z)
 
-    is_checked = batch.is_denoising and first.method != "paper"
     if variance is None:
         variance = result_check.measure_variance(u, batch.noise, batch.by_place)
-    if is_checked:
+    if first.is_denoising and first.method != "paper":
         u, unexplained = result_check.limit_removal(batch.z, u, variance, batch.valid)
-        u = result_check.keep_peaks(batch.z, u, batch.valid)
         u -= estimate_bias(batch, u, variance)
     planes = torch.cat([u, result_check.expect_error(u, variance, batch.model.kernel)], 1) if maps_error else u
     checks = torch.stack([unexplained, has_failed.to(unexplained)], 1)

@@ -15,11 +15,11 @@ from ..._networks.stored_shapes import has_enlarger
 from ..._physics.smoothing import max_filter
 from ..._ranks import Ranks
 from ..examples import Batch
-from ..growing import change_design, revive_dead_units
 from ..history import WEIGHTS
 from ..loop import Recipe
 from ..real_pairs import RealSamples
 from ..simulate.batches import Samples
+from ..warm_start import change_design, revive_dead_units
 
 SHAPE_SETTINGS = ("stages", "width", "depth", "shared", "design")
 _VALIDATION_BATCHES = 24

@@ -21,10 +21,11 @@ def change_design(source: LearnedTNTF, design: Design) -> LearnedTNTF:
     shape: dict[str, Any] = source._shape | {"design": design}
     layer = LearnedTNTF(**shape)
     layer._networks_as_dict().load_state_dict(source._networks_as_dict().state_dict(), strict=False)
-    # Steps beyond the stages read the plan's last row, of which the joint design trains only γ.
-    for parameter in layer.planner.head.parameters():
-        rows = parameter.unflatten(0, (layer.stages + 1, -1))
-        rows[-1, 1:] = rows[-2, 1:]
+    if source._design == "joint":
+        # Steps beyond the stages read the plan's last row, of which the joint design trains only γ.
+        for parameter in layer.planner.head.parameters():
+            rows = parameter.unflatten(0, (layer.stages + 1, -1))
+            rows[-1, 1:] = rows[-2, 1:]
     return layer
 
 
