@@ -69,6 +69,12 @@ def draw_artwork(random: Generator, scenes: Scenes) -> Case:
     return Case(truth, truth, families=("none",))
 
 
+def draw_pixel_art(random: Generator, scenes: Scenes) -> Case:
+    """Enlarged eight times, so that its edges lie where those of a JPEG's blocks would."""
+    truth = _draw_photograph(random, scenes)[:, ::8, ::8].repeat(8, 1).repeat(8, 2)
+    return Case(_add_noise(random, truth, 0.005, 0.04), truth)
+
+
 def draw_clipped(random: Generator, scenes: Scenes) -> Case:
     truth = (_draw_photograph(random, scenes) ** random.uniform(1, 3) * random.uniform(0.3, 1.5)).clip(0, 1)
     return Case(_add_noise(random, truth, 0.05, 0.25).clip(0, 1), truth)
@@ -94,6 +100,14 @@ def draw_crowded_stars(random: Generator, scenes: Scenes) -> Case:
     )
     truth = 50 + log_uniform(random, 100, 1000) * ndimage.gaussian_filter(stars, random.uniform(0.9, 1.6))
     return Case(random.poisson(truth), truth)
+
+
+def draw_bright_stars(random: Generator, scenes: Scenes) -> Case:
+    """A few, on an empty sky whose noise is as strong as their own, or weaker."""
+    stars = np.zeros((1, SIDE, SIDE))
+    stars[0, *random.integers(SIDE, size=(2, 60))] = 30 * 1000 ** random.random(60) ** 2
+    truth = ndimage.gaussian_filter(stars, random.uniform(0.9, 2))
+    return Case(random.normal(truth, np.sqrt(1 + truth * log_uniform(random, 1e-3, 0.3))), truth)
 
 
 def draw_high_range(random: Generator, scenes: Scenes) -> Case:
@@ -222,10 +236,12 @@ FAULTS: dict[str, Draw] = {
     "blurred": draw_blurred,
     "nearly clean": draw_clean,
     "artwork": draw_artwork,
+    "pixel art": draw_pixel_art,
     "clipped noise": draw_clipped,
     "pattern": draw_pattern,
     "few counts": draw_counts,
     "crowded stars": draw_crowded_stars,
+    "bright stars": draw_bright_stars,
     "high range": draw_high_range,
     "unrelated channels": draw_channels,
     "JPEG": partial(draw_jpeg, has_kernel=False),

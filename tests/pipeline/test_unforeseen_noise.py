@@ -14,6 +14,7 @@ from scipy import ndimage, stats
 from tntf_torch import LearnedTNTF, NoiseModel, RestorationWarning, load_kernel, restore
 from tntf_torch._pipeline.analyse import noise as measuring
 from tntf_torch._pipeline.execute import solving
+from tntf_torch._pipeline.verify.result_check import limit_removal
 from tntf_torch._training.simulate import sensors
 
 from helpers import photo, psnr, tntf
@@ -126,6 +127,17 @@ def test_a_regular_pattern_is_kept(random):
     assert 2 * np.mean((result - GREY) * wave) > 0.6 * 0.05
 
 
+def test_white_noise_is_not_put_back_as_a_pattern(random):
+    noise = torch.from_numpy(random.normal(size=(1, 1, 512, 512)))
+    returned, _ = limit_removal(noise, torch.zeros_like(noise), torch.ones(1, 1, 128, 128), None)
+    assert returned.std() < 0.004
+
+
+def test_pixel_art_is_not_taken_for_a_poor_jpeg(random):
+    art = np.kron(random.random((12, 12)), np.ones((8, 8)))
+    assert gain(random.normal(art, 0.01), art) > 3
+
+
 def test_speckle_keeps_its_mean(random):
     scene = np.kron(random.choice([0.05, 0.2, 1, 5], (4, 4)), np.ones((40, 40)))
     result = restore(scene * random.gamma(3, 1 / 3, scene.shape))
@@ -139,6 +151,13 @@ def test_a_crowded_field_keeps_its_stars(random):
     scene = 50 + ndimage.gaussian_filter(stars, 1.1)
     with warnings.catch_warnings(action="ignore"):
         assert gain(random.poisson(scene).astype(np.float32), scene) > -0.1
+
+
+def test_bright_stars_come_out_no_worse_than_they_went_in(random):
+    stars = np.zeros((160, 160))
+    stars[*random.integers(160, size=(2, 60))] = 30 * 1000 ** random.random(60) ** 2
+    scene = ndimage.gaussian_filter(stars, 1.3)
+    assert gain(random.normal(scene, 1), scene, scene > 20) > -0.5
 
 
 @pytest.mark.parametrize("width", [0.6, 0.75])
@@ -274,6 +293,11 @@ def test_a_shift_of_half_a_pixel_is_named():
     line = np.exp(-((np.arange(12) - 5.5) ** 2) / 4)
     with pytest.warns(RestorationWarning, match="-0.5 rows and -0.5 columns"):
         restore(blur(GREY), np.outer(line, line), sigma=0.01)
+
+
+def test_a_box_of_even_size_is_not_called_off_centre():
+    box = np.ones((4, 4)) / 16
+    assert restore(ndimage.convolve(GREY, box), box, sigma=0.01, return_info=True)[1].warnings == []
 
 
 def test_a_solver_that_overflows_gives_back_the_input(random):

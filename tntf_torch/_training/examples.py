@@ -55,7 +55,7 @@ def _make_example(job: Job, clean: Tensor) -> Example:
     original = job._replace(pixels=clean[: len(job.pixels)], without_stripes=None, invalid=None)
     batch, target = (load_batch([Piece.whole(each)], clean.device) for each in (job, original))
     truth = target.z
-    if batch.is_denoising:  # `restore` takes these biases from the network's result, so it must leave them in.
+    if job.is_denoising:  # `restore` takes these biases from the network's result, so it must leave them in.
         truth = truth + estimate_bias(batch, truth, measure_variance(truth, batch.noise, batch.by_place))
     data_weights = torch.ones_like(truth[:, :1]) if batch.data_weights is None else batch.data_weights
     return Example(truth[0].clamp(-FAR, FAR), batch.z[0].clamp(-FAR, FAR), data_weights[0], job)

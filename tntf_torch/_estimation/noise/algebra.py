@@ -10,6 +10,9 @@ from ..._physics.noise import FREQUENCIES, mean_power
 from ..._tensors.host import to_device
 from .model import NoiseModel
 
+# A model goes on at its mean slope above its last level, so a clamped one ends with a flat run of this many ranges.
+_FLAT_RUN = 1000
+
 
 def typical_variance(model: NoiseModel) -> Tensor:
     """(B, C, 1, 1): the variance a quarter of the way up the levels, since most pictures are mostly dark."""
@@ -46,10 +49,19 @@ def amplify_noise(model: NoiseModel, factor: float) -> NoiseModel:
     return NoiseModel._of(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 
-def clamp_growth(model: NoiseModel) -> NoiseModel:
-    """A model on the working scale, with no more noise above its last level, which its mean slope would add."""
-    levels = torch.cat([model.levels, model.levels[..., -1:] + 1000], 2)
-    variances = torch.cat([model.variances, model.variances[..., -1:]], 2)
+def clamp_growth(model: NoiseModel, factor: float, peak: float) -> NoiseModel:
+    """A model on the working scale, which up to this `peak` stays within `factor` times its typical variance."""
+    levels, variances, most = model.levels, model.variances, factor * typical_variance(model)[..., 0]
+    first, last = variances[..., :1], variances[..., -1:]
+    if (model.variance(torch.full_like(last[..., None], peak))[..., 0] <= most).all():
+        return model
+    slope = (last - first).relu() / (levels[..., -1:] - levels[..., :1])
+    run = ((most - last).relu() / slope).nan_to_num().clamp_max(_FLAT_RUN)
+    # The level that is added below keeps the typical one where it was, a quarter of the way up.
+    levels = torch.cat(
+        [levels[..., :1] - _FLAT_RUN / 3, levels, levels[..., -1:] + run, levels[..., -1:] + _FLAT_RUN], 2
+    )
+    variances = torch.cat([first, variances, last + slope * run, last + slope * run], 2).minimum(most)
     return NoiseModel._of(levels, variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._estimation.kernel.mismatch import unexplained_deviation
-from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device
+from ..._estimation.noise.algebra import concatenate_noise_models, noise_to_device, typical_sigma
 from ..._estimation.noise.compression import estimate_quantisation_error, find_block_edges, sample_patches
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.scale import Scale
@@ -19,6 +19,8 @@ from .screening import Screening
 
 # No kernel is known so well that less noise serves than this share of the picture's deviation.
 LEAST_KERNEL_ERROR = 0.02
+# Where block edges alone show the compression, smoothing them by more than this beyond the noise would take texture.
+_MOST_DEBLOCKING = 0.016
 # Warn when the kernel's error exceeds this share of the picture's deviation.
 _WRONG_KERNEL = 0.08
 # For a kernel that was searched for, a σ above this share of the deviation smooths away more than it repairs.
@@ -47,8 +49,9 @@ def estimate_model_errors(
     compression, origins = find_block_edges(grey, has_seams=sample.shape != values.shape)
     # Only a convolution's spectrum says what the picture cannot hold.
     if contexts[0].kernel is None or not contexts[0].model.is_convolution:
+        most = torch.tensor([_MOST_DEBLOCKING + typical_sigma(noise) for noise in noises], device="cpu")
         edges, quantised = to_host(compression, estimate_quantisation_error(sample, origins))
-        sigmas = torch.where(quantised > 0, math.sqrt(planes) * quantised, edges)
+        sigmas = torch.where(quantised > 0, math.sqrt(planes) * quantised, edges.minimum(most))
         return sigmas[:, None].expand(-1, planes)
 
     noise = noise_to_device(concatenate_noise_models(noises), values.device)

@@ -27,6 +27,9 @@ from .screening import Screening
 
 # On a dark ground the brightest point sets the scale, up to this many times the noise.
 _MOST_CONTRAST = 2000
+# A few bright stars cannot show how the noise grows, and too steep a curve ruins them. So a measured variance stays
+# within this many times the typical one. Points that are deblurred come out sharpest with no growth at all.
+_MOST_GROWTH = 9
 
 
 class _Scene(NamedTuple):
@@ -130,8 +133,8 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             screening.pixels[row],
             amplify_noise(noise, settings.strength),
         )
-        # A few points cannot show how the noise grows, and too steep a curve would cost them their sharpness.
-        noise = clamp_growth(noise) if has_points else noise
+        if has_points or measured[row].fitted is not None:
+            noise = clamp_growth(noise, 1 if has_points else _MOST_GROWTH, (solved.peak - scale.offset) / scale.unit)
         # On fainter noise than it knows, with no blur to undo and no gaps to fill, the network would only do harm.
         is_idle = isinstance(context.model, Identity) and not screening.fault_share(row)
         is_faint = is_idle and typical_sigma(noise) < MIN_TRAINED_SIGMA

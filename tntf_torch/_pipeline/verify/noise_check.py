@@ -22,6 +22,8 @@ from .probe import solve_sample, take_sample
 _CHANCE_BY_PLACE = 0.12
 # A picture with fewer of its values than this at its extremes is not clipped, and keeps its mean.
 _LEAST_CLIPPED = 0.005
+# The network finds up to this bias, in deviations, where there is none. Counts of zero would lose light by it.
+_CHANCE_BIAS = 0.05
 
 
 class CheckedNoise(NamedTuple):
@@ -41,7 +43,9 @@ def _measure_bias(network: ClippingBiasNetwork, sample: BlockSample, smoothed: T
     if can_read(is_clipped) and not is_clipped.any():
         return smoothed.new_zeros(len(smoothed), 2, 1, 1)
     evidence = describe_clipping(sample.values, smoothed, sample.invalid)
-    tables = torch.stack([evidence.levels, network(evidence.features) * evidence.deviations], 1)
+    biases = network(evidence.features)
+    biases = biases * biases.square() / (biases.square() + _CHANCE_BIAS**2)
+    tables = torch.stack([evidence.levels, biases * evidence.deviations], 1)
     return tables * is_clipped.view(-1, 1, 1, 1)
 
 

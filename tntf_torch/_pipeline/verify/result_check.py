@@ -12,10 +12,13 @@ from ..._tensors.complex import power
 _CELL = 4
 # Noise explains up to this many times its variance in a cell. Correlated noise has few independent values there.
 _MOST_REMOVED = 4
-# Patterns are looked for in squares of this side. A wave has this many times the typical power beside it.
-_SQUARE, _LEAST_PEAK = 32, 21
+# Patterns are looked for in squares of this side. A wave has this many times the typical power beside it, which white
+# noise reaches in about one square in a thousand.
+_SQUARE, _LEAST_PEAK = 32, 32
 # What is put back hardly counts towards a warning if it is fainter than this.
 _VISIBLE = 0.01
+# Between these values of the working scale, a peak goes from being denoised to being kept.
+_PEAKS = (1.2, 2.5)
 # After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
 _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
 # Sharp text and fine patterns come near this much ringing. Beyond it, what deblurring added fades as this power.
@@ -27,8 +30,12 @@ _ERROR_TERMS = ((0.008, 0.31, 0.16, 0.015), (0.002, 0.15, 0.094, 0.06))
 _AMPLIFICATION, _ACTIVITY_WIDTH = -0.64, 1.0
 
 
+def _choose_cell(x: Tensor) -> tuple[int, int]:
+    return min(_CELL, x.shape[2]), min(_CELL, x.shape[3])
+
+
 def _to_cells(x: Tensor) -> Tensor:
-    return F.avg_pool2d(x, (min(_CELL, x.shape[2]), min(_CELL, x.shape[3])), ceil_mode=True)
+    return F.avg_pool2d(x, _choose_cell(x), ceil_mode=True)
 
 
 def from_cells(x: Tensor, like: Tensor) -> Tensor:
@@ -74,6 +81,13 @@ def limit_removal(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) 
     returned = waves + removed * from_cells(1 - excess.clamp_min(1).rsqrt(), u)
     shares = (_to_cells(returned.square()).mean(1, keepdim=True) / (variance + _VISIBLE**2)).clamp_max(1)
     return returned.add_(u), _CELL**2 * shares.sum((1, 2, 3))
+
+
+def keep_peaks(z: Tensor, u: Tensor, valid: Tensor | None) -> Tensor:
+    """For denoising: the input stands around what rises far above the range, which the layers were not tuned for."""
+    peaks = F.max_pool2d(u.amax(1, keepdim=True), _choose_cell(u), ceil_mode=True)
+    shares = from_cells(((peaks - _PEAKS[0]) / (_PEAKS[1] - _PEAKS[0])).clamp(0, 1), u)
+    return torch.lerp(u, z, shares if valid is None else shares * valid)
 
 
 def clear_rim(residual: Tensor, kernel: Tensor) -> Tensor:
