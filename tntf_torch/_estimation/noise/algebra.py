@@ -65,6 +65,12 @@ def clamp_growth(model: NoiseModel, factor: float, peak: float) -> NoiseModel:
     return NoiseModel._of(levels, variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 
+def flatten_curve(model: NoiseModel) -> NoiseModel:
+    """The model with its typical variance at every level."""
+    variances = typical_variance(model)[..., 0]
+    return NoiseModel._of(torch.zeros_like(variances), variances, model.spectrum, luma_chroma=model.luma_chroma)
+
+
 def white_noise_model(sigma: float, *, luma_chroma: bool = False) -> NoiseModel:
     variances = torch.full((1, 3 if luma_chroma else 1, 1), sigma**2, dtype=torch.float64, device="cpu")
     return NoiseModel._of(torch.zeros_like(variances), variances, None, luma_chroma=luma_chroma)

@@ -133,8 +133,8 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             screening.pixels[row],
             amplify_noise(noise, settings.strength),
         )
-        if has_points or measured[row].fitted is not None:
-            noise = clamp_growth(noise, 1 if has_points else _MOST_GROWTH, (solved.peak - scale.offset) / scale.unit)
+        if measured[row].fitted is not None:
+            noise = clamp_growth(noise, _MOST_GROWTH, (solved.peak - scale.offset) / scale.unit)
         # On fainter noise than it knows, with no blur to undo and no gaps to fill, the network would only do harm.
         is_idle = isinstance(context.model, Identity) and not screening.fault_share(row)
         is_faint = is_idle and typical_sigma(noise) < MIN_TRAINED_SIGMA

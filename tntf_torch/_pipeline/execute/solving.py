@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._estimation.noise.algebra import noise_to_device, typical_variance, white_noise_model
+from ..._estimation.noise.algebra import flatten_curve, noise_to_device, typical_variance, white_noise_model
 from ..._estimation.noise.stabilising import Stabiliser
 from ..._estimation.pixels.point_sources import sky_floor
 from ..._estimation.pixels.statistics import FAR
@@ -73,14 +73,14 @@ def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     if first.method == "paper":
         return layer(z if weights is None else fill_gaps(z, weights), sigma(), kernel=model)
     floor = None if first.floor is None else to_per_picture_tensor([job.floor or 0.0 for job in jobs], z)
-    if first.has_points and kernel is not None:
-        sky = sky_floor(z, weights, kernel)
-        floor = sky if floor is None else sky.maximum(floor)
-    u = layer(z, kernel=model, noise=noise, data_weights=weights, floor=floor)
-    if first.has_points and kernel is not None:
-        residual = (z - blur_result(u, model)) * (1 if batch.valid is None else batch.valid)
-        u = smooth_background(u, residual, model, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
-    return u
+    if not first.has_points or kernel is None:
+        return layer(z, kernel=model, noise=noise, data_weights=weights, floor=floor)
+    sky = sky_floor(z, weights, kernel)
+    floor = sky if floor is None else sky.maximum(floor)
+    # Points come out sharpest if their own noise is ignored. Their background is smoothed afterwards, as it needs.
+    u = layer(z, kernel=model, noise=flatten_curve(noise), data_weights=weights, floor=floor)
+    residual = (z - blur_result(u, model)) * (1 if batch.valid is None else batch.valid)
+    return smooth_background(u, residual, model, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
 
 
 def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
