@@ -128,11 +128,9 @@ def test_the_curve_is_linear_between_levels_and_goes_on_above_them():
     np.testing.assert_allclose(model.variance(torch.from_numpy(levels)[None, None, None]).flatten(), expected)
 
 
-@pytest.mark.parametrize("factor", [1, 3, 9])
+@pytest.mark.parametrize("factor", [3, 9])
 def test_clamping_the_growth_changes_only_what_is_above_the_limit(factor):
     model = NoiseModel(torch.tensor([0.0, 0.5, 1.0]), torch.tensor([1.0, 3.0, 5.0]))
     clamped, levels = clamp_growth(model, factor, peak=100), torch.linspace(0, 100, 401).view(1, 1, 1, -1)
-    expected = (1 + 4 * levels).clamp_max(2 * factor)
-    at_knots = slice(None) if factor > 1 else slice(2, None)
-    assert torch.allclose(clamped.variance(levels)[..., at_knots], expected[..., at_knots], rtol=1e-3)
-    assert float(typical_variance(clamped)) == pytest.approx(2 if factor > 1 else 1.5, rel=1e-3)
+    assert torch.allclose(clamped.variance(levels), (1 + 4 * levels).clamp_max(2 * factor), rtol=1e-3)
+    assert float(typical_variance(clamped)) == pytest.approx(2, rel=1e-3)

@@ -28,7 +28,7 @@ from .screening import Screening
 # On a dark ground the brightest point sets the scale, up to this many times the noise.
 _MOST_CONTRAST = 2000
 # A few bright stars cannot show how the noise grows, and too steep a curve ruins them. So a measured variance stays
-# within this many times the typical one. Points that are deblurred come out sharpest with no growth at all.
+# within this many times the typical one.
 _MOST_GROWTH = 9
 
 

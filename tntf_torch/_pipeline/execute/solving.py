@@ -225,7 +225,7 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         variance = result_check.measure_variance(u, batch.noise, batch.by_place)
     if first.is_denoising and first.method != "paper":
         u, unexplained = result_check.limit_removal(batch.z, u, variance, batch.valid)
-        u = result_check.keep_peaks(batch.z, u, batch.valid)
+        u = result_check.keep_peaks(batch.z, u, variance, batch.valid)
         u -= estimate_bias(batch, u, variance)
     planes = torch.cat([u, result_check.expect_error(u, variance, batch.model.kernel)], 1) if maps_error else u
     checks = torch.stack([unexplained, has_failed.to(unexplained)], 1)

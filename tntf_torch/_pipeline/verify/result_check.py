@@ -17,8 +17,8 @@ _MOST_REMOVED = 4
 _SQUARE, _LEAST_PEAK = 32, 32
 # What is put back hardly counts towards a warning if it is fainter than this.
 _VISIBLE = 0.01
-# Between these values of the working scale, a peak goes from being denoised to being kept.
-_PEAKS = (1.2, 2.5)
+# Between these heights above the range, in deviations of its own noise, a peak goes from being denoised to being kept.
+_PEAKS = (10, 30)
 # After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
 _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
 # Sharp text and fine patterns come near this much ringing. Beyond it, what deblurring added fades as this power.
@@ -83,10 +83,11 @@ def limit_removal(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) 
     return returned.add_(u), _CELL**2 * shares.sum((1, 2, 3))
 
 
-def keep_peaks(z: Tensor, u: Tensor, valid: Tensor | None) -> Tensor:
+def keep_peaks(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
     """For denoising: the input stands around what rises far above the range, which the layers were not tuned for."""
     peaks = F.max_pool2d(u.amax(1, keepdim=True), _choose_cell(u), ceil_mode=True)
-    shares = from_cells(((peaks - _PEAKS[0]) / (_PEAKS[1] - _PEAKS[0])).clamp(0, 1), u)
+    heights = (peaks - 1) / (variance + 1e-20).sqrt()
+    shares = from_cells(((heights - _PEAKS[0]) / (_PEAKS[1] - _PEAKS[0])).clamp(0, 1), u)
     return torch.lerp(u, z, shares if valid is None else shares * valid)
 
 
