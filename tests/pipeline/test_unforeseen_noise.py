@@ -185,6 +185,12 @@ def test_a_far_star_changes_nothing(random, kernel):
     assert gain(picture + blur(star), GREY, np.s_[80:], kernel) > gain(picture, GREY, np.s_[80:], kernel) - 0.3
 
 
+def test_a_dim_photograph_with_a_far_star_is_not_taken_for_an_empty_sky(random):
+    scene, star = GREY / 4, np.zeros(GREY.shape)
+    picture, star[12, 12] = random.normal(blur(scene), 0.03), 1e6
+    assert gain(picture + blur(star), scene, np.s_[80:], BELL) > gain(picture, scene, np.s_[80:], BELL) - 0.3
+
+
 def test_a_far_star_under_a_thin_kernel_changes_nothing(random):
     kernel, star = load_kernel("motion:9,30").numpy(), np.zeros(GREY.shape)
     star[30, 30] = 1e5

@@ -10,15 +10,15 @@ from .statistics import FAR, PixelStatistics
 
 # The peak rises this many times further above the median than nine pixels in ten do.
 _OVER_THE_REST = 6
-# Empty ground spans less than this many deviations of the noise.
-_EMPTY = 12
+# Without its brightest tenth, empty ground spans less than this many deviations. Noise alone spans 3.6.
+_EMPTY = 4.5
 # A point, with any beside it, has at most this many times the flux that the kernel gives to its peak.
 _MOST_FLUX = 3
 
 
 def is_sparse(stats: PixelStatistics, sigma: float) -> bool:
     """Whether nearly all of a picture is dark beside its brightest parts. A far peak counts only on empty ground."""
-    is_empty = stats.brightest_hundredth - stats.darkest_hundredth < _EMPTY * sigma
+    is_empty = stats.brightest_tenth - stats.darkest_hundredth < _EMPTY * sigma
     counts = is_empty or stats.peak - stats.low < FAR * (stats.high - stats.low)
     return (stats.peak if counts else stats.high) - stats.median > _OVER_THE_REST * (
         stats.brightest_tenth - stats.median
