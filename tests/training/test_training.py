@@ -8,12 +8,15 @@ import pytest
 import torch
 import torch.nn.functional as F
 from PIL import Image
+from scipy import ndimage
 
 from tntf_torch import LearnedTNTF, LinearOperator, restore
 from tntf_torch._training.examples import Batch
 from tntf_torch._training.recipes.restoration import log_loss
+from tntf_torch._training.simulate import degradations, sensors
 from tntf_torch._training.simulate.batches import BatchKind, Samples
 from tntf_torch._training.simulate.blurs import _bicubic
+from tntf_torch._training.simulate.scenes import Scenes
 from tntf_torch._training.warm_start import revive_dead_units
 
 from helpers import degrade, photo, psnr, python, tntf, two_ranks
@@ -213,6 +216,17 @@ def test_the_bicubic_kernel_shrinks_as_torch_does(factor):
     first = (5 * factor - len(kernel)) // 2
     shrunk = F.conv2d(scene[..., first:, first:], kernel[None, None], stride=factor)
     torch.testing.assert_close(shrunk[..., :4, :4], expected)
+
+
+def test_the_truth_of_a_dim_blurred_scene_is_on_the_scale_of_its_picture(monkeypatch):
+    def dim(random, scene):
+        return sensors.capture(lambda: scene / 10, lambda: scene / 10)
+
+    monkeypatch.setattr(degradations, "SCENES", {"high range": 1})
+    monkeypatch.setitem(degradations.SOURCES, "photons", (dim, 1))
+    random, scenes, kernel = np.random.default_rng(0), Scenes([photo(96, colour=True)[0]]), np.full((1, 9), 1 / 9)
+    picture, truth, *_ = degradations.degrade_at_random(random, scenes, 48, 1, kernel=kernel)
+    assert picture == pytest.approx(ndimage.convolve(truth, kernel[None], mode="mirror"), rel=1e-4)
 
 
 def test_a_plain_crop_counts_for_less_after_a_blur_than_after_noise_alone():

@@ -5,6 +5,7 @@ The families in `HELD_OUT` are never fitted on, so that results on them show how
 
 import io
 from collections.abc import Callable
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -263,8 +264,8 @@ SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "none": (_noiseless, 0.17),
     "heavy tails": (_heavy_tails, 0.08),
 }
-# These keep the scene's values, but for an offset.
-_UNBIASED = ("white", "photons", "shared", "grain", "heavy tails")
+# These are linear in the scene's values, so a blur stays a blur.
+_LINEAR = ("white", "photons", "shared", "grain", "heavy tails")
 _CAMERAS = ("camera", "high ISO", "phone")
 _FILTERED = (*_CAMERAS, "grain")
 # Each with its chance, in the order in which they come.
@@ -302,7 +303,7 @@ def degrade_at_random(
     chances |= {"none": 3 * chances["none"]} if kind == "texture" else {}
     if kernel is not None:
         left_out = left_out.union(RESAMPLINGS)
-        chances = {name: chance for name, chance in chances.items() if name in _UNBIASED}
+        chances = {name: chance for name, chance in chances.items() if name in _LINEAR}
     source = _choose(random, chances)
     scene = _draw_scene(random, scenes, size, 3 if source in _CAMERAS else planes, kind)
     if kind != "sky" and random.random() < 0.17:
@@ -310,7 +311,8 @@ def degrade_at_random(
     scene = scene.astype(np.float32) if kind == "sky" else scene.astype(np.float32).clip(0, 1)
     scene = _light_a_window(random, scene) if kind == "high range" else scene
     sharp, scene = scene, scene if kernel is None else ndimage.convolve(scene, kernel[None], mode="mirror").clip(0)
-    capture, families = SOURCES[source][0](random, scene), [kind, source]
+    sensor, twin = SOURCES[source][0], deepcopy(random)  # So that the sharp scene can meet the same sensor.
+    capture, families = sensor(random, scene), [kind, source]
     truth, pair = capture.truth(), [capture.picture, capture.expose()]
     if source != "none" and source not in _CAMERAS and random.random() < 0.14:
         factor = log_uniform(random, 2, 8) ** -_draw_smooth_field(random, size, int(random.integers(2, 5)))
@@ -320,7 +322,7 @@ def degrade_at_random(
         step = _filter_noise(random, size, len(truth))
         pair = [(truth + step(each - truth)).clip(0, 1) for each in pair]
         families.append("filtered")
-    truth = truth if kernel is None else truth - scene + sharp
+    truth = truth if kernel is None else sensor(twin, sharp).truth()
     if len(truth) > planes:
         truth, *pair = (each.mean(0, keepdims=True) for each in (truth, *pair))
     for name, (make, chance) in (RESAMPLINGS | COMPRESSIONS).items():
