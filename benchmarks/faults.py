@@ -93,6 +93,15 @@ def draw_counts(random: Generator, scenes: Scenes) -> Case:
     return Case(random.poisson(truth) + 50 * _mark_spots(random, random.choice([0, 0.002])), truth)
 
 
+def draw_blurred_counts(random: Generator, scenes: Scenes) -> Case:
+    """So dim that most pixels have no photon."""
+    truth, kernel = (
+        _draw_photograph(random, scenes) ** 2 * log_uniform(random, 0.1, 5),
+        random_kernel(random, 8).numpy(),
+    )
+    return Case(_add_noise(random, random.poisson(_blur(truth, kernel).clip(0)), 0.002, 0.2), truth, kernel)
+
+
 def draw_crowded_stars(random: Generator, scenes: Scenes) -> Case:
     count, stars = round(log_uniform(random, 300, 8000)), np.zeros((1, SIDE, SIDE))
     np.add.at(
@@ -240,6 +249,7 @@ FAULTS: dict[str, Draw] = {
     "clipped noise": draw_clipped,
     "pattern": draw_pattern,
     "few counts": draw_counts,
+    "few counts, blurred": draw_blurred_counts,
     "crowded stars": draw_crowded_stars,
     "bright stars": draw_bright_stars,
     "high range": draw_high_range,

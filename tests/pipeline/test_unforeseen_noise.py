@@ -199,6 +199,12 @@ def test_a_far_star_under_a_thin_kernel_changes_nothing(random):
     assert gain(picture + star, GREY, np.s_[80:], kernel) > gain(picture, GREY, np.s_[80:], kernel) - 0.3
 
 
+def test_single_photons_are_not_deblurred_as_far_stars(random):
+    scene, kernel = (COLOUR[:96, :96] + 0.2) / 10, load_kernel("motion:7,0").numpy()
+    counts = random.poisson(ndimage.convolve(scene, kernel[..., None], mode="mirror"))
+    assert gain(random.normal(counts, 0.004), scene, kernel=kernel) > 15
+
+
 def test_stars_on_a_galaxy_keep_their_light_and_leave_it_smooth(random):
     galaxy, stars = 100 + 3000 * np.exp(-np.hypot(*np.indices(GREY.shape) - 80) / 12), np.zeros(GREY.shape)
     places = [(30, 30), (40, 120), (110, 60), (130, 130)]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._estimation.noise.algebra import flatten_curve, noise_to_device, typical_variance, white_noise_model
+from ..._estimation.noise.algebra import flatten_curve, typical_variance
+from ..._estimation.noise.model import NoiseModel
 from ..._estimation.noise.stabilising import Stabiliser
 from ..._estimation.pixels.point_sources import sky_floor
 from ..._estimation.pixels.statistics import FAR
@@ -29,7 +30,7 @@ from .lights import separate_lights
 from .pieces import Piece, PieceBatch, load_batch
 from .points import smooth_background
 
-# Under a blur, the light of a far value reaches this many pixels further. Its σ is this share of its height.
+# Under a blur, the light of a far value reaches this many pixels further. Its σ is at least this share of its height.
 _FAR_REACH, _FAR_SIGMA = 4, 0.002
 # Enough to spread a peak of twenty times white.
 _SPILL_ROUNDS = 40
@@ -95,9 +96,11 @@ def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
         return _apply_layer(batch._replace(z=near), layer) + excess
     is_near = 1 - max_filter((z.abs() > FAR).any(1, keepdim=True).to(z), _FAR_REACH)
     rest = _apply_layer(batch._replace(z=z * is_near, valid=is_near if valid is None else is_near * valid), layer)
-    peak, noise = z.abs().amax((1, 2, 3), keepdim=True).clamp_min(FAR), white_noise_model(_FAR_SIGMA)
+    peak = z.abs().amax((1, 2, 3), keepdim=True).clamp_min(FAR)
+    variance = (batch.noise.variance(peak).mean(1, keepdim=True) / peak**2).clamp_min(_FAR_SIGMA**2)[..., 0]
+    noise = NoiseModel._of(torch.zeros_like(variance), variance, None, luma_chroma=False)
     jobs = [job._replace(floor=None if job.floor is None else 0.0) for job in batch.jobs]
-    bright = PieceBatch(jobs, batch.model, noise_to_device(noise, z.device), z / peak, valid, None)
+    bright = PieceBatch(jobs, batch.model, noise, z / peak, valid, None)
     return rest.where(is_near > 0, peak * _apply_layer(bright, layer))
 
 
