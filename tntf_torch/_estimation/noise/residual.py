@@ -61,7 +61,8 @@ def _describe_structure(noisy: Tensor, removed: Tensor, smooth: Tensor, faintest
     peakedness = (squares.mean((4, 6)) / squares.sqrt().mean((4, 6)).square()).log().mean((3, 4))
     edges = smooth.diff(dim=3)[..., 1:].abs() + smooth.diff(dim=4)[..., 1:, :].abs()
     sizes = removed[..., 1:, 1:].abs()
-    along_edges = _correlate(*(x - x.mean((3, 4), keepdim=True) for x in (edges, sizes)), faintest)
+    edges, sizes = (each - each.mean((3, 4), keepdim=True) for each in (edges, sizes))
+    along_edges = _correlate(edges, sizes, faintest)
     return [4 * between_planes, 5 * direction, 8 * (peakedness - 0.4), 4 * along_edges]
 
 

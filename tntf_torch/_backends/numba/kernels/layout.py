@@ -14,7 +14,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from ..internals import WITHOUT_REFERENCE_COUNTS
-from .vectors import LANES, absolute, load, maximum, minimum, peek, poke, repeat_lanes, sqrt
+from .vectors import LANES, absolute, interleave, load, maximum, minimum, peek, poke, sqrt
 
 Array = NDArray[np.floating]
 
@@ -107,7 +107,8 @@ def double_row(out: Array, halved: Array) -> None:
     count = halved.shape[1]
     for group in range(GROUPS):
         for j in range(0, count, LANES):
-            first, second = repeat_lanes(load(halved[group], j, count))
+            weights = load(halved[group], j, count)
+            first, second = interleave(weights, weights)
             poke(out[group], 2 * j, first)
             poke(out[group], 2 * j + LANES, second)
 

@@ -135,20 +135,21 @@ def shift_lanes(_: Any, before: Any, a: Any) -> Any:
 
 
 @intrinsic
-def repeat_lanes(_: Any, a: Any) -> Any:
-    """Two vectors that hold each lane twice."""
+def interleave(_: Any, a: Any, b: Any) -> Any:
+    """Two vectors that take their lanes from `a` and `b` in turn."""
     pair = types.UniTuple(a, 2)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        orders = ([(start + lane) // 2 for lane in range(LANES)] for start in (0, LANES))
-        return context.make_tuple(builder, pair, [_shuffle(builder, values[0], order) for order in orders])
+        order = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
+        halves = (ir.Constant(ir.VectorType(_INDEX, LANES), half) for half in (order[:LANES], order[LANES:]))
+        return context.make_tuple(builder, pair, [builder.shuffle_vector(*values, half) for half in halves])
 
-    return pair(a), generate
+    return pair(a, b), generate
 
 
 @intrinsic
 def pair_sums(_: Any, a: Any, b: Any) -> Any:
-    """The sums of neighbouring lanes, those of `a` first: the adjoint of `repeat_lanes`."""
+    """The sums of neighbouring lanes, those of `a` first: the adjoint of interleaving a vector with itself."""
     even, odd = (ir.Constant(ir.VectorType(_INDEX, LANES), list(range(first, 2 * LANES, 2))) for first in (0, 1))
     return _lanewise(
         lambda builder, x, y: builder.fadd(builder.shuffle_vector(x, y, even), builder.shuffle_vector(x, y, odd)), a, b

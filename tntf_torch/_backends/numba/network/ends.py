@@ -6,11 +6,14 @@ Images are (groups, planes, H, W), and their units are (groups, planes).
 from typing import Any
 
 from ..kernels.layout import GROUPS, Array, around, inlined, serial, share
-from ..kernels.vectors import LANES, maximum, minimum, peek, poke
-from .patches import MAX_PATCH, PIXELS, copy_pixels, multiply_rows
+from ..kernels.vectors import LANES, broadcast, interleave, load, maximum, minimum, peek, poke, store
+from .patches import MAX_PATCH, copy_pixels
+from .products import multiply
 
 # Each plane has this many columns of the head: its thresholds, the four subpixels of its correction, and two spare.
 PLANE_COLUMNS = 16
+# The head takes this many pixels at a time: whole vectors, and whole blocks of the product.
+_PIXELS = 48
 # A threshold this far below its unit counts as zero.
 _LEAST_LOGARITHM = -32.0
 
@@ -47,40 +50,64 @@ def _exponentiate(x: Any) -> Any:
     return y * y
 
 
+@inlined
+def _transpose(x: Array, start: int, spare: int, columns: int) -> int:
+    """Turns `LANES` rows into `columns` vectors by perfect shuffles, and says at which of the two places they are."""
+    half, rows = columns * LANES // 2, LANES
+    while rows > 1:
+        for j in range(0, half, LANES):
+            first, second = interleave(peek(x, start + j), peek(x, start + half + j))
+            poke(x, spare + 2 * j, first)
+            poke(x, spare + 2 * j + LANES, second)
+        start, spare, rows = spare, start, rows // 2
+    return start
+
+
+@inlined
+def _read_factor(units: Array, maps: Array, group: int, plane: int, row: int, column: int) -> Any:
+    unit = broadcast(units[group], plane)
+    return unit * load(maps[group, plane, row], column, maps.shape[3]) if len(maps) else unit
+
+
+@inlined
+def _write_plane(outputs: Any, linear: Array, bias: Array, images: Any, factors: Any, place: Any) -> None:
+    """For one vector of pixels. `linear` has a vector for each of the plane's columns of the head."""
+    (new_u, new_w, thresholds), (u, w), (group, plane, row, column) = outputs, images, place
+    scale, correction_scale, unit, relative_sigma, largest = factors
+    local, most = _read_factor(unit, relative_sigma, group, plane, row, column), largest * unit[group, plane]
+    for band in range(GROUPS):
+        logarithm = minimum(peek(linear, band * LANES) + broadcast(bias, band), -_LEAST_LOGARITHM)
+        threshold = minimum(local * _exponentiate(logarithm), most)
+        store(thresholds[group, plane, row, band], column, thresholds.shape[4], threshold)
+    factor, (height, width) = _read_factor(scale, correction_scale, group, plane, row, column), u.shape[2:]
+    for i in range(2 * row, min(2 * row + 2, height)):
+        left = GROUPS + i % 2 * 2
+        corrections = interleave(
+            factor * (peek(linear, left * LANES) + broadcast(bias, left)),
+            factor * (peek(linear, (left + 1) * LANES) + broadcast(bias, left + 1)),
+        )
+        for half in range(2):
+            j = 2 * column + half * LANES
+            store(new_u[group, plane, i], j, width, load(u[group, plane, i], j, width) - corrections[half])
+            store(new_w[group, plane, i], j, width, load(w[group, plane, i], j, width) + corrections[half])
+
+
 @serial
 def predict(part: int, parts: int, rows: Array, outputs: Any, x: Array, head: Any, images: Any, factors: Any) -> None:
     """`outputs` are the new u and w, and the (groups, planes, h, 10, w) thresholds. `x` is (groups, rows, columns · C).
 
     `factors` are as in `HeadFactors`, with an empty array for a map that is absent.
     """
-    (new_u, new_w, thresholds), (matrix, bias), (u, w) = outputs, head, images
-    scale, correction_scale, unit, relative_sigma, largest = factors
-    (groups, planes, height, width), half_height, half_width = u.shape, thresholds.shape[2], thresholds.shape[4]
-    linear, exponential, (start, stop) = rows[1], rows[2], share(part, parts, groups * half_height)
+    (matrix, bias), (groups, planes, height, _, width) = head, outputs[2].shape
+    (channels, columns), (start, stop) = matrix.shape, share(part, parts, groups * height)
     for index in range(start, stop):
-        group, row = divmod(index, half_height)
-        for first in range(0, half_width, PIXELS):
-            count = min(PIXELS, half_width - first)
-            copy_pixels(rows[0], x[group, row], first, count, len(matrix))
-            multiply_rows(linear, rows[0], count, matrix)
-            for pixel in range(count):
-                for c in range(0, len(bias), LANES):
-                    value = peek(linear, pixel * MAX_PATCH + c) + peek(bias, c)
-                    poke(linear, pixel * MAX_PATCH + c, value)
-                    poke(exponential, pixel * MAX_PATCH + c, _exponentiate(minimum(value, -_LEAST_LOGARITHM)))
-            for plane in range(planes):
-                for pixel in range(count):
-                    column, at = first + pixel, pixel * MAX_PATCH + plane * PLANE_COLUMNS
-                    local, factor = unit[group, plane], scale[group, plane]
-                    most = largest * local
-                    if len(relative_sigma):
-                        local *= relative_sigma[group, plane, row, column]
-                    if len(correction_scale):
-                        factor *= correction_scale[group, plane, row, column]
-                    for band in range(GROUPS):
-                        thresholds[group, plane, row, band, column] = min(local * exponential[at + band], most)
-                    for i in range(2 * row, min(2 * row + 2, height)):
-                        for j in range(2 * column, min(2 * column + 2, width)):
-                            correction = factor * linear[at + GROUPS + i % 2 * 2 + j % 2]
-                            new_u[group, plane, i, j] = u[group, plane, i, j] - correction
-                            new_w[group, plane, i, j] = w[group, plane, i, j] + correction
+        group, row = divmod(index, height)
+        for first in range(0, width, _PIXELS):
+            count = min(_PIXELS, width - first)
+            copy_pixels(rows[0], x[group, row], first, count, channels)
+            multiply(rows[1], rows[0], matrix[0], (count, channels, columns), (columns, MAX_PATCH, 1, columns), False)
+            for pixel in range(0, count, LANES):
+                linear = rows[1][_transpose(rows[1], pixel * columns, _PIXELS * columns, columns) :]
+                for plane in range(planes):
+                    at, place = plane * PLANE_COLUMNS, (group, plane, row, first + pixel)
+                    _write_plane(outputs, linear[at * LANES :], bias[at:], images, factors, place)

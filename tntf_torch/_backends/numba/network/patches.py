@@ -11,7 +11,7 @@ from .products import ROWS, multiply
 
 # The longest patch, which is also the step between the rows of the scratch space.
 MAX_PATCH = 272
-PIXELS = 4 * ROWS
+_PIXELS = 4 * ROWS
 
 
 @inlined
@@ -32,7 +32,7 @@ def copy_pixels(out: Array, coarse: Array, first: int, count: int, channels: int
 
 
 @inlined
-def multiply_rows(out: Array, pixels: Array, count: int, matrix: Any) -> None:
+def _multiply_rows(out: Array, pixels: Array, count: int, matrix: Any) -> None:
     inner, columns = matrix.shape
     multiply(out, pixels, matrix[0], (count, inner, columns), (MAX_PATCH, MAX_PATCH, 1, columns), False)
 
@@ -46,10 +46,10 @@ def convolve(
     start, stop = share(part, parts, images * height)
     for index in range(start, stop):
         image, row = divmod(index, height)
-        for first in range(0, length // outputs, PIXELS):
-            count = min(PIXELS, length // outputs - first)
+        for first in range(0, length // outputs, _PIXELS):
+            count = min(_PIXELS, length // outputs - first)
             _gather(rows[0], fine[image], row, first, count, side, channels)
-            multiply_rows(rows[1], rows[0], count, matrix)
+            _multiply_rows(rows[1], rows[0], count, matrix)
             for pixel in range(count):
                 for c in range(0, outputs, LANES):
                     value = peek(rows[1], pixel * MAX_PATCH + c) + peek(bias, c)
@@ -66,10 +66,10 @@ def add_transposed(
     start, stop = share(part, parts, images * height // rows_together)
     for index in range(start * rows_together, stop * rows_together):
         image, row = divmod(index, height)
-        for first in range(0, length // inputs, PIXELS):
-            count = min(PIXELS, length // inputs - first)
+        for first in range(0, length // inputs, _PIXELS):
+            count = min(_PIXELS, length // inputs - first)
             copy_pixels(rows[0], coarse[image, row], first, count, inputs)
-            multiply_rows(rows[1], rows[0], count, matrix)
+            _multiply_rows(rows[1], rows[0], count, matrix)
             for i in range(side):
                 target = fine[image, 2 * row + i]
                 for pixel in range(count):
@@ -88,7 +88,7 @@ def sum_matrix_gradients(
     start, stop = share(part, parts, images * height)
     for index in range(start, stop):
         image, row = divmod(index, height)
-        for first in range(0, length // outputs, PIXELS):
-            count, pixels = min(PIXELS, length // outputs - first), coarse[image, row, first * outputs :]
+        for first in range(0, length // outputs, _PIXELS):
+            count, pixels = min(_PIXELS, length // outputs - first), coarse[image, row, first * outputs :]
             _gather(rows[0], fine[image], row, first, count, side, patch // side**2)
             multiply(sums[part, 0], rows[0], pixels, (patch, count, outputs), (outputs, 1, MAX_PATCH, outputs), True)

@@ -8,7 +8,7 @@ a multiple of `LANES`. A thread takes `TILES` tiles at a time, which stay in its
 from typing import Any
 
 from ..kernels.layout import Array, inlined, serial, share
-from ..kernels.vectors import LANES, if_at_least, maximum, peek, poke, splat
+from ..kernels.vectors import LANES, if_at_least, maximum, peek, poke, prefetch, splat
 from .products import ROWS, multiply
 
 Shape = tuple[int, int, int, int]
@@ -167,6 +167,17 @@ def _write_outputs(
                         poke(out, index, if_at_least(0.0, peek(other, index), 0.0, value))
 
 
+@inlined
+def _prefetch_tiles(x: Array, shape: Shape, first: int, below: int, position: int) -> None:
+    """One position's share of the pixels of `TILES` tiles, from `below` rows down. It arrives during the products."""
+    (_, height, width, channels), (image, top, left) = shape, _locate(first, shape)
+    row, piece = divmod(position, POSITIONS // 4)
+    start, length = ((image * height + top + below + row) * width + left) * channels, 4 * TILES * channels
+    begin, end = share(piece, POSITIONS // 4, length)
+    for index in range(begin, end, 16):
+        prefetch(x, start + index)
+
+
 @serial
 def convolve(
     part: int, parts: int, rows: Array, out: Array, x: Array, shape: Shape, filters: Array, ending: Any
@@ -180,6 +191,10 @@ def convolve(
         count = min(TILES, stop - first)
         _read_inputs(inputs, spare, halfway, x, shape, first, count)
         for position in range(POSITIONS):
+            _prefetch_tiles(x, shape, first + TILES, 1, position)
+            _prefetch_tiles(out, out_shape, first, 0, position)
+            if ending[0] != RECTIFY:
+                _prefetch_tiles(ending[2], out_shape, first, 0, position)
             a, result = inputs[position * SPACING :], products[position * SPACING :]
             multiply(
                 result,
