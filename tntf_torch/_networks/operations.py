@@ -96,6 +96,7 @@ class Operations:
         return x if memory is None else add_into(x, memory, retention[:, None, None])
 
     def apply_block(self, block: Residual, x: Tensor) -> Tensor:
+        """It may overwrite x."""
         return block(x)
 
     def go_down(self, convolution: nn.Conv2d, x: Tensor) -> Tensor:

@@ -24,8 +24,12 @@ def gaussian_smooth(x: Tensor, width: float) -> Tensor:
 
 def max_filter(x: Tensor, reach: int) -> Tensor:
     """The greatest value in the square that reaches this far from each pixel."""
-    for down, across in ((reach, 0), (0, reach)):
-        x = F.max_pool2d(x, (2 * down + 1, 2 * across + 1), 1, (down, across))
+    for dim, margins in ((-2, (0, 0, reach, reach)), (-1, (reach, reach))):
+        x, window = F.pad(x, margins, value=-math.inf), 1
+        # The window doubles with each pass, so a wide one costs little more than a narrow one.
+        while step := min(window, 2 * reach + 1 - window):
+            length = x.shape[dim] - step
+            x, window = x.narrow(dim, 0, length).maximum(x.narrow(dim, step, length)), window + step
     return x
 
 

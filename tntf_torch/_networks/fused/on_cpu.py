@@ -23,6 +23,11 @@ def _kernels() -> Any:
     return launcher("numba", "network.launch")
 
 
+def _may_reuse(features: Tensor, *other_inputs: Any) -> bool:
+    """Whether a kernel may write its result over these features."""
+    return may_overwrite(features, *other_inputs) and features.is_contiguous(memory_format=torch.channels_last)
+
+
 def _sum_pixels(grad: Tensor) -> Tensor:
     return grad.permute(0, 2, 3, 1).reshape(-1, grad.shape[1]).sum(0)
 
@@ -117,7 +122,7 @@ class NumbaOperations(Operations):
         # The kernels take an empty tensor for one that is absent.
         inputs = x, x[:0, :1] if sigma is None else sigma, x[:0] if memory is None else memory, code, retention
         bend = limit**-4
-        if may_overwrite(*inputs) and x.is_contiguous(memory_format=torch.channels_last):
+        if _may_reuse(*inputs):
             return _kernels().compress(*inputs, bend, in_place=True)
 
         def run(*inputs: Tensor) -> list[Tensor]:
@@ -136,6 +141,8 @@ class NumbaOperations(Operations):
         if x.dtype != torch.float32 or not _kernels().suits(*block.first.weight.shape[:2]):
             return super().apply_block(block, x)
         parameters = block.first.weight, block.first.bias, block.second.weight, block.second.bias
+        if _may_reuse(x, *parameters):
+            return _kernels().apply_block(x, *parameters, in_place=True)[0]
         return _Fused.apply(_kernels().apply_block, _pull_back_block, _define_block, x, *parameters)
 
     def go_down(self, convolution: nn.Conv2d, x: Tensor) -> Tensor:
@@ -149,7 +156,7 @@ class NumbaOperations(Operations):
         inputs: Any = x, convolution.weight, convolution.bias, skipped
         if x.dtype != torch.float32 or not _kernels().suits_patches(convolution.weight):
             return super().go_up(convolution, x, skipped)
-        if may_overwrite(*inputs) and skipped.is_contiguous(memory_format=torch.channels_last):
+        if _may_reuse(skipped, *inputs[:3]):
             return _kernels().add_transposed(skipped, *inputs[:3])
 
         def run(coarse: Tensor, weight: Tensor, bias: Tensor, fine: Tensor) -> list[Tensor]:

@@ -56,10 +56,14 @@ def _filter_transform() -> Tensor:
     return torch.from_numpy(np.kron(rows, rows).astype(np.float32))
 
 
-def _convolve_tiles(x: Tensor, taps: Tensor, bias: Tensor, kind: int, other: Tensor) -> Tensor:
-    """Correlate with (3, 3, C, K) taps, padding by 1. `kind` says how the `other` features come in."""
+def _convolve_tiles(x: Tensor, taps: Tensor, bias: Tensor, kind: int, other: Tensor, in_place: bool = False) -> Tensor:
+    """Correlate with (3, 3, C, K) taps, padding by 1. `kind` says how the `other` features come in.
+
+    The result may take their place, if they have their channels last.
+    """
     pixels, filters = _array(x), _filter_transform() @ taps.detach().reshape(9, -1)
-    out, ending = _allocate(x, len(x), len(bias), *x.shape[2:]), (kind, _array(bias), _array(other).ravel())
+    out = other if in_place else _allocate(x, len(x), len(bias), *x.shape[2:])
+    ending = kind, _array(bias), _array(other).ravel()
     threads.run(
         winograd.convolve, _scratch(x), _array(out).ravel(), pixels.ravel(), pixels.shape, _array(filters), ending
     )
@@ -67,11 +71,11 @@ def _convolve_tiles(x: Tensor, taps: Tensor, bias: Tensor, kind: int, other: Ten
 
 
 def apply_block(
-    x: Tensor, first: Tensor, first_bias: Tensor, second: Tensor, second_bias: Tensor
+    x: Tensor, first: Tensor, first_bias: Tensor, second: Tensor, second_bias: Tensor, in_place: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The result of a residual block, and the features between its two convolutions."""
     hidden = _convolve_tiles(x, first.permute(2, 3, 1, 0), first_bias, winograd.RECTIFY, x)
-    return _convolve_tiles(hidden, second.permute(2, 3, 1, 0), second_bias, winograd.ADD_OTHER, x), hidden
+    return _convolve_tiles(hidden, second.permute(2, 3, 1, 0), second_bias, winograd.ADD_OTHER, x, in_place), hidden
 
 
 def pull_back_block(grad: Tensor, hidden: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,8 @@ TILES = 2 * ROWS
 # Both are odd numbers of cache lines, which keeps the rows out of each other's cache sets.
 MAX_CHANNELS = 144
 SPACING = TILES * MAX_CHANNELS + 48
+# In float32 values.
+_CACHE_LINE = 16
 # What is done with the result, once the bias is added, and the `other` features.
 RECTIFY, ADD_OTHER, KEEP_WHERE_OTHER_IS_POSITIVE = range(3)
 
@@ -174,7 +176,7 @@ def _prefetch_tiles(x: Array, shape: Shape, first: int, below: int, position: in
     row, piece = divmod(position, POSITIONS // 4)
     start, length = ((image * height + top + below + row) * width + left) * channels, 4 * TILES * channels
     begin, end = share(piece, POSITIONS // 4, length)
-    for index in range(begin, end, 16):
+    for index in range(begin, end, _CACHE_LINE):
         prefetch(x, start + index)
 
 
