@@ -11,18 +11,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from tntf_torch import TNTF, load_kernel
+from tntf_torch import TNTF, LearnedTNTF, load_kernel
+from tntf_torch._layers.half_precision import store_in_half
 
 import peers
 from common import BOX, HERE, Rows, degrade, levin, megapixel, psnr, seconds, seven_pictures, timed
 
 _HEADER = ["first, and second", "first (s)", "second (s)", "ratio"]
 _BATCH, _PATCH, _FEW_STEPS, _MANY_STEPS = 8, 72, 5, 45
+# A shared machine's speed drifts, so each contender gets several turns.
+_TURNS = 5
 _TIME_RESTORE = """
 import sys, timeit, torch, warnings, tntf_torch
 warnings.simplefilter("ignore")
 for z, kernel in torch.load(sys.argv[1]):
-    print(min(timeit.repeat(lambda: tntf_torch.restore(z, kernel, method=sys.argv[2]), number=1, repeat=4)))
+    print(min(timeit.repeat(lambda: tntf_torch.restore(z, kernel, method=sys.argv[2]), number=1, repeat=3)))
 """
 
 
@@ -116,7 +119,7 @@ def restoring(data: Path, baseline: Path) -> Rows:
         torch.save([(z, None), (degrade(z, kernel, 0.01), kernel)], file.name)
         rounds = [
             [run_python(checkout, "-c", _TIME_RESTORE, file.name, method).split() for checkout, method in runs]
-            for _ in range(2)
+            for _ in range(_TURNS)
         ]
     old, new, fast = np.array(rounds, float).min(0)
     yield ["baseline", *old]
@@ -124,6 +127,17 @@ def restoring(data: Path, baseline: Path) -> Rows:
     yield ["times as fast as the baseline", *(old / new)]
     yield ['`method="fast"`', *fast]
     yield ["times as fast again", *(new / fast)]
+
+
+@torch.no_grad()
+def precision() -> Rows:
+    yield ["seconds for `LearnedTNTF`, 512² in colour", "float32", "bfloat16", "times as fast"]
+    z = torch.rand(1, 3, 512, 512)
+    for backend in ("conv", "numba"):
+        full, half = (LearnedTNTF.pretrained(backend=backend) for _ in range(2))
+        store_in_half(half, torch.bfloat16)
+        first, second = np.min([[seconds(layer, z, 0.05) for layer in (full, half)] for _ in range(_TURNS)], 0)
+        yield [f'`"{backend}"`', first, second, first / second]
 
 
 def time_training_step(checkout: Path, data: Path) -> float:
