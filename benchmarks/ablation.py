@@ -72,11 +72,13 @@ RULES = [
     Rule("put patterns back", "pattern", _VERIFY + "result_check._LEAST_PEAK", 1e12),
     Rule("reweight from the residual", "overlay", _VERIFY + "result_check._DISCOUNT", 0),
     Rule("take ringing back", "wrong kernel", _VERIFY + "result_check._FADING", 0),
+    Rule("keep shadows from turning black", "tone curve", _VERIFY + "result_check._SHADOW_SHARE", 0),
 ]
 
 
 def measure_gain(case: Case) -> float:
-    result, truth = restore(case.picture.astype(np.float32), case.kernel, channel_axis=0), case.view(case.truth)
+    result = restore(case.picture.astype(np.float32), case.kernel, channel_axis=0, gamma=case.gamma)
+    truth = case.view(case.truth)
     least = (_UNSEEN * np.ptp(np.quantile(truth, [0.01, 0.99]))) ** 2 + 1e-20
     before, after = (np.mean((case.view(x.astype(float)) - truth) ** 2) + least for x in (case.picture, result))
     return float(10 * np.log10(before / after))

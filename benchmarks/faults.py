@@ -209,6 +209,13 @@ def draw_rough_kernel(random: Generator, scenes: Scenes) -> Case:
     return Case(picture, truth, perturb_kernel(random, kernel).numpy())
 
 
+def draw_tone_curve(random: Generator, scenes: Scenes) -> Case:
+    """Blurred before a camera's curve, and given a measured kernel."""
+    truth, kernel = _draw_photograph(random, scenes), random_kernel(random, 8)
+    picture = _add_noise(random, _blur(truth**2.2, kernel.numpy()).clip(0) ** (1 / 2.2), 0.003, 0.01)
+    return Case(picture.clip(0, 1), truth, perturb_kernel(random, kernel).numpy(), gamma=2.2)
+
+
 def draw_points(random: Generator, scenes: Scenes, ground: str) -> Case:
     """Stars on a galaxy, beads on an empty ground, or a few cells and no points."""
     truth, spot = np.zeros((1, SIDE, SIDE)), np.zeros((15, 15))
@@ -268,6 +275,7 @@ FAULTS: dict[str, Draw] = {
     "overlay": draw_overlay,
     "wrong kernel": draw_wrong_kernel,
     "rough kernel": draw_rough_kernel,
+    "tone curve": draw_tone_curve,
     "galaxy": partial(draw_points, ground="galaxy"),
     "galaxy and far star": draw_far_star_on_galaxy,
     "beads": partial(draw_points, ground="empty"),

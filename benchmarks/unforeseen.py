@@ -34,6 +34,7 @@ class Case(NamedTuple):
     families: tuple[str, ...] = ()
     view: Callable[[np.ndarray], np.ndarray] = np.asarray
     """What the error is measured on."""
+    gamma: float | None = None
 
 
 class Outcome(NamedTuple):

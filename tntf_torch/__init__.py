@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ._layers.learned import LearnedTNTF
     from ._layers.prior import FrameletPrior
     from ._layers.solution import Solution
-    from ._physics.kernel_field import KernelField
+    from ._physics.kernels.field import KernelField
     from ._physics.linear_operator import LinearOperator
     from ._physics.models import blur
     from ._restore import restore
@@ -64,7 +64,7 @@ _MODULES = {
     "_layers.classical": ("TNTF",),
     "_layers.learned": ("LearnedTNTF",),
     "_layers.prior": ("FrameletPrior",),
-    "_physics.kernel_field": ("KernelField",),
+    "_physics.kernels.field": ("KernelField",),
     "_physics.models": ("blur",),
     "_estimation.noise.model": ("NoiseModel",),
     "_estimation.noise.white": ("estimate_noise",),

@@ -10,7 +10,7 @@ from ._axes import ChannelAxis
 from ._checks import as_device
 from ._containers import unpack
 from ._files.kernels import load_model
-from ._physics.kernel_field import KernelField
+from ._physics.kernels.field import KernelField
 from ._physics.models import VaryingBlur
 from ._pipeline.analyse.blind import find_blur
 from ._pipeline.analyse.screening import Screening

@@ -14,8 +14,8 @@ from ._containers import as_tensor, wrap_like
 from ._estimation.noise.model import NoiseModel
 from ._estimation.pixels.scale import nominal_range
 from ._files.volumes.kernels import VolumeKernel, load_volume_kernel, prepare_kernel
-from ._physics.kernel_field import KernelField
-from ._physics.optics import Microscope, Spacing, check_spacing
+from ._physics.kernels.field import KernelField
+from ._physics.kernels.optics import Microscope, Spacing, check_spacing
 from ._pipeline.info import RestorationInfo
 from ._pipeline.volumes.jobs import Volume, VolumeJob
 from ._pipeline.volumes.restorer import VolumeRestorer

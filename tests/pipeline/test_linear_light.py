@@ -45,3 +45,11 @@ def test_gaps_come_back_and_no_blur_needs_no_gamma():
 def test_a_bad_gamma(gamma):
     with pytest.raises(ValueError, match="gamma must be 'srgb' or a number"):
         restore(photo(32), KERNEL, gamma=gamma)
+
+
+def test_a_shadow_beside_bright_bars_does_not_turn_black():
+    clean = torch.full((1, 1, 96, 96), 0.15)
+    clean[..., 16:80, 20:80:24] = clean[..., 16:80, 21:80:24] = 0.95
+    picture = degrade(scipy_blur(clean**2.2, KERNEL, "mirror").relu() ** (1 / 2.2), None, 0.004)
+    # Without a floor, the ripples of this rough kernel reach 0.
+    assert restore(picture, "motion:12,33", gamma=2.2).min() > 0.05

@@ -4,7 +4,7 @@ import tifffile
 from scipy import ndimage, special
 
 from tntf_torch._files.volumes.kernels import load_volume_kernel, prepare_kernel
-from tntf_torch._physics.optics import Microscope
+from tntf_torch._physics.kernels.optics import Microscope
 
 from drawn import make_bell
 

@@ -14,7 +14,7 @@ from .._files.batch.processing import Finish, Loaded, Work
 from .._files.volumes.kernels import VolumeKernel, load_volume_kernel
 from .._files.volumes.stacks import Stack, list_stacks
 from .._files.volumes.zarr_stores import ZarrImage, ZarrOutput, is_zarr
-from .._physics.optics import Microscope, Spacing, check_spacing
+from .._physics.kernels.optics import Microscope, Spacing, check_spacing
 from .._pipeline.jobs import Findings
 from .._pipeline.volumes.jobs import Volume, VolumeJob
 from .._pipeline.volumes.restorer import VolumeRestorer

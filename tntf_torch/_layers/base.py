@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._backends import BACKENDS
 from .._checks import as_kernel, check_dims, check_option
 from .._physics.grid import BOUNDARIES
-from .._physics.kernel_field import KernelField
+from .._physics.kernels.field import KernelField
 from .._physics.models import ForwardModel
 from .inputs import Arguments, check_measurements
 from .solution import Solution as Solution  # Solutions that were pickled with a release look for it here.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._estimation.noise.algebra import concatenate_noise_models, map_noise, rescale_noise
 from .._estimation.noise.model import NoiseModel
-from .._physics.kernel_field import KernelField
+from .._physics.kernels.field import KernelField
 from .._physics.models import ForwardModel, VaryingBlur
 from .._warnings import RestorationWarning
 from .jobs import Job

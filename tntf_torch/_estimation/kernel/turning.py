@@ -13,9 +13,9 @@ import torch.nn.functional as F
 from scipy import optimize
 from torch import Tensor
 
+from ..._physics.kernels.interpolation import cubic_weights
 from ..._physics.smoothing import gaussian_smooth
 from ..._tensors.host import to_host
-from ..._tensors.interpolation import cubic_weights
 from . import windows
 from .fourier import find_peak_shifts
 from .pyramid import Level

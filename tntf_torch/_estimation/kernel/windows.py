@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._physics.grid import Grid
+from ..._physics.kernels.interpolation import cubic_weights
 from ..._physics.smoothing import gaussian_smooth
-from ..._tensors.interpolation import cubic_weights
 
 _LEAST_WINDOW, _SOFTENING = 11, 0.7
 # A kernel reaches as far as all but this share of its mass, and its window this much further.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._physics.optics import Spacing
+from ..._physics.kernels.optics import Spacing
 
 # Beads are at least this share of the brightest, and this many of its widths apart.
 _FAINTEST_BEAD, _LEAST_DISTANCE = 0.3, 6

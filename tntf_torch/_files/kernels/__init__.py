@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._checks import normalise_kernel
 from ..._physics import kernels
-from ..._physics.kernel_field import KernelField
+from ..._physics.kernels.field import KernelField
 from ..._physics.models import ForwardModel, make_model
 
 # For each shape: how to build it, its side for a first number of 1, and its form.

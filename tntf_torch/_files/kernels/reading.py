@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._physics.kernel_field import KernelField
 from ..._physics.kernels import check_side
+from ..._physics.kernels.field import KernelField
 from ..conversion import plain_page
 from ..picture import Page, optional_library
 from ..registry import SUFFIXES, read_picture, suffix_of

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._checks import as_kernel
 from ..._estimation.volumes.beads import change_voxel_size, extract_kernel
-from ..._physics.optics import MICROSCOPES, Microscope, Spacing, compute_microscope_kernel
+from ..._physics.kernels.optics import MICROSCOPES, Microscope, Spacing, compute_microscope_kernel
 from ..picture import optional_library
 from ..registry import read_picture
 from .stacks import list_stacks

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from ..._physics.optics import Microscope, Spacing
+from ..._physics.kernels.optics import Microscope, Spacing
 from ..formats.npy import take_channels_from
 from ..picture import Page, Picture
 from ..registry import SUFFIXES, suffix_of

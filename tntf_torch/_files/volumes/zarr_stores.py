@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._physics.optics import Spacing
+from ..._physics.kernels.optics import Spacing
 from ..picture import optional_library
 from .stacks import MICROMETRES
 

@@ -12,7 +12,7 @@ from ..._checks import check_dims, check_images, check_option, kernel_like
 from ..._tensors.host import to_device
 from ..._tensors.modes import full_precision, working_dtype
 from ..convolution import Convolution
-from ..kernel_field import KernelField
+from ..kernels.field import KernelField
 from ..measurements import Measurements, select_planes
 from ..steps.base import DataProblem, LeastSquaresStep
 from ..steps.fourier import FourierStep, WeightedFourierStep

@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._estimation.kernel import windows
+from ..._estimation.kernel.lights.stars import measure_stars
 from ..._estimation.kernel.pyramid import Level
 from ..._estimation.kernel.search.coarse_to_fine import LARGEST_WINDOW, SMALLEST_SIDE
-from ..._estimation.kernel.stars import measure_stars
 from ..._estimation.noise.algebra import typical_variance
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.point_sources import is_sparse

@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from ..._estimation.kernel import windows
+from ..._estimation.kernel.lights.streaks import find_streak
 from ..._estimation.kernel.pyramid import Level
 from ..._estimation.kernel.search.candidates import Candidate
 from ..._estimation.kernel.search.coarse_to_fine import LARGEST_WINDOW, polish_candidate, search_kernel
-from ..._estimation.kernel.streaks import find_streak
 from ..._estimation.kernel.tone import is_blurred_in_light, undo_tone_curve
 from ..._estimation.kernel.turning import estimate_turning_field
 from ..settings import SearchOptions

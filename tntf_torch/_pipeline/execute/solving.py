@@ -216,6 +216,9 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
     ):
         result = _deblur(pieces, batch, layer)
         u, variance, unexplained = _keep_where_better(batch, result) if first.is_kernel_uncertain else result
+        if isinstance(first.curve, ToneCurve):
+            black = to_per_picture_tensor([job.scale.zero for job in batch.jobs], u)
+            u = result_check.fill_shadows(batch.z, u, variance, first.model.kernel, black)
     else:
         u = _apply_layer(batch, layer)
     if first.has_points:

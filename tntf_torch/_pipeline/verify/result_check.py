@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._estimation.noise.model import NoiseModel
 from ..._physics.models import ForwardModel
-from ..._physics.smoothing import gaussian_smooth
+from ..._physics.smoothing import gaussian_smooth, max_filter
 from ..._tensors.complex import power
 
 _CELL = 4
@@ -23,6 +23,8 @@ _PEAKS = (10, 30)
 _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
 # Sharp text and fine patterns come near this much ringing. Beyond it, what deblurring added fades as this power.
 _MOST_RINGING, _FADING = 1.45, 6
+# A shadow keeps this share of the least light around it in the input, up to this many deviations of the noise.
+_SHADOW_SHARE, _SHADOW_DEVIATIONS = 0.5, 3
 # The squared error is  variance × (base + share × activity / (activity + knee × variance)) + lost × activity,  where
 # the activity is the result's local squared gradient. The rows are without and with a blur.
 _ERROR_TERMS = ((0.008, 0.31, 0.16, 0.015), (0.002, 0.15, 0.094, 0.06))
@@ -129,6 +131,13 @@ def limit_ringing(u: Tensor, blurred: Tensor, model: ForwardModel, variance: Ten
     ringing = _measure_ringing((u - blurred).mean(1, keepdim=True), model, variance)
     undone = 1 - (_MOST_RINGING / ringing).clamp_max(1) ** _FADING
     return torch.lerp(u, blurred, undone), undone.flatten()
+
+
+def fill_shadows(z: Tensor, u: Tensor, variance: Tensor, kernel: Tensor, black: Tensor) -> Tensor:
+    """For deblurring in linear light: the tone curve would turn a small undershoot in a shadow into a black blotch."""
+    darkest = -max_filter(black - gaussian_smooth(z, 1.0), max(kernel.shape[2:]) // 2)
+    sigma = variance.amin((2, 3), keepdim=True).sqrt()
+    return u.maximum(black + (_SHADOW_SHARE * darkest).minimum(_SHADOW_DEVIATIONS * sigma))
 
 
 def estimate_removed_variance(z: Tensor, u: Tensor, variance: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from ..._physics.smoothing import gaussian_smooth
 from ..._pipeline.verify.trials import solve_patches
 from ..loader import split_pictures
 from ..loop import Recipe, Report, Schedule, fit
-from ..simulate.example_files import load_or_simulate
+from ..simulate.examples.files import load_or_simulate
 from ..simulate.scenes import Scenes
 from ..simulate.sensors import log_uniform
 from ..simulate.shake import blur_unevenly, draw_kernels, draw_light, record_light

@@ -14,8 +14,8 @@ from ..._networks.shipped import NOISE_WEIGHTS
 from ..._networks.weights_file import write_half_precision
 from ..loader import split_pictures
 from ..loop import Recipe, Report, Schedule, fit
-from ..simulate.example_files import load_or_simulate
-from ..simulate.noise_examples import BLOCKS, KINDS, NoiseExample, simulate_noise_example
+from ..simulate.examples.files import load_or_simulate
+from ..simulate.examples.noise import BLOCKS, KINDS, NoiseExample, simulate_noise_example
 from ..simulate.scenes import Scenes
 
 _BATCH, _VALIDATION_SHARE = 64, 1 / 20

@@ -17,8 +17,8 @@ from ..._physics.noise import BAND_SHARES
 from ..loader import split_pictures
 from ..loop import Recipe, Report, Schedule, fit
 from ..simulate.degradations import HELD_OUT
-from ..simulate.example_files import load_or_simulate
-from ..simulate.noise_check_examples import NoiseCheckExample, simulate_check_example
+from ..simulate.examples.files import load_or_simulate
+from ..simulate.examples.noise_check import NoiseCheckExample, simulate_check_example
 from ..simulate.scenes import Scenes
 
 # For grey and for colour. Grey is harder, and has as many times more examples.

@@ -9,8 +9,8 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from ..._physics import kernels
+from ..._physics.kernels.interpolation import cubic_weights
 from ..._physics.linear_operator import LinearOperator
-from ..._tensors.interpolation import cubic_weights
 from .sensors import log_uniform
 
 

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from ..._physics.colour import to_luma_chroma, to_rgb
 from . import drawings, sensors
-from .noise_examples import blur_at_random, draw_grey_photograph, draw_photograph
+from .examples.noise import blur_at_random, draw_grey_photograph, draw_photograph
 from .scenes import Scenes
 from .sensors import Capture, log_uniform
 

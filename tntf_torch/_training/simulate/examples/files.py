@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..._atomic import atomic_write
+from ...._atomic import atomic_write
 
 _EXAMPLES_PER_FILE = 1000
 

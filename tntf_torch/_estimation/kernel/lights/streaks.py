@@ -7,10 +7,10 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from . import windows
-from .lights import Light, find_lights
-from .pyramid import Level
-from .tone import ROUGH_GAMMA
+from .. import windows
+from ..pyramid import Level
+from ..tone import ROUGH_GAMMA
+from .finding import Light, find_lights
 
 # A streak is at most this wide and at least this long, in pixels, and rises by this share of white.
 _WIDEST, _SHORTEST, _FAINTEST = 11, 10, 0.1

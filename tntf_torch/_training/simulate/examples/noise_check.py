@@ -6,18 +6,18 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..._estimation.noise.blocks import cell_energies
-from ..._estimation.noise.clipping import describe_clipping, weigh_by_level
-from ..._estimation.noise.fit import FittedNoise, fit_noise
-from ..._estimation.noise.residual import describe_residual, split_into_blocks
-from ..._estimation.noise.stabilising import choose_stabilisers
-from ..._estimation.pixels.scale import Scale
-from ..._estimation.pixels.statistics import compute_statistics
-from ..._networks.estimation.noise_check import NoiseEvidence
-from ..._physics.noise import mean_power
-from ..._pipeline.verify.probe import solve_sample, take_sample
-from .degradations import HELD_OUT, degrade_at_random
-from .scenes import Scenes
+from ...._estimation.noise.blocks import cell_energies
+from ...._estimation.noise.clipping import describe_clipping, weigh_by_level
+from ...._estimation.noise.fit import FittedNoise, fit_noise
+from ...._estimation.noise.residual import describe_residual, split_into_blocks
+from ...._estimation.noise.stabilising import choose_stabilisers
+from ...._estimation.pixels.scale import Scale
+from ...._estimation.pixels.statistics import compute_statistics
+from ...._networks.estimation.noise_check import NoiseEvidence
+from ...._physics.noise import mean_power
+from ...._pipeline.verify.probe import solve_sample, take_sample
+from ..degradations import HELD_OUT, degrade_at_random
+from ..scenes import Scenes
 
 _SIZE = 192
 # In this share of the examples the first estimate is spoilt, so that the network learns to read the evidence.

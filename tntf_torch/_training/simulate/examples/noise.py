@@ -8,12 +8,12 @@ from numpy.random import Generator
 from scipy import ndimage, signal
 from torch import Tensor
 
-from ..._estimation.noise.blocks import NEGLIGIBLE, cell_energies, cut_blocks, describe_blocks
-from ..._physics.colour import to_luma_chroma
-from . import drawings, sensors
-from .blurs import random_kernel
-from .scenes import Scenes
-from .sensors import log_uniform
+from ...._estimation.noise.blocks import NEGLIGIBLE, cell_energies, cut_blocks, describe_blocks
+from ...._physics.colour import to_luma_chroma
+from .. import drawings, sensors
+from ..blurs import random_kernel
+from ..scenes import Scenes
+from ..sensors import log_uniform
 
 BLOCKS = 144
 # For grey and for colour: how many examples of each kind there are, relatively. The mixture has all the sensors below.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .lights import Light, find_lights, subtract_sky
+from .finding import Light, find_lights, subtract_sky
 
 _LEAST_STARS, _SKY_CELL, _LARGEST_REACH = 6, 48, 30
 # The stars that fit, within this many times their noise and this share of their light, must be most of the lights.

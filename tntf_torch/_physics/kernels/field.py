@@ -5,7 +5,7 @@ from typing import Any
 import torch  # noqa: F401  For the examples.
 from torch import Tensor, nn
 
-from .._checks import as_kernel
+from ..._checks import as_kernel
 
 
 class KernelField(nn.Module):

@@ -1,0 +1,1 @@
+"""Kernels read from stars, beads and streaks of light."""

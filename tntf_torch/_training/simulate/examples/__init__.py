@@ -1,0 +1,1 @@
+"""Examples for the networks that measure noise, and the files that keep them."""
