@@ -11,7 +11,7 @@ from ..._networks.estimation.noise_check import NoiseEvidence
 from ..._physics import colour
 from ..._physics.noise import interpolate, variance_at
 from ..._tensors.constants import constant
-from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, cell_energies, cosines, describe_blocks, describe_shapes
+from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, cell_energies, describe_blocks, describe_shapes
 from .fit import FittedNoise
 
 # The mean brightness within a block is read over squares of this side.
@@ -45,27 +45,6 @@ def split_into_blocks(images: Tensor) -> Tensor:
     return images.unflatten(3, (-1, BLOCK)).unflatten(2, (-1, BLOCK)).transpose(3, 4).flatten(2, 3)
 
 
-def _correlate(first: Tensor, second: Tensor, faintest: Tensor) -> Tensor:
-    powers = [each.square().mean((3, 4)) + faintest for each in (first, second)]
-    return (first * second).mean((3, 4)) / (powers[0] * powers[1]).sqrt()
-
-
-def _describe_structure(noisy: Tensor, removed: Tensor, smooth: Tensor, faintest: Tensor) -> list[Tensor]:
-    """Texture is alike in all planes, has a direction, repeats, and lies along edges. Noise seldom does."""
-    between_planes = _correlate(removed, removed.roll(1, 1), faintest).abs() * (removed.shape[1] > 1)
-    rising, falling = noisy[..., 1:, 1:] - noisy[..., :-1, :-1], noisy[..., 1:, :-1] - noisy[..., :-1, 1:]
-    direction = _correlate(rising + falling, rising - falling, faintest).abs()
-    basis = cosines(BLOCK, removed)
-    squares = (basis @ removed @ basis.T).square() + faintest[..., None, None]
-    squares = squares.unflatten(4, (4, 4)).unflatten(3, (4, 4))
-    peakedness = (squares.mean((4, 6)) / squares.sqrt().mean((4, 6)).square()).log().mean((3, 4))
-    edges = smooth.diff(dim=3)[..., 1:].abs() + smooth.diff(dim=4)[..., 1:, :].abs()
-    sizes = removed[..., 1:, 1:].abs()
-    edges, sizes = (each - each.mean((3, 4), keepdim=True) for each in (edges, sizes))
-    along_edges = _correlate(edges, sizes, faintest)
-    return [4 * between_planes, 5 * direction, 8 * (peakedness - 0.4), 4 * along_edges]
-
-
 def describe_residual(sample: BlockSample, smoothed: Tensor, first: FittedNoise) -> Evidence:
     """`first` is on the working scale, and `smoothed` is the sample solved with it."""
     noisy, smooth = split_into_blocks(sample.values), split_into_blocks(smoothed)
@@ -85,12 +64,12 @@ def describe_residual(sample: BlockSample, smoothed: Tensor, first: FittedNoise)
 
     of_removed, of_result = to_logs(cell_energies(removed).flatten(3)), to_logs(cell_energies(smooth).flatten(3))
     detail = smooth - smooth.mean((3, 4), keepdim=True)
+    powers = [each.square().mean((3, 4)) + faintest for each in (removed, detail)]
     summaries = [
-        *_describe_structure(noisy, removed, smooth, faintest),
         *describe_shapes(removed, faintest),
-        3 * _correlate(removed, detail, faintest),
+        3 * (removed * detail).mean((3, 4)) / (powers[0] * powers[1]).sqrt(),
         expected / 3,
-        (to_logs(removed.square().mean((3, 4)) + faintest) - expected) / 2,
+        (to_logs(powers[0]) - expected) / 2,
         (of_removed[..., 1:].mean(3) - expected) / 2,
     ]
     diagonal = constant(tuple(range(1, BANDS**2, BANDS + 1)), noisy.new_empty(0, dtype=torch.long))

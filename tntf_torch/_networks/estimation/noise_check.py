@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from .noise import BANDS, FEATURES, make_perceptron
 
 CELLS = BANDS**2
-# Beside the picture's own features, a block has the cells of what was removed, five of the result, and 12 summaries.
-_FEATURES, _WIDTH = FEATURES + CELLS + 5 + 12, 64
+# Beside the picture's own features, a block has the cells of what was removed, five of the result, and 8 summaries.
+_FEATURES, _WIDTH = FEATURES + CELLS + 5 + 8, 64
 _CLIPPING_FEATURES = 11
 # The level may vary with the place as cosines of up to this many half waves along each axis.
 _WAVES = 3
