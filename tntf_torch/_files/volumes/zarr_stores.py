@@ -96,8 +96,9 @@ class ZarrOutput:
         group.attrs[_SETTINGS] = settings
 
     def open(self) -> None:
-        array = _library().open_group(self.partial, mode="r+")[self.source.level["path"]]
-        self.array = array.with_config({"write_empty_chunks": True})
+        # A chunk's file marks its tile as done, so empty ones are written too. An array reads this as it opens.
+        with _library().config.set({"array.write_empty_chunks": True}):
+            self.array = _library().open_group(self.partial, mode="r+")[self.source.level["path"]]
 
     def has(self, corner: tuple[int, ...]) -> bool:
         """Whether the tile that starts at this index is done. zarr gives a chunk its name once it is whole."""
