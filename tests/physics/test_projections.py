@@ -49,3 +49,15 @@ def test_the_short_way_gives_the_same_result_and_gradient_in_fewer_calls(layer, 
     long, long_calls = solved()
     torch.testing.assert_close(short, long)
     assert short_calls < 0.8 * long_calls
+
+
+@torch.no_grad()
+def test_an_empty_imaginary_part_takes_the_range_of_the_real_one():
+    image, random = photo(96) + 0j, torch.Generator().manual_seed(0)
+    lines = (torch.rand(96, generator=random) < 0.2) | (torch.fft.fftfreq(96).abs() < 0.04)
+    mri = LinearOperator(lambda x: torch.fft.fft2(x, norm="ortho") * lines, like=image)
+    z = mri.forward(image + 0.01 * 2**0.5 * torch.randn(image.shape, dtype=image.dtype, generator=random))
+    measuring, told = LearnedTNTF.pretrained(), LearnedTNTF.pretrained()
+    told._has_unit_range = True
+    errors = [(layer(z, 0.01, operator=mri) - image).norm() for layer in (measuring, told)]
+    assert errors[0] < 1.05 * errors[1]

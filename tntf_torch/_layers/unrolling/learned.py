@@ -164,6 +164,8 @@ class UnrolledNetwork:
         sigma, unit = observation.data.sigma / gain, like.new_ones(())
         if self._is_equivariant and not self.has_unit_range:
             measured = measure_range(problem.grid.crop(like), transfer.mean_power, observation.luma_chroma)
+            # An operator may carry one channel's errors into a nearly empty one, such as an imaginary part.
+            measured = measured if model.is_channelwise else measured.amax(1, keepdim=True)
             unit = measured.maximum(sigma) + _LEAST_RANGE
         sigma = (sigma / unit).clamp_min(MIN_TRAINED_SIGMA if is_lossy else MIN_SIGMA)
         plan: Plan = self._bind(self.modules["planner"], "planner", like.dtype)(
