@@ -33,6 +33,10 @@ def max_filter(x: Tensor, reach: int) -> Tensor:
     return x
 
 
+def min_filter(x: Tensor, reach: int) -> Tensor:
+    return -max_filter(-x, reach)
+
+
 def dilate_mask(mask: Tensor, steps: int) -> Tensor:
     """By about `steps` pixels in every direction."""
     for step in range(steps):

@@ -65,15 +65,19 @@ def clamp_growth(model: NoiseModel, factor: float, peak: float) -> NoiseModel:
     return NoiseModel._of(levels, variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 
+def constant_noise_model(variances: Tensor, spectrum: Tensor | None = None, *, luma_chroma: bool = False) -> NoiseModel:
+    """With these (B, C, 1) variances at every level."""
+    return NoiseModel._of(torch.zeros_like(variances), variances, spectrum, luma_chroma=luma_chroma)
+
+
 def flatten_curve(model: NoiseModel) -> NoiseModel:
     """The model with its typical variance at every level."""
-    variances = typical_variance(model)[..., 0]
-    return NoiseModel._of(torch.zeros_like(variances), variances, model.spectrum, luma_chroma=model.luma_chroma)
+    return constant_noise_model(typical_variance(model)[..., 0], model.spectrum, luma_chroma=model.luma_chroma)
 
 
 def white_noise_model(sigma: float, *, luma_chroma: bool = False) -> NoiseModel:
     variances = torch.full((1, 3 if luma_chroma else 1, 1), sigma**2, dtype=torch.float64, device="cpu")
-    return NoiseModel._of(torch.zeros_like(variances), variances, None, luma_chroma=luma_chroma)
+    return constant_noise_model(variances, luma_chroma=luma_chroma)
 
 
 def typical_sigma(model: NoiseModel) -> float:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._physics.smoothing import max_filter, weighted_local_mean
+from ..._physics.smoothing import min_filter, weighted_local_mean
 from .statistics import FAR, PixelStatistics
 
 # The peak rises this many times further above the median than nine pixels in ten do.
@@ -45,4 +45,4 @@ def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor) 
 
 def sky_floor(z: Tensor, data_weights: Tensor | None, kernel: Tensor) -> Tensor:
     """The darkest place near each pixel. A point only adds to the sky, so this stops the dark rings around it."""
-    return -max_filter(-weighted_local_mean(z, data_weights, 1.0), max(kernel.shape[-2:]))
+    return min_filter(weighted_local_mean(z, data_weights, 1.0), max(kernel.shape[-2:]))

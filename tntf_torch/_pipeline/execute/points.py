@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._physics.models import ForwardModel
-from ..._physics.smoothing import gaussian_smooth, max_filter, weighted_local_mean
+from ..._physics.smoothing import gaussian_smooth, max_filter, min_filter, weighted_local_mean
 
 # A point rises this many deviations of the noise above the background, plus this share of the background itself.
 _NOISE_FACTOR, _BACKGROUND_SHARE = 10, 0.5
@@ -19,7 +19,7 @@ _SMOOTHING, _POINT_RADIUS, _RING_WIDTH = 0.8, 3, 4.0
 def smooth_background(u: Tensor, residual: Tensor, model: ForwardModel, sigma: Tensor) -> Tensor:
     """For (B, 1, H, W) results whose sky is at 0. `sigma` is the noise at each pixel."""
     smooth = gaussian_smooth(u, _SMOOTHING)
-    background = max_filter(-max_filter(-smooth, _POINT_RADIUS), _POINT_RADIUS)
+    background = max_filter(min_filter(smooth, _POINT_RADIUS), _POINT_RADIUS)
     least_height = _NOISE_FACTOR * sigma + _BACKGROUND_SHARE * background.relu()
     halos = model.forward((smooth - background - least_height).relu().nan_to_num(0, 0))
     visible = 1 / (1 + (2 * halos / least_height).square().square())

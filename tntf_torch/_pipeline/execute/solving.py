@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._estimation.noise.algebra import flatten_curve, typical_variance
-from ..._estimation.noise.model import NoiseModel
+from ..._estimation.noise.algebra import constant_noise_model, flatten_curve, typical_variance
 from ..._estimation.noise.stabilising import Stabiliser
 from ..._estimation.pixels.point_sources import sky_floor
 from ..._estimation.pixels.statistics import FAR
@@ -98,9 +97,8 @@ def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
     rest = _apply_layer(batch._replace(z=z * is_near, valid=is_near if valid is None else is_near * valid), layer)
     peak = z.abs().amax((1, 2, 3), keepdim=True).clamp_min(FAR)
     variance = (batch.noise.variance(peak).mean(1, keepdim=True) / peak**2).clamp_min(_FAR_SIGMA**2)[..., 0]
-    noise = NoiseModel._of(torch.zeros_like(variance), variance, None, luma_chroma=False)
     jobs = [job._replace(floor=None if job.floor is None else 0.0) for job in batch.jobs]
-    bright = PieceBatch(jobs, batch.model, noise, z / peak, valid, None)
+    bright = PieceBatch(jobs, batch.model, constant_noise_model(variance), z / peak, valid, None)
     return rest.where(is_near > 0, peak * _apply_layer(bright, layer))
 
 

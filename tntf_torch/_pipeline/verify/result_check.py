@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._estimation.noise.model import NoiseModel
 from ..._physics.models import ForwardModel
-from ..._physics.smoothing import gaussian_smooth, max_filter
+from ..._physics.smoothing import gaussian_smooth, min_filter
 from ..._tensors.complex import power
 
 _CELL = 4
@@ -135,7 +135,7 @@ def limit_ringing(u: Tensor, blurred: Tensor, model: ForwardModel, variance: Ten
 
 def fill_shadows(z: Tensor, u: Tensor, variance: Tensor, kernel: Tensor, black: Tensor) -> Tensor:
     """For deblurring in linear light: the tone curve would turn a small undershoot in a shadow into a black blotch."""
-    darkest = -max_filter(black - gaussian_smooth(z, 1.0), max(kernel.shape[2:]) // 2)
+    darkest = min_filter(gaussian_smooth(z, 1.0) - black, max(kernel.shape[2:]) // 2)
     sigma = variance.amin((2, 3), keepdim=True).sqrt()
     return u.maximum(black + (_SHADOW_SHARE * darkest).minimum(_SHADOW_DEVIATIONS * sigma))
 
