@@ -236,6 +236,13 @@ def test_ringing_is_taken_back(random):
         assert gain(picture, GREY, kernel=BELL) > -0.3
 
 
+def test_sparse_readings_are_not_smoothed_into_the_gaps_between_them(random):
+    depth, is_read = 5 + GREY, random.random(GREY.shape) < 0.3
+    picture = random.normal(depth, 0.1) * is_read
+    result = restore(picture)
+    assert not result[~is_read].any() and psnr(result[is_read], depth[is_read]) > psnr(picture[is_read], depth[is_read])
+
+
 @pytest.mark.parametrize("value", [0, -9999, -3.4e38, 3.4e38])
 @pytest.mark.parametrize("kernel", [None, BELL])
 def test_values_that_mean_no_reading_are_left_out_and_kept(random, value, kernel):
@@ -258,10 +265,18 @@ def test_many_outliers(random, scene, kind):
     assert psnr(restore(picture), scene) > psnr(ndimage.median_filter(picture, 3, axes=(0, 1)), scene) + 3
 
 
-@pytest.mark.parametrize(("kernel", "least"), [(None, 2), (BELL, 1)])
-def test_a_mosaic_keeps_its_colours(random, kernel, least):
+BAYER = np.array([[0, 1], [1, 2]])
+X_TRANS = np.array([list(map(int, row)) for row in ("110112", "112110", "201021", "112110", "110112", "021201")])
+
+
+@pytest.mark.parametrize(
+    ("filters", "kernel", "least"),
+    [(BAYER, None, 2), (BAYER, BELL, 1), (BAYER.repeat(2, 0).repeat(2, 1), None, 1), (X_TRANS, None, 0)],
+    ids=["Bayer", "blurred Bayer", "quad Bayer", "X-Trans"],
+)
+def test_a_mosaic_keeps_its_colours(random, filters, kernel, least):
     def sample(scene):
-        colours = np.add(*np.indices(GREY.shape) % 2)
+        colours = filters[*np.indices(GREY.shape) % len(filters)]
         return np.take_along_axis(scene * [0.6, 1, 0.5], colours[..., None], 2)[..., 0]
 
     picture = sample(COLOUR if kernel is None else blur(COLOUR)) + random.normal(0, 0.02, GREY.shape)

@@ -24,8 +24,8 @@ class RestorationInfo:
     """The two maps are (H, W): tensors beside a tensor's picture, and otherwise NumPy arrays.
 
     Attributes:
-        noise: what the picture was solved with, allowances included, in its own units. A mosaic has four planes. None
-            if no pixel was valid.
+        noise: what the picture was solved with, allowances included, in its own units. For a mosaic it has a plane
+            for each place in the pattern. None if no pixel was valid.
         kernel: (h, w), (C, h, w) or a `KernelField`, as it was repaired or found. None is no blur.
         invalid: true where a pixel was left out, in any channel.
         method: "learned", "fast", "tntf" or "paper". If the channels differ, their methods are joined by "+".

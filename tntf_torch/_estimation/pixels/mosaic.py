@@ -1,31 +1,87 @@
-"""A colour mosaic that was stored as a grey picture: its four planes must not be smoothed into each other."""
+"""A colour mosaic that was stored as a grey picture: its planes must not be smoothed into each other.
 
+Its colours are waves that stand out from the frequencies beside them, and that have the same phase in nearby blocks.
+"""
+
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._tensors.complex import power
 from ..._tensors.constants import constant
-from ..noise.blocks import BLOCK, sample_blocks
+from ..._tensors.dtypes import precise_dtype
+from ..._tensors.host import to_device, to_host
+from ..noise.blocks import cut_squares
 
-# In cycles a pixel: the mosaic's two frequencies, and one between them at which a picture has at least as much power.
-_FREQUENCIES = (0, 1 / 2, 5 / 16)
-# The mean log power at the mosaic's frequencies is this much above that beside them. Chance gives a quarter of it.
-_LEAST_EXCESS = 1.0
-_BLOCKS, _SMALLEST_SIDE = 144, 3 * BLOCK
+# Bayer's pattern repeats every 2 pixels, quad Bayer every 4, and X-Trans every 6. A block's side is a multiple of each.
+_PERIODS, _BLOCK = (2, 3, 4, 6), 12
+# Phases are compared within tiles of this many blocks along each axis, at this many places along each axis.
+_BLOCKS, _TILES = 4, 4
+_TILE = _BLOCKS * _BLOCK + 2
+# Chance reaches neither this coherence, nor this excess of the mean log power.
+_LEAST_COHERENCE, _LEAST_EXCESS = 0.1, 1.0
+# A period must explain this share of the waves.
+_EXPLAINED_SHARE = 0.98
+# The noise is measured on patches of at least this side, at up to this many places along each axis.
+_PATCH, _PATCHES = 6, 64
 
 
-def are_mosaics(images: Tensor, invalid: Tensor | None) -> Tensor:
-    """(B,), for (B, 1, H, W) pictures: whether they repeat every two pixels, both down and across."""
-    if min(images.shape[2:]) < _SMALLEST_SIDE:
-        return images.new_zeros(len(images), dtype=torch.bool)
-    blocks = sample_blocks(images, invalid, together=True, most=_BLOCKS, without_far_values=False).values[:, 0]
-    index = torch.arange(BLOCK, dtype=blocks.dtype, device=blocks.device)
-    window = (torch.pi * (index + 0.5) / BLOCK).sin().square()
-    waves = window * (2 * torch.pi * constant(_FREQUENCIES, blocks)[:, None] * index).cos()
-    waves = waves / waves.norm(dim=1, keepdim=True)
-    blocks = blocks - blocks.mean((2, 3), keepdim=True)
-    floor = 1e-4 * blocks.square().mean((2, 3), keepdim=True) + 1e-12
-    powers = ((waves @ blocks @ waves.T).square() + floor).log().mean(1)
-    diagonal = powers[:, 1, 1] - powers[:, 1, 2].maximum(powers[:, 2, 1])
+def _sample_squares(images: Tensor, invalid: Tensor | None, side: int, step: int, most: int) -> Tensor:
+    """(B, N, side, side) floats from (B, 1, H, W), with NaN where invalid. They start at multiples of `step`."""
+    counts = [(size - side) // step + 1 for size in images.shape[2:]]
+    starts = (step * np.linspace(0, count - 1, min(count, most)).astype(int) for count in counts)
+    tops, lefts = (to_device(each, images.device) for each in starts)
+    squares = cut_squares(images, tops, lefts, side)[:, 0].to(precise_dtype(images.dtype))
+    return squares if invalid is None else squares.masked_fill(cut_squares(invalid, tops, lefts, side)[:, 0], math.nan)
+
+
+def _transform_blocks(tiles: Tensor) -> Tensor:
+    """(B, tiles, blocks, blocks, side, side). The Laplacian leaves nothing of a slope, whose phases would agree too."""
+    bends = (tiles[..., 1:-1].diff(2, -2) + tiles[..., 1:-1, :].diff(2, -1)).float().nan_to_num(0, 0, 0)
+    return torch.fft.fft2(bends.unflatten(2, (_BLOCKS, -1)).unflatten(4, (_BLOCKS, -1)).transpose(3, 4))
+
+
+def _measure_excess(spectra: Tensor) -> Tensor:
+    """(B, side, side): how far the mean log power stands above that on either side, both down and across."""
+    sizes = spectra.abs().flatten(1, 3)
+    powers = 2 * (sizes + 0.01 * sizes.mean((2, 3), keepdim=True) + 1e-30).log().mean(1)
+    down, across = ((powers.roll(1, axis) + powers.roll(-1, axis)) / 2 for axis in (1, 2))
+    return powers - down.maximum(across)
+
+
+def _measure_coherence(spectra: Tensor) -> Tensor:
+    """(B, side, side): the mean cosine between the phases of two blocks of a tile."""
+    phases = spectra.sgn()
+    # Blocks in one row or column share its stripes and edges, so those pairs are left out.
+    rows, columns, singles = (power(part).flatten(1, -3).sum(1) for part in (phases.sum(3), phases.sum(2), phases))
+    pairs = power(phases.sum((2, 3))).sum(1) - rows - columns + singles
+    return pairs / ((_BLOCKS - 1) ** 2 * singles).clamp_min(1)
+
+
+def find_mosaic_periods(images: Tensor, invalid: Tensor | None) -> Tensor:
+    """(B,), for (B, 1, H, W) pictures: after how many pixels they repeat, both down and across. 1 is no mosaic."""
+    if min(images.shape[2:]) < _TILE:
+        return images.new_ones(len(images), dtype=torch.long)
+    spectra = _transform_blocks(_sample_squares(images, invalid, _TILE, _TILE // 2, _TILES))
+    excess = _measure_excess(spectra)
+    waves = (_measure_coherence(spectra) - _LEAST_COHERENCE).relu() * excess.relu()
+    is_clear = (waves > 0) & (excess > _LEAST_EXCESS)
     # Stripes repeat along one axis alone.
-    straight = (powers[:, 0, 1] - powers[:, 0, 2]).minimum(powers[:, 1, 0] - powers[:, 2, 0])
-    return diagonal.maximum(straight) > _LEAST_EXCESS
+    is_mosaic = is_clear[:, 1:, 1:].flatten(1).any(1) | (is_clear[:, 0, 1:].any(1) & is_clear[:, 1:, 0].any(1))
+    explained = torch.stack([waves[:, :: _BLOCK // n, :: _BLOCK // n].sum((1, 2)) for n in _PERIODS], 1)
+    fits = explained > _EXPLAINED_SHARE * waves.sum((1, 2))[:, None]
+    # A pattern that no period explains is part of the scene.
+    return constant(_PERIODS, explained).where(fits, _BLOCK).amin(1).where(is_mosaic & fits.any(1), 1).long()
+
+
+def estimate_mosaic_noise(images: Tensor, invalid: Tensor | None, period: int) -> list[float]:
+    """The white σ of each picture: the least deviation, in any direction, of patches that hold the same colours.
+
+    The planes of a long period cannot show it, since in them the scene's detail is aliased and looks like noise.
+    """
+    (patches,) = to_host(_sample_squares(images, invalid, period * math.ceil(_PATCH / period), period, _PATCHES))
+    whole = [each[each.isfinite().all(1)].double() for each in patches.flatten(2)]
+    variances = [torch.linalg.eigvalsh(each.T.cov())[0] if len(each) > 1 else 0 for each in whole]
+    return [math.sqrt(max(variance, 0)) for variance in variances]

@@ -42,25 +42,31 @@ def find_candidates(values: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([extremes, corners.flatten(2).mT], 1), torch.stack([top, bottom], 1)
 
 
+def _follow_ends(grey: Tensor, is_colour: Tensor) -> Tensor:
+    """(4, ..., W − 4): after each place, the next four values that do not have the colour, or NaN."""
+    width = grey.shape[-1]
+    others = grey.expand_as(is_colour).masked_fill(is_colour, torch.nan)
+    packed = F.pad(others.gather(3, is_colour.byte().argsort(dim=3, stable=True)), (0, 4), value=torch.nan)
+    passed = (~is_colour).cumsum(3)[..., : width - 4]
+    return torch.stack([packed.gather(3, passed + step) for step in range(4)])
+
+
 def _count_ends(lines: Tensor, colours: Tensor) -> Tensor:
     """(5, B, candidates): the right ends of runs in (B, C, N, W) lines, and the steep, varied, mixed and single."""
     is_colour = (lines[:, None] == colours[..., None, None]).all(2)
     # A corner's colour counts only in the runs that start at an edge.
     is_colour = torch.cat([is_colour[:, :EXTREMES], is_colour[:, EXTREMES:].byte().cummin(3).values.bool()], 1)
-    is_end = is_colour[..., :-4] & ~(
-        is_colour[..., 1:-3] | is_colour[..., 2:-2] | is_colour[..., 3:-1] | is_colour[..., 4:]
-    )
+    is_end = is_colour[..., :-4] & ~is_colour[..., 1:-3]
     if can_read(is_end) and not is_end.any():
         return is_end.new_zeros(5, *colours.shape[:2], dtype=torch.long)
     grey = lines.double().mean(1, keepdim=True)
-    first, second, steps = (
-        (grey[..., 1:-3] - grey[..., :-4]).abs(),
-        (grey[..., 2:-2] - grey[..., :-4]).abs(),
-        grey.diff().abs(),
-    )
-    following = (steps[..., 2:-1] + steps[..., 3:]) / 2
+    # The readings may be sparse, as a lidar's are, so the gaps between them are skipped.
+    readings = _follow_ends(grey, is_colour)
+    is_end &= readings[-1].isfinite()
+    (first, second), following = (readings[:2] - grey[..., :-4]).abs(), readings[1:].diff(dim=0).abs().mean(0)
     is_single = ~torch.cat([is_colour[..., :1], is_colour[..., :-5]], 3)
-    kinds = (second > _STEP_RATIO * following) & (following > 0), following > 0, first < _MIXED_RISE * second, is_single
+    is_mixed = (first < _MIXED_RISE * second) & ~is_colour[..., 2:-2]
+    kinds = (second > _STEP_RATIO * following) & (following > 0), following > 0, is_mixed, is_single
     return torch.stack([is_end.sum((2, 3)), *((is_end & kind).sum((2, 3)) for kind in kinds)])
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from typing import Literal, NamedTuple
 
@@ -12,7 +13,7 @@ from ..._backends.shortcuts import try_shortcut
 from ..._checks import check_broadcast
 from ..._estimation.noise.algebra import as_luma_chroma_noise, select_noise, to_channel_noise, white_noise_model
 from ..._estimation.noise.model import NoiseModel
-from ..._estimation.pixels.mosaic import are_mosaics
+from ..._estimation.pixels.mosaic import estimate_mosaic_noise, find_mosaic_periods
 from ..._estimation.pixels.photographs import are_photographs
 from ..._physics.models import Blur, ForwardModel, Identity, VaryingBlur
 from ..._physics.tone import ToneCurve
@@ -159,27 +160,29 @@ def _add_jobs(screening: Screening, parts: Sequence[_Part], settings: Settings) 
         picture.findings.warnings.extend(warning.about(label) for warning in context.findings.warnings)
 
 
-def _halve_kernel(kernel: Tensor) -> Tensor:
-    """The blur between the pixels of one colour of a mosaic. Each tap is shared among the nearest of those."""
+def _shrink_kernel(kernel: Tensor, period: int) -> Tensor:
+    """The blur between the pixels of one plane of a mosaic. Each tap is shared among the nearest of those."""
     for _ in range(2):
         offsets = torch.arange(kernel.shape[2]).to(kernel) - kernel.shape[2] // 2
-        reach = math.ceil(offsets.abs().max() / 2)
-        shares = 1 - (offsets / 2 - torch.arange(-reach, reach + 1).to(kernel)[:, None]).abs()
+        reach = math.ceil(offsets.abs().max() / period)
+        shares = 1 - (offsets / period - torch.arange(-reach, reach + 1).to(kernel)[:, None]).abs()
         kernel = (shares.relu() @ kernel).mT
     return kernel
 
 
-def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], settings: Settings) -> None:
+def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], period: int, settings: Settings) -> None:
+    contexts, shrink = [part.context for part in parts], partial(_shrink_kernel, period=period)
+    contexts = [each._replace(model=each.model.map_kernels(shrink), is_undersampled=True) for each in contexts]
+    if period > 2 and isinstance(contexts[0].noise, str):
+        contexts = [
+            each._replace(noise=white_noise_model(sigma), sigma=sigma / each.nominal)
+            for each, sigma in zip(contexts, estimate_mosaic_noise(whole.values, whole.invalid, period), strict=True)
+        ]
+    parts = [part._replace(context=context) for part, context in zip(parts, contexts, strict=True)]
     for part in parts:
-        part.picture.findings.notes.append("it is a colour mosaic, whose four planes are restored apart")
-    parts = [
-        part._replace(
-            context=part.context._replace(model=part.context.model.map_kernels(_halve_kernel), is_undersampled=True)
-        )
-        for part in parts
-    ]
-    for down, across in product((0, 1), repeat=2):
-        region = slice(None), slice(down, None, 2), slice(across, None, 2)
+        part.picture.findings.notes.append(f"it is a colour mosaic, whose {period**2} planes are restored apart")
+    for down, across in product(range(period), repeat=2):
+        region = slice(None), slice(down, None, period), slice(across, None, period)
         label = f"plane ({down}, {across})"
         planes = [_select_channel(part, None, 1)._replace(region=region, label=label) for part in parts]
         _add_jobs(whole.select_plane(*region[1:]), planes, settings)
@@ -197,11 +200,13 @@ def _prepare_alike(
         and not _is_searched(pairs[0][0], settings)
         and isinstance(parts[0].context.model, Identity | Blur | VaryingBlur)
     )
-    mosaics = to_host(are_mosaics(whole.values, whole.invalid))[0].tolist() if may_be_mosaic else [0] * len(parts)
-    layouts = zip(_are_one_job(whole, parts[0].context), mosaics, strict=True)
-    for (is_one_job, is_mosaic), rows in group_indices(layouts).items():
-        if is_mosaic:
-            _add_mosaic_jobs(whole.part(rows), [parts[row] for row in rows], settings)
+    periods = (
+        to_host(find_mosaic_periods(whole.values, whole.invalid))[0].tolist() if may_be_mosaic else [1] * len(parts)
+    )
+    layouts = zip(_are_one_job(whole, parts[0].context), map(int, periods), strict=True)
+    for (is_one_job, period), rows in group_indices(layouts).items():
+        if period > 1:
+            _add_mosaic_jobs(whole.part(rows), [parts[row] for row in rows], period, settings)
         elif is_one_job:
             _add_jobs(whole.part(rows), [_select_channel(parts[row], None, channels) for row in rows], settings)
         else:
