@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, stats
 
 from tntf_torch import LearnedTNTF, NoiseModel, RestorationWarning, load_kernel, restore
@@ -90,6 +90,16 @@ def test_stripes(random, shape):
 def test_a_fence_is_not_taken_for_stripes(random):
     scene = GREY + 0.2 * (np.arange(160) % 13 < 3)
     assert gain(scene + random.normal(0, 0.03, GREY.shape), scene) > 4
+
+
+def test_lines_of_text_are_not_taken_for_stripes(random):
+    pen = ImageDraw.Draw(page := Image.new("L", (192, 192), 235))
+    for top in range(0, 192, 8):
+        pen.text((0, top), "".join(random.choice(list("etaoinshrdlucmfwyp TA"), 90)), 20, ImageFont.load_default(8))
+    scene = np.asarray(page) / 255
+    with warnings.catch_warnings(action="ignore"):
+        result = restore(scene + random.normal(0, 0.02, scene.shape))
+    assert np.abs((result - scene).mean(1)).max() < 0.02
 
 
 @pytest.mark.parametrize("given", [{}, {"noise": NoiseModel([0.05, 1, 30, 3000], np.square([0.005, 0.1, 3, 300]))}])
@@ -237,10 +247,15 @@ def test_ringing_is_taken_back(random):
 
 
 def test_sparse_readings_are_not_smoothed_into_the_gaps_between_them(random):
-    depth, is_read = 5 + GREY, random.random(GREY.shape) < 0.3
+    depth, is_read = 1 + GREY + np.linspace(0, 8, 160), random.random(GREY.shape) < 0.3
     picture = random.normal(depth, 0.1) * is_read
     result = restore(picture)
     assert not result[~is_read].any() and psnr(result[is_read], depth[is_read]) > psnr(picture[is_read], depth[is_read])
+
+
+def test_the_zeros_between_single_photons_are_readings(random):
+    light, response = 0.3 * GREY, random.normal(1, 0.03, GREY.shape)
+    assert gain(random.poisson(light * response) / response, light) > 10
 
 
 @pytest.mark.parametrize("value", [0, -9999, -3.4e38, 3.4e38])

@@ -16,6 +16,8 @@ _MEDIAN_SIZE = 0.6745
 _WEAKEST, _STRONGEST = 0.25, 15
 # Below this frequency, in cycles a pixel, the scene has more power than the stripes have.
 _LOWEST_FREQUENCY = 0.07
+# A step below this share of the stripes' strength hardly counts, or the exact zeros of an integer picture would rule.
+_UNSEEN_STEP = 0.3
 
 
 def _measure_spread(x: Tensor) -> Tensor:
@@ -57,8 +59,14 @@ def measure_stripe_strength(values: Tensor, invalid: Tensor | None) -> Tensor:
     return strength.where(is_striped, 0)[..., 0]
 
 
+def _is_smoother(after: Tensor, before: Tensor, strength: Tensor) -> Tensor:
+    """(B, C, 1, 1), for the steps between columns. The logarithm lets the plain parts decide, and not the edges."""
+    after, before = ((steps / (_UNSEEN_STEP * strength[..., None])).square().log1p() for steps in (after, before))
+    return (after - before).nanmean((2, 3), keepdim=True) < 0
+
+
 def measure_offsets(values: Tensor, invalid: Tensor | None, strength: Tensor) -> Tensor:
-    """(B, C, 1, W): a Wiener estimate, from the usual step between each two columns."""
+    """(B, C, 1, W): a Wiener estimate, from the usual step between each two columns. Zero unless it smooths them."""
     rows, strength = _sample_rows(values, invalid, _MEASURED_ROWS), strength[..., None]
     differences = rows.diff()
     steps = _median_down(differences).nan_to_num()
@@ -72,4 +80,6 @@ def measure_offsets(values: Tensor, invalid: Tensor | None, strength: Tensor) ->
         scatter.square() / (2 * rows.shape[2]) + strength.square() * (_LOWEST_FREQUENCY / (frequencies + 1e-6)) ** 4
     )
     gains = strength.square() / (strength.square() + others).clamp_min(torch.finfo(rows.dtype).tiny)
-    return torch.fft.irfft(torch.fft.rfft(mirrored) * gains)[:, :, None, : profile.shape[2]]
+    offsets = torch.fft.irfft(torch.fft.rfft(mirrored) * gains)[:, :, None, : profile.shape[2]]
+    # Lines of text also have a usual step, but to subtract it would put stripes into the paper between the letters.
+    return offsets.where(_is_smoother(differences - offsets.diff(), differences, strength), 0)

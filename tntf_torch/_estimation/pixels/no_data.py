@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._physics.smoothing import dilate_mask
+from ..._tensors.host import median_along
 from ..._tensors.modes import can_read
 
 # This many rows and as many columns are looked at, beside the rows of the least and the greatest value.
@@ -20,6 +21,8 @@ _STEP_RATIO, _LEAST_SHARE = 4, 0.6
 # Resampling has mixed a pixel with the fill if it rises less than this share of the way, at this share of the ends.
 _MIXED_RISE, _MIXED_SHARE = 0.8, 0.3
 _FEWEST_ENDS = 4
+# Sparse readings may be single photons if half are within this share of the median. The zeros are then readings too.
+_PHOTON_SPREAD = 0.2
 EXTREMES = 2
 """The first candidates are the least and the greatest value, and the rest are the four corners."""
 
@@ -51,14 +54,22 @@ def _follow_ends(grey: Tensor, is_colour: Tensor) -> Tensor:
     return torch.stack([packed.gather(3, passed + step) for step in range(4)])
 
 
+def _are_alike(heights: Tensor) -> Tensor:
+    """(B, candidates, 1, 1), for the heights of the readings above each candidate, with NaN between them."""
+    median = median_along(heights.flatten(2), 2)[..., None, None]
+    return median_along((heights - median).abs().flatten(2), 2)[..., None, None] < _PHOTON_SPREAD * median
+
+
 def _count_ends(lines: Tensor, colours: Tensor) -> Tensor:
     """(5, B, candidates): the right ends of runs in (B, C, N, W) lines, and the steep, varied, mixed and single."""
     is_colour = (lines[:, None] == colours[..., None, None]).all(2)
     # A corner's colour counts only in the runs that start at an edge.
     is_colour = torch.cat([is_colour[:, :EXTREMES], is_colour[:, EXTREMES:].byte().cummin(3).values.bool()], 1)
     is_end = is_colour[..., :-4] & ~is_colour[..., 1:-3]
-    if can_read(is_end) and not is_end.any():
-        return is_end.new_zeros(5, *colours.shape[:2], dtype=torch.long)
+    if can_read(is_end):  # Most lines have no end, and need no more work.
+        if not (has_end := is_end.any(3).flatten(0, 1).any(0)).any():
+            return is_end.new_zeros(5, *colours.shape[:2], dtype=torch.long)
+        lines, is_colour, is_end = (each[:, :, has_end] for each in (lines, is_colour, is_end))
     grey = lines.double().mean(1, keepdim=True)
     # The readings may be sparse, as a lidar's are, so the gaps between them are skipped.
     readings = _follow_ends(grey, is_colour)
@@ -66,7 +77,9 @@ def _count_ends(lines: Tensor, colours: Tensor) -> Tensor:
     (first, second), following = (readings[:2] - grey[..., :-4]).abs(), readings[1:].diff(dim=0).abs().mean(0)
     is_single = ~torch.cat([is_colour[..., :1], is_colour[..., :-5]], 3)
     is_mixed = (first < _MIXED_RISE * second) & ~is_colour[..., 2:-2]
-    kinds = (second > _STEP_RATIO * following) & (following > 0), following > 0, is_mixed, is_single
+    has_gaps = is_colour[..., 2:-2] | is_colour[..., 3:-1] | is_colour[..., 4:]
+    is_varied = (following > 0) & ~(has_gaps & _are_alike(first.where(is_end, torch.nan)))
+    kinds = is_varied & (second > _STEP_RATIO * following), is_varied, is_mixed, is_single
     return torch.stack([is_end.sum((2, 3)), *((is_end & kind).sum((2, 3)) for kind in kinds)])
 
 

@@ -37,7 +37,8 @@ def _remove_stripes(screening: Screening, strengths: Tensor, contexts: Sequence[
     values, invalid = screening.values.to(precise_dtype(screening.values.dtype)), screening.invalid
     for lines, strength in zip(("columns", "rows"), strengths.unbind(1), strict=True):
         if strength.any():
-            values = values - measure_offsets(values, invalid, to_device(strength, values.device, values.dtype))
+            offsets = measure_offsets(values, invalid, to_device(strength, values.device, values.dtype))
+            values, strength = values - offsets, strength * to_host(offsets.flatten(2).any(2))[0]
         for context, size in zip(contexts, strength.amax(1).tolist(), strict=True):
             context.findings.notes.extend(
                 [f"stripes: offsets of about {size:.3g} were taken from the {lines}"] * (size > 0)
