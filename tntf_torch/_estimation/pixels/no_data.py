@@ -21,7 +21,7 @@ _STEP_RATIO, _LEAST_SHARE = 4, 0.6
 # Resampling has mixed a pixel with the fill if it rises less than this share of the way, at this share of the ends.
 _MIXED_RISE, _MIXED_SHARE = 0.8, 0.3
 _FEWEST_ENDS = 4
-# Sparse readings may be single photons if half are within this share of the median. The zeros are then readings too.
+# Sparse readings may be single photons if half are within this share of their median.
 _PHOTON_SPREAD = 0.2
 EXTREMES = 2
 """The first candidates are the least and the greatest value, and the rest are the four corners."""
@@ -54,10 +54,15 @@ def _follow_ends(grey: Tensor, is_colour: Tensor) -> Tensor:
     return torch.stack([packed.gather(3, passed + step) for step in range(4)])
 
 
-def _are_alike(heights: Tensor) -> Tensor:
-    """(B, candidates, 1, 1), for the heights of the readings above each candidate, with NaN between them."""
-    median = median_along(heights.flatten(2), 2)[..., None, None]
-    return median_along((heights - median).abs().flatten(2), 2)[..., None, None] < _PHOTON_SPREAD * median
+def _choose_ends(colours: Tensor, is_colour: Tensor, is_end: Tensor, heights: Tensor) -> Tensor:
+    """The ends to judge by. Those before short runs count only for want of others, and none do among photons."""
+    is_short = is_colour[..., 2:-2] | is_colour[..., 3:-1] | is_colour[..., 4:]
+    short, long = ((is_end & kind).sum((2, 3)) for kind in (is_short, ~is_short))
+    heights = heights.where(is_end, torch.nan).flatten(2)
+    median = median_along(heights, 2)
+    are_alike = median_along((heights - median[..., None]).abs(), 2) < _PHOTON_SPREAD * median
+    are_photons = (colours == 0).all(2) & are_alike & (short > long)
+    return (~is_short | (long < _LINES)[..., None, None]) & ~are_photons[..., None, None]
 
 
 def _count_ends(lines: Tensor, colours: Tensor) -> Tensor:
@@ -77,8 +82,7 @@ def _count_ends(lines: Tensor, colours: Tensor) -> Tensor:
     (first, second), following = (readings[:2] - grey[..., :-4]).abs(), readings[1:].diff(dim=0).abs().mean(0)
     is_single = ~torch.cat([is_colour[..., :1], is_colour[..., :-5]], 3)
     is_mixed = (first < _MIXED_RISE * second) & ~is_colour[..., 2:-2]
-    has_gaps = is_colour[..., 2:-2] | is_colour[..., 3:-1] | is_colour[..., 4:]
-    is_varied = (following > 0) & ~(has_gaps & _are_alike(first.where(is_end, torch.nan)))
+    is_varied = (following > 0) & _choose_ends(colours, is_colour, is_end, first)
     kinds = is_varied & (second > _STEP_RATIO * following), is_varied, is_mixed, is_single
     return torch.stack([is_end.sum((2, 3)), *((is_end & kind).sum((2, 3)) for kind in kinds)])
 
