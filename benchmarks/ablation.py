@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import torch
 
 from tntf_torch import restore
+from tntf_torch._estimation.kernel import mismatch
 from tntf_torch._pipeline.execute import solving
 from tntf_torch._training.simulate.scenes import Scenes
 
@@ -30,10 +32,11 @@ class Rule(NamedTuple):
     """The value that switches it off."""
 
 
-_NOISE, _PIXELS = "_estimation.noise.", "_estimation.pixels."
+_NOISE, _PIXELS, _MISMATCH = "_estimation.noise.", "_estimation.pixels.", "_estimation.kernel.mismatch."
 _ANALYSE, _EXECUTE, _VERIFY = "_pipeline.analyse.", "_pipeline.execute.", "_pipeline.verify."
 RULES = [
     Rule("measure the noise again", "random", _ANALYSE + "noise._check_noise", lambda s, c, noises, b: noises),
+    Rule("tell texture from noise", "fine pattern", _VERIFY + "noise_check._TEXTURE_ODDS", math.inf),
     Rule("let it vary with the place", "random", _VERIFY + "noise_check._CHANCE_BY_PLACE", math.inf),
     Rule("correct the bias of clipping", "clipped noise", _VERIFY + "noise_check._LEAST_CLIPPED", math.inf),
     Rule("but not a slight one", "few counts", _VERIFY + "noise_check._CHANCE_BIAS", 1e-10),
@@ -41,15 +44,19 @@ RULES = [
     Rule("solve a root or a logarithm", "high range", _NOISE + "stabilising._LEAST_GAIN", math.inf),
     Rule("remove stripes", "stripes", _NOISE + "stripes._SHORTEST", math.inf),
     Rule("but not very strong ones", "artwork", _NOISE + "stripes._STRONGEST", math.inf),
+    Rule("nor lines of text", "small print", _NOISE + "stripes._is_smoother", lambda *_: torch.tensor(True)),
     Rule("split a mosaic", "mosaic", _PIXELS + "mosaic._LEAST_EXCESS", math.inf),
+    Rule("also one of a longer period", "wide mosaic", _PIXELS + "mosaic._PERIODS", (2,)),
     Rule("split unrelated channels", "unrelated channels", _PIXELS + "photographs._LEAST_CORRELATION", -math.inf),
     Rule("split unequal channels", "unrelated channels", _PIXELS + "photographs._MOST_IMBALANCE", math.inf),
     Rule("read a JPEG's quality", "JPEG", _NOISE + "compression._LEAST_EVIDENCE", math.inf),
     Rule("allow for block edges", "blurred JPEG", _NOISE + "compression._ERROR_PER_EXCESS", 0),
     Rule("but not for strong ones", "pixel art", _ANALYSE + "model_errors._MOST_DEBLOCKING", math.inf),
     Rule("allow for a small error in any kernel", "blurred JPEG", _ANALYSE + "model_errors.LEAST_KERNEL_ERROR", 0),
-    Rule("allow for a wrong kernel", "wrong kernel", "_estimation.kernel.mismatch._UNDERSTATEMENT", 0),
+    Rule("allow for a wrong kernel", "wrong kernel", _MISMATCH + "_UNDERSTATEMENT", 0),
+    Rule("but not for a flat spectrum", "blurred pattern", _MISMATCH + "_measure_decay", lambda _: mismatch._DECAY),
     Rule("mask values that mean no reading", "no data", _PIXELS + "no_data._STEP_RATIO", math.inf),
+    Rule("but not the zeros between photons", "single photons", _PIXELS + "no_data._PHOTON_SPREAD", 0),
     Rule("fill dead lines", "dead lines", _PIXELS + "dead_lines._SHORTEST_LINE", math.inf),
     Rule("fill outliers", "hot pixels", _ANALYSE + "noise._MOST_SEARCHES", 0),
     Rule("search again if there are many", "impulses", _ANALYSE + "noise._MOST_SEARCHES", 1),

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 from numpy.random import Generator
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from tntf_torch._training.simulate import drawings, sensors
+from tntf_torch._training.simulate import drawings, patterns, sensors
 from tntf_torch._training.simulate.blurs import perturb_kernel, random_kernel
 from tntf_torch._training.simulate.degradations import draw_galaxy
 from tntf_torch._training.simulate.scenes import Scenes
@@ -84,6 +85,39 @@ def draw_pattern(random: Generator, scenes: Scenes) -> Case:
     phase = np.tensordot(random.uniform(-2.5, 2.5, 2), np.indices((SIDE, SIDE)), 1)
     truth = _draw_photograph(random, scenes) + log_uniform(random, 0.02, 0.2) * np.sin(phase)
     return Case(_add_noise(random, truth, 0.01, 0.08), truth)
+
+
+def draw_fine_pattern(random: Generator, scenes: Scenes) -> Case:
+    truth = patterns.draw_pattern(random, SIDE, _draw_photograph(random, scenes, 1))[: random.choice([1, 3])]
+    return Case(_add_noise(random, truth, 0.005, 0.04), truth)
+
+
+def draw_blurred_pattern(random: Generator, scenes: Scenes) -> Case:
+    truth, kernel = draw_fine_pattern(random, scenes).truth, random_kernel(random, 4).numpy()
+    return Case(_add_noise(random, _blur(truth, kernel), 0.003, 0.02), truth, kernel)
+
+
+def draw_small_print(random: Generator, scenes: Scenes) -> Case:
+    pen, size = ImageDraw.Draw(page := Image.new("L", (SIDE, SIDE), 235)), int(random.integers(7, 12))
+    for top in range(0, SIDE, size):
+        pen.text((0, top), "".join(random.choice(list("etaoinshrdlucmfwyp TA"), 70)), 20, ImageFont.load_default(size))
+    truth = np.asarray(page)[None] / 255
+    return Case(_add_noise(random, truth, 0.005, 0.04), truth)
+
+
+def draw_wide_mosaic(random: Generator, scenes: Scenes) -> Case:
+    """Quad Bayer or X-Trans."""
+    rows = ("0011 0011 1122 1122", "110112 112110 201021 112110 110112 021201")[random.integers(2)].split()
+    colours = np.array([list(map(int, row)) for row in rows])[*np.indices((SIDE, SIDE)) % len(rows)][None]
+    truth = np.take_along_axis(_draw_photograph(random, scenes, 3), colours, 0) * np.array([0.6, 1, 0.5])[colours]
+    return Case(_add_noise(random, truth, 0.01, 0.08), truth)
+
+
+def draw_single_photons(random: Generator, scenes: Scenes) -> Case:
+    """Divided by a flat field, so that no two are quite alike."""
+    truth = _draw_photograph(random, scenes, 1).clip(0) * log_uniform(random, 0.05, 1)
+    response = random.normal(1, 0.03, truth.shape)
+    return Case(random.poisson(truth * response) / response, truth)
 
 
 def draw_counts(random: Generator, scenes: Scenes) -> Case:
@@ -255,6 +289,11 @@ FAULTS: dict[str, Draw] = {
     "pixel art": draw_pixel_art,
     "clipped noise": draw_clipped,
     "pattern": draw_pattern,
+    "fine pattern": draw_fine_pattern,
+    "blurred pattern": draw_blurred_pattern,
+    "small print": draw_small_print,
+    "wide mosaic": draw_wide_mosaic,
+    "single photons": draw_single_photons,
     "few counts": draw_counts,
     "few counts, blurred": draw_blurred_counts,
     "crowded stars": draw_crowded_stars,

@@ -92,6 +92,27 @@ def test_a_fence_is_not_taken_for_stripes(random):
     assert gain(scene + random.normal(0, 0.03, GREY.shape), scene) > 4
 
 
+def draw_matrix_code(random):
+    return 0.1 + 0.8 * ndimage.gaussian_filter(random.integers(2, size=(80, 80)).repeat(2, 0).repeat(2, 1) * 1.0, 0.4)
+
+
+def draw_particles(random):
+    return 0.05 + ndimage.gaussian_filter((random.random((480, 480)) < 0.01) * 20.0, 2)[::3, ::3]
+
+
+@pytest.mark.parametrize("draw", [draw_matrix_code, draw_particles])
+def test_a_fine_pattern_that_fills_the_picture_is_not_erased(random, draw):
+    scene = draw(random)
+    with pytest.warns(RestorationWarning, match="hard to tell from its texture"):
+        assert gain(scene + random.normal(0, 0.01, scene.shape), scene) > -0.3
+
+
+def test_the_right_kernel_is_not_called_wrong_for_a_flat_spectrum(random):
+    scene, kernel = draw_particles(random), load_kernel("motion:7,30").numpy()
+    picture = ndimage.convolve(scene, kernel, mode="mirror") + random.normal(0, 0.005, scene.shape)
+    assert gain(picture, scene, kernel=kernel) > 6
+
+
 def test_lines_of_text_are_not_taken_for_stripes(random):
     pen = ImageDraw.Draw(page := Image.new("L", (192, 192), 235))
     for top in range(0, 192, 8):
@@ -249,7 +270,8 @@ def test_ringing_is_taken_back(random):
 def test_sparse_readings_are_not_smoothed_into_the_gaps_between_them(random):
     depth, is_read = 1 + GREY + np.linspace(0, 8, 160), random.random(GREY.shape) < 0.3
     picture = random.normal(depth, 0.1) * is_read
-    result = restore(picture)
+    with warnings.catch_warnings(action="ignore"):
+        result = restore(picture)
     assert not result[~is_read].any() and psnr(result[is_read], depth[is_read]) > psnr(picture[is_read], depth[is_read])
 
 

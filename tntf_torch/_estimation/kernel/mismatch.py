@@ -76,6 +76,12 @@ def _median(rings: Tensor) -> Tensor:
     return median_along(rings, 2)
 
 
+def _measure_decay(signal: Tensor) -> Tensor:
+    """(B, 1): that of a photograph, or less if the lowest rings show less, as of particles. A blur only adds to it."""
+    second, _, _, fifth = signal[:, :4].nanmean(2, keepdim=True).clamp_min(1e-30).log().unbind(1)
+    return ((second - fifth) / math.log(5 / 2)).clamp(0, _DECAY)
+
+
 def unexplained_deviation(
     values: Tensor, invalid: Tensor | None, scales: Sequence[Scale], kernels: Tensor, variance: Tensor
 ) -> Tensor:
@@ -90,12 +96,12 @@ def unexplained_deviation(
     members, variance = to_device(_ring_members(side), values.device), variance[:, None, None]
     spectra = _spectra(*_grey_patches(values, invalid, scales, side), kernels)
     data, gains = (spectrum.flatten(1)[:, members].where(members >= 0, math.nan) for spectrum in spectra)
-    steadying = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device) ** _DECAY
     data, gains = data[:, 1:], gains[:, 1:]
 
     # The mean counts the few strong frequencies of a regular pattern, which the median overlooks.
     signal = data - variance / 2
     scene = _median(signal / gains).maximum(signal.nansum(2).relu() / gains.nansum(2))
+    steadying = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device) ** _measure_decay(signal)
     passed = gains * ((scene * steadying).cummin(1).values / steadying)[..., None]
     notches = passed < _NOTCH * _median(data)[..., None]
     excesses = _median((data - _SLACK * (passed + variance)).where(notches, math.nan)).relu()

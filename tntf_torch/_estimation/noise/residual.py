@@ -16,6 +16,8 @@ from .fit import FittedNoise
 
 # The mean brightness within a block is read over squares of this side.
 _PATCH = 4
+# The pixels of this many blocks are enough to show a texture that fills the picture.
+_MOST_PATCHES = 36
 
 
 class BlockSample(NamedTuple):
@@ -43,6 +45,16 @@ def split_into_blocks(images: Tensor) -> Tensor:
     """(B, C, N, BLOCK, BLOCK), in luma and chroma if there are three channels."""
     images = colour.to_luma_chroma(images) if images.shape[1] == 3 else images
     return images.unflatten(3, (-1, BLOCK)).unflatten(2, (-1, BLOCK)).transpose(3, 4).flatten(2, 3)
+
+
+def _choose_patches(noisy: Tensor, removed: Tensor, valid: Tensor, faintest: Tensor) -> Tensor:
+    """(B, n, 2, BLOCK, BLOCK): a few valid blocks of the first plane, and what was removed, each at unit variance."""
+    # Multiples of the golden ratio spread the choice over the picture.
+    ranks = valid * (torch.arange(valid.shape[1], device=valid.device) * (5**0.5 - 1) / 2 % 1)
+    chosen = ranks.topk(min(valid.shape[1], _MOST_PATCHES)).indices[..., None, None].expand(-1, -1, BLOCK, BLOCK)
+    patches = torch.stack([blocks[:, 0].gather(1, chosen) for blocks in (noisy, removed)], 2)
+    variances, means = torch.var_mean(patches, (3, 4), keepdim=True)
+    return (patches - means) * (variances + faintest[..., None, None]).rsqrt()
 
 
 def describe_residual(sample: BlockSample, smoothed: Tensor, first: FittedNoise) -> Evidence:
@@ -81,5 +93,6 @@ def describe_residual(sample: BlockSample, smoothed: Tensor, first: FittedNoise)
     ]
     valid = seen.shares.sum(2)
     places = sample.places.expand(len(noisy), -1, -1)
-    inputs = NoiseEvidence(torch.cat(features, 3), expected, first.spectrum.flatten(2).log(), shares, places, valid)
+    patches, log_spectrum = _choose_patches(noisy, removed, valid, faintest), first.spectrum.flatten(2).log()
+    inputs = NoiseEvidence(torch.cat(features, 3), patches, expected, log_spectrum, shares, places, valid)
     return Evidence(inputs, seen.reference, (NEGLIGIBLE * seen.contrast) ** 2 / seen.reference, faintest.flatten())

@@ -21,6 +21,8 @@ class NoiseEvidence(NamedTuple):
 
     features: Tensor
     """(B, P, N, features)"""
+    patches: Tensor
+    """(B, n, 2, side, side): the pixels of some blocks of the first plane, and what was removed from them."""
     log_levels: Tensor
     """(B, P, N): of the first estimate."""
     log_spectrum: Tensor
@@ -44,6 +46,10 @@ class NoiseCorrection(NamedTuple):
     """(B, terms): the coefficients of `evaluate_waves`."""
     harm: Tensor
     """(B,): the logarithm of the result's squared error over the input's exceeds this one time in twenty."""
+    texture_odds: Tensor
+    """(B,): the log odds that the sum is the scene's own texture, which it would do harm to remove."""
+    white_level: Tensor
+    """(B, P): if it is, the logarithm of the variance of the white noise beneath it."""
 
 
 def evaluate_waves(places: Tensor) -> Tensor:
@@ -82,6 +88,29 @@ class ClippingBiasNetwork(nn.Module):
         return self.head(torch.cat([levels, neighbours[:, :, :-2], neighbours[:, :, 2:], *context], 3))[..., 0] / 4
 
 
+class TextureNetwork(nn.Module):
+    """Tells noise from a texture that fills the picture. The two may have one spectrum, so it looks at pixels too."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        width = _WIDTH // 2
+        layers = nn.Conv2d(2, width // 2, 4, 2), nn.Conv2d(width // 2, width, 3, 2), nn.Conv2d(width, width, 1)
+        self.of_pixels = nn.Sequential(*(part for layer in layers for part in (layer, nn.SiLU())))
+        self.of_patch, self.of_block = make_perceptron(width, width, width), make_perceptron(_WIDTH, width, width)
+        self.of_plane = make_perceptron(4 * _WIDTH, _WIDTH, width)
+        self.head = nn.Sequential(make_perceptron(_WIDTH, width), nn.Linear(width, 2))
+
+    def forward(self, evidence: NoiseEvidence, blocks: Tensor, weights: Tensor, summary: Tensor) -> list[Tensor]:
+        """The last two fields of `NoiseCorrection`, from what `NoiseCheckNetwork` made of the evidence."""
+        patches = self.of_pixels(evidence.patches.flatten(0, 1)).mean((2, 3)).unflatten(0, (len(blocks), -1))
+        patches = torch.cat([patches, self.of_patch(patches)], 2).mean(1, keepdim=True).expand(-1, blocks.shape[1], -1)
+        blocks, even = self.of_block(blocks), _to_weights(0 * weights, evidence.valid[:, None])
+        planes = self.of_plane(torch.cat([_pool(blocks, even), _pool(blocks, weights), summary, patches], 2))
+        odds, level = self.head(torch.cat([planes, planes.mean(1, keepdim=True).expand_as(planes)], 2)).unbind(2)
+        finest = _pool(3 * evidence.features[..., CELLS - 1, None], weights)[..., 0]
+        return [odds[:, 0], finest + level]
+
+
 class NoiseCheckNetwork(nn.Module):
     """Each block proposes a correction and a weight, to which a curve and a smooth field are fitted.
 
@@ -97,7 +126,7 @@ class NoiseCheckNetwork(nn.Module):
         self.combine = make_perceptron(3 * _WIDTH + 3 * CELLS + 1, 2 * _WIDTH, 2 * _WIDTH)
         self.head = nn.Linear(2 * _WIDTH, CELLS + 6)
         self.place_gate = nn.Sequential(make_perceptron(2 * _WIDTH + 3, 16), nn.Linear(16, 1))
-        self.clipping_bias = ClippingBiasNetwork()
+        self.clipping_bias, self.texture = ClippingBiasNetwork(), TextureNetwork()
         for head in (self.head, self.block_head):
             nn.init.zeros_(head.weight)
 
@@ -155,7 +184,8 @@ class NoiseCheckNetwork(nn.Module):
             + of_seen * (seen - seen.mean(2, keepdim=True))
             + of_removed * (removed - removed.mean(2, keepdim=True))
         )
-        return NoiseCorrection(gate * (mean + level + curve), gate * spectrum, by_place, harm[:, 0, 0])
+        of_texture = self.texture(evidence, blocks.detach(), weights.detach(), summary.detach())
+        return NoiseCorrection(gate * (mean + level + curve), gate * spectrum, by_place, harm[:, 0, 0], *of_texture)
 
 
 def _to_weights(logits: Tensor, valid: Tensor) -> Tensor:

@@ -89,10 +89,11 @@ def _check_noise(
         return noises
     checked = measure_noise_again(screening.values, screening.invalid, scales_of(screening, contexts), firsts, backend)
     luma_chroma, noises = noises[0].model.luma_chroma, []
-    for context, (fitted, by_place, harm, bias) in zip(contexts, checked, strict=True):
+    for context, (fitted, by_place, harm, bias, is_texture) in zip(contexts, checked, strict=True):
         model = NoiseModel(*fitted.tables(), luma_chroma=luma_chroma)
-        if harm > _MOST_HARM and context.kernel is None:
-            model = amplify_noise(model, _CAUTION)
+        may_harm = harm > _MOST_HARM and context.kernel is None
+        model = amplify_noise(model, _CAUTION) if may_harm else model
+        if may_harm or is_texture:
             context.findings.warn(
                 "uncertain-noise",
                 "its noise is hard to tell from its texture, so less was removed; if it looks wrong, give sigma or "

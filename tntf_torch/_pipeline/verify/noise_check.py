@@ -24,6 +24,8 @@ _CHANCE_BY_PLACE = 0.12
 _LEAST_CLIPPED = 0.005
 # The network finds up to this bias, in deviations, where there is none. Counts of zero would lose light by it.
 _CHANCE_BIAS = 0.05
+# Above these log odds, what looks like noise is taken for texture. It is rarer in use than it was in the fitting.
+_TEXTURE_ODDS = 1.0
 
 
 class CheckedNoise(NamedTuple):
@@ -35,6 +37,8 @@ class CheckedNoise(NamedTuple):
     harm: float = -torch.inf
     """As in `NoiseCorrection`."""
     bias: ClippingBias | None = None
+    is_texture: bool = False
+    """Whether the picture's texture would have been taken for noise. `noise` is then the white noise beneath it."""
 
 
 def _measure_bias(network: ClippingBiasNetwork, sample: BlockSample, smoothed: Tensor) -> Tensor:
@@ -72,20 +76,26 @@ def measure_noise_again(
     with full_precision(on_device.levels):
         network, sample = load_noise_check_network(values.device), take_sample(values, invalid, scales)
         smoothed = solve_sample(sample, on_device, backend)
-        inputs, _, _, faintest = describe_residual(sample, smoothed, on_device)
+        inputs, reference, _, faintest = describe_residual(sample, smoothed, on_device)
         support, biases = inputs.valid[:, None] @ inputs.shares, _measure_bias(network.clipping_bias, sample, smoothed)
         # No plane's noise is stronger than all the channels of its busiest block.
         most = split_into_blocks(sample.values).var((3, 4)).sum(1).amax(1).view(-1, 1, 1)
-        faintest, most, support, biases, *fields = to_host(
-            faintest.view(-1, 1, 1), most, support, biases, *network(inputs)
+        faintest, reference, most, support, biases, *fields = to_host(
+            faintest.view(-1, 1, 1), reference.view(-1, 1, 1), most, support, biases, *network(inputs)
         )
     correction, checked = NoiseCorrection(*fields), []
     corrected = _correct(working, correction, faintest, support)
-    corrected = corrected._replace(variances=corrected.variances.minimum(most))
+    is_texture = correction.texture_odds.view(-1, 1, 1) > _TEXTURE_ODDS
+    white = (reference * correction.white_level[..., None].exp() - faintest).relu()
+    variances = white.where(is_texture, corrected.variances).minimum(most)
+    corrected = FittedNoise(corrected.levels, variances, corrected.spectrum.masked_fill(is_texture[..., None], 1))
     for row, (offset, unit) in enumerate(scales):
         noise = FittedNoise._make(table[row, None] for table in corrected).rescale(-offset / unit, 1 / unit)
         if not all(table.isfinite().all() for table in noise):  # As for a flat picture.
             checked.append(CheckedNoise(firsts[row]))
+            continue
+        if is_texture[row]:
+            checked.append(CheckedNoise(noise, is_texture=True))
             continue
         # A wave's mean square is a half or a quarter.
         by_place = correction.by_place[row] if correction.by_place[row].norm() / 2 > _CHANCE_BY_PLACE else None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._networks.estimation.noise import BANDS, FEATURES
@@ -28,6 +29,8 @@ _WEAKEST_CELL = 0.05
 # A denoiser leaves at least this share of the noise, and an error below this many negligible variances goes unseen.
 _LEAST_LEFT, _UNSEEN = 0.02, 10
 _HARM_QUANTILE = 0.95
+# An estimate has taken texture for noise if the log error grows by this much.
+_TEXTURE_HARM = 0.3
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ def _transpose(batch: NoiseCheckExample) -> NoiseCheckExample:
     return batch._replace(features=batch.features[..., order], **spectra)
 
 
+def _turn_patches(patches: Tensor) -> Tensor:
+    patches = patches.flip([axis for axis in (3, 4) if torch.rand(()) < 0.5])
+    return patches.mT if torch.rand(()) < 0.5 else patches
+
+
 def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
     """Mirrored, and often cut down to the few blocks that a small picture has."""
     side = math.isqrt(batch.valid.shape[1])
@@ -67,6 +75,7 @@ def _augment(batch: NoiseCheckExample) -> NoiseCheckExample:
     places = torch.cartesian_prod(*((torch.arange(size) + 0.5) / size for size in sizes))
     batch = batch._replace(
         features=batch.features[:, :, kept],
+        patches=_turn_patches(batch.patches[:, torch.randperm(batch.patches.shape[1])[: len(kept)]]),
         log_levels=batch.log_levels[:, :, kept],
         shares=batch.shares[:, kept],
         places=(places - torch.randint(2, (len(batch.valid), 1, 2))).abs(),
@@ -88,12 +97,16 @@ class _Errors(NamedTuple):
     """The same, over that of the input."""
 
 
-def _measure_errors(found: NoiseCorrection, batch: NoiseCheckExample) -> _Errors:
-    """The filter prices each mistake: too much noise costs little in a plain picture, and too little costs much."""
+def _apply_correction(found: NoiseCorrection, batch: NoiseCheckExample) -> Tensor:
+    """The log power in each plane, block and cell. No block shows the cell of its own mean."""
     by_place = (evaluate_waves(batch.places) @ found.by_place[..., None]).mT
     levels = batch.log_levels + found.curve @ batch.shares.mT + by_place
-    # No block shows the cell of its own mean.
-    estimate = (levels[..., None] + (batch.log_spectrum + found.spectrum)[:, :, None, 1:]).clamp_max(30).exp()
+    return levels[..., None] + (batch.log_spectrum + found.spectrum)[:, :, None, 1:]
+
+
+def _measure_errors(log_estimate: Tensor, batch: NoiseCheckExample) -> _Errors:
+    """The filter prices each mistake: too much noise costs little in a plain picture, and too little costs much."""
+    estimate = log_estimate.clamp_max(30).exp()
     noise, signal = (
         batch.true_levels[..., None] * batch.true_spectrum[:, :, None, 1:],
         batch.true_signal[..., 1:].float().exp(),
@@ -122,9 +135,18 @@ def _measure_errors(found: NoiseCorrection, batch: NoiseCheckExample) -> _Errors
     )
 
 
+def _measure_texture_loss(found: NoiseCorrection, harm: Tensor, batch: NoiseCheckExample) -> Tensor:
+    """The white level counts only where it would be used, or should be."""
+    is_texture, white = (harm > _TEXTURE_HARM).float(), _measure_errors(found.white_level[..., None, None], batch)
+    share = is_texture.maximum(found.texture_odds.detach().sigmoid())
+    # The worse the harm, the more it matters to see it.
+    surprise = F.binary_cross_entropy_with_logits(found.texture_odds, is_texture, harm.clamp(1, 3), reduction="none")
+    return surprise + share * (0.3 * white.of_variance + white.of_result)
+
+
 def _measure_loss(model: NoiseCheckNetwork, batch: NoiseCheckExample) -> Tensor:
     found = model(batch.evidence)
-    errors = _measure_errors(found, batch)
+    errors = _measure_errors(_apply_correction(found, batch), batch)
     shortfall = errors.harm.detach() - found.harm
     bias_left = (batch.bias_weights * (model.clipping_bias(batch.clipping_features) - batch.true_bias).square()).sum(
         (1, 2)
@@ -135,6 +157,7 @@ def _measure_loss(model: NoiseCheckNetwork, batch: NoiseCheckExample) -> Tensor:
         0.7 * errors.of_result,
         0.5 * torch.maximum(_HARM_QUANTILE * shortfall, (_HARM_QUANTILE - 1) * shortfall),
         0.5 * (bias_left / _LEAST_LEFT).log1p(),
+        _measure_texture_loss(found, errors.harm.detach(), batch),
     ]
     return torch.stack(losses).sum(0).mean()
 

@@ -17,6 +17,7 @@ from scipy import ndimage
 from ..._physics.colour import to_luma_chroma, to_rgb
 from . import drawings, sensors
 from .examples.noise import blur_at_random, draw_grey_photograph, draw_photograph
+from .patterns import draw_pattern
 from .scenes import Scenes
 from .sensors import Capture, log_uniform
 
@@ -96,6 +97,11 @@ def _draw_scene(random: Generator, scenes: Scenes, size: int, planes: int, kind:
         return scene * random.uniform(0.5, 1, (planes, 1, 1))
     if kind == "drawing":
         scene = (drawings.drawing, drawings.page, drawings.shapes)[random.integers(3)](random, size)
+    elif kind == "pattern":
+        scene = draw_pattern(random, size, draw_photograph(random, scenes, size, 1))
+    elif kind == "plain":
+        scene = draw_photograph(random, scenes, size, log_uniform(random, 1, 8))
+        scene = scene + (scene.mean((1, 2), keepdims=True) - scene) * (1 - log_uniform(random, 0.003, 0.3))
     elif kind == "texture":
         step = 2 if random.random() < 0.25 else 1  # Aliased, as below.
         scene = _draw_texture(random, scenes, step * size)[:, ::step, ::step]
@@ -290,9 +296,10 @@ def degrade_at_random(
     planes: int,
     left_out: frozenset[str] = HELD_OUT,
     kernel: np.ndarray | None = None,
+    kinds: dict[str, float] = SCENES,
 ) -> Degraded:
     """With a `kernel`, the truth is the scene before that blur, and nothing is resampled."""
-    kind = _choose(random, SCENES)
+    kind = _choose(random, kinds)
     chances = {name: chance for name, (_, chance) in SOURCES.items() if name not in left_out}
     if kind in ("sky", "micrograph"):
         chances = {"photons": 3, "microscope": 1 if kind == "sky" else 4, "white": 1, "none": 0.2}

@@ -16,10 +16,12 @@ from ...._estimation.pixels.statistics import compute_statistics
 from ...._networks.estimation.noise_check import NoiseEvidence
 from ...._physics.noise import mean_power
 from ...._pipeline.verify.probe import solve_sample, take_sample
-from ..degradations import HELD_OUT, degrade_at_random
+from ..degradations import HELD_OUT, SCENES, degrade_at_random
 from ..scenes import Scenes
 
 _SIZE = 192
+# A pattern that looks like noise must be told from noise on a plain ground.
+_SCENES = SCENES | {"pattern": 0.4, "plain": 0.25}
 # In this share of the examples the first estimate is spoilt, so that the network learns to read the evidence.
 _SPOILT_SHARE = 0.5
 # With a kernel, the variance cannot be stabilised.
@@ -29,9 +31,10 @@ _OWN_GRAIN = 0.003
 
 
 class NoiseCheckExample(NamedTuple):
-    """The first six are the evidence, for one picture or a batch. The true variances are over its reference."""
+    """The first seven are the evidence, for one picture or a batch. The true variances are over its reference."""
 
     features: Tensor
+    patches: Tensor
     log_levels: Tensor
     log_spectrum: Tensor
     shares: Tensor
@@ -72,7 +75,7 @@ def _spoil(random: Generator, first: FittedNoise) -> FittedNoise:
 def simulate_check_example(
     random: Generator, scenes: Scenes, planes: int, left_out: frozenset[str] = HELD_OUT
 ) -> NoiseCheckExample:
-    *arrays, families = degrade_at_random(random, scenes, _SIZE, planes, left_out)
+    *arrays, families = degrade_at_random(random, scenes, _SIZE, planes, left_out, kinds=_SCENES)
     picture, truth, again = (torch.from_numpy(each)[None] for each in arrays)
     curve = choose_stabilisers(picture, None)[0] if random.random() > _UNSTABILISED_SHARE else None
     if curve is not None:
@@ -100,6 +103,6 @@ def simulate_check_example(
     powers = clipping.shares * clipping.deviations**2
     # A stabilising curve's bias is corrected by itself.
     of_bias = clipping.features, powers / powers.sum() * (curve is None), bias / clipping.deviations
-    inputs = inputs._replace(features=inputs.features.half())
+    inputs = inputs._replace(features=inputs.features.half(), patches=inputs.patches.half())
     parts = *inputs, levels, spectrum / weights.sum(2), signal, negligible, grain, *of_bias
     return NoiseCheckExample._make(part[0] for part in parts)
