@@ -36,7 +36,7 @@ def _draw_particles(random: Generator, size: int, _: np.ndarray) -> np.ndarray:
 
 def _draw_modules(random: Generator, size: int, _: np.ndarray) -> np.ndarray:
     """Squares in a few tones, as of a matrix code."""
-    side = random.choice([random.integers(2, 6), log_uniform(random, 1.5, 6)])
+    side = random.choice([float(random.integers(2, 6)), log_uniform(random, 1.5, 6)])
     turn = random.choice([0, random.uniform(0, np.pi)])
     axes = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
     places = np.floor(np.tensordot(axes, np.indices((size, size)), 1) / side + 1e-6).astype(int) % size
