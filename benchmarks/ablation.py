@@ -47,6 +47,7 @@ RULES = [
     Rule("nor lines of text", "small print", _NOISE + "stripes._is_smoother", lambda *_: torch.tensor(True)),
     Rule("split a mosaic", "mosaic", _PIXELS + "mosaic._LEAST_EXCESS", math.inf),
     Rule("also one of a longer period", "wide mosaic", _PIXELS + "mosaic._PERIODS", (2,)),
+    Rule("but not a wider grid", "grid of spots", _PIXELS + "mosaic._MOST_MISFIT", math.inf),
     Rule("split unrelated channels", "unrelated channels", _PIXELS + "photographs._LEAST_CORRELATION", -math.inf),
     Rule("split unequal channels", "unrelated channels", _PIXELS + "photographs._MOST_IMBALANCE", math.inf),
     Rule("read a JPEG's quality", "JPEG", _NOISE + "compression._LEAST_EVIDENCE", math.inf),

@@ -97,6 +97,15 @@ def draw_blurred_pattern(random: Generator, scenes: Scenes) -> Case:
     return Case(_add_noise(random, _blur(truth, kernel), 0.003, 0.02), truth, kernel)
 
 
+def draw_grid_of_spots(random: Generator, scenes: Scenes) -> Case:
+    is_spot, kernel = (
+        (np.indices((SIDE, SIDE)) % random.choice([8, 9, 16]) == 3).all(0),
+        random_kernel(random, 3).numpy(),
+    )
+    truth = 0.1 + ndimage.gaussian_filter(is_spot * random.uniform(2, 6, is_spot.shape), random.uniform(0.8, 1.2))[None]
+    return Case(_add_noise(random, _blur(truth, kernel), 0.003, 0.02), truth, kernel)
+
+
 def draw_small_print(random: Generator, scenes: Scenes) -> Case:
     pen, size = ImageDraw.Draw(page := Image.new("L", (SIDE, SIDE), 235)), int(random.integers(7, 12))
     for top in range(0, SIDE, size):
@@ -291,6 +300,7 @@ FAULTS: dict[str, Draw] = {
     "pattern": draw_pattern,
     "fine pattern": draw_fine_pattern,
     "blurred pattern": draw_blurred_pattern,
+    "grid of spots": draw_grid_of_spots,
     "small print": draw_small_print,
     "wide mosaic": draw_wide_mosaic,
     "single photons": draw_single_photons,

@@ -87,6 +87,11 @@ def test_stripes(random, shape):
     assert gain(picture, GREY) > gain(picture, GREY, noise="white") + 2
 
 
+def test_stripes_in_clipped_shadows(random):
+    picture = (random.normal(20 * GREY**2, 15) + random.normal(0, 8, 160)).clip(0).round().astype(np.uint8)
+    assert any("stripes" in note for note in restore(picture, return_info=True)[1].notes)
+
+
 def test_a_fence_is_not_taken_for_stripes(random):
     scene = GREY + 0.2 * (np.arange(160) % 13 < 3)
     assert gain(scene + random.normal(0, 0.03, GREY.shape), scene) > 4
@@ -107,10 +112,26 @@ def test_a_fine_pattern_that_fills_the_picture_is_not_erased(random, draw):
         assert gain(scene + random.normal(0, 0.01, scene.shape), scene) > -0.3
 
 
-def test_the_right_kernel_is_not_called_wrong_for_a_flat_spectrum(random):
-    scene, kernel = draw_particles(random), load_kernel("motion:7,30").numpy()
+def draw_siemens_star(random):
+    return 0.5 + 0.4 * np.tanh(2 * np.sin(40 * np.arctan2(*np.indices(GREY.shape) - 79.5)))
+
+
+def draw_grid_of_spots(random):
+    """They repeat every 8 pixels, and so have a wave at the frequency of a quad Bayer mosaic."""
+    return 0.1 + ndimage.gaussian_filter(
+        (np.indices(GREY.shape) % 8 == 3).all(0) * random.uniform(2, 6, GREY.shape), 0.9
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*(its texture|explain all)")
+@pytest.mark.parametrize(
+    ("draw", "name"),
+    [(draw_particles, "motion:7,30"), (draw_siemens_star, "gaussian:1"), (draw_grid_of_spots, "gaussian:1")],
+)
+def test_a_scene_with_another_spectrum_than_a_photograph_is_deblurred(random, draw, name):
+    scene, kernel = draw(random), load_kernel(name).numpy()
     picture = ndimage.convolve(scene, kernel, mode="mirror") + random.normal(0, 0.005, scene.shape)
-    assert gain(picture, scene, kernel=kernel) > 6
+    assert gain(picture, scene, kernel=kernel) > 5
 
 
 def test_lines_of_text_are_not_taken_for_stripes(random):

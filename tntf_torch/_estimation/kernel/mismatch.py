@@ -101,7 +101,10 @@ def unexplained_deviation(
     # The mean counts the few strong frequencies of a regular pattern, which the median overlooks.
     signal = data - variance / 2
     scene = _median(signal / gains).maximum(signal.nansum(2).relu() / gains.nansum(2))
-    steadying = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device) ** _measure_decay(signal)
+    rings = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device)
+    steadying = rings ** _measure_decay(signal)
+    # The rings below the strongest say nothing of those above, as in a fingerprint or a test chart.
+    scene = scene.masked_fill(rings - 2 < signal.nanmean(2).argmax(1, keepdim=True), math.inf)
     passed = gains * ((scene * steadying).cummin(1).values / steadying)[..., None]
     notches = passed < _NOTCH * _median(data)[..., None]
     excesses = _median((data - _SLACK * (passed + variance)).where(notches, math.nan)).relu()

@@ -59,10 +59,13 @@ def measure_stripe_strength(values: Tensor, invalid: Tensor | None) -> Tensor:
     return strength.where(is_striped, 0)[..., 0]
 
 
-def _is_smoother(after: Tensor, before: Tensor, strength: Tensor) -> Tensor:
-    """(B, C, 1, 1), for the steps between columns. The logarithm lets the plain parts decide, and not the edges."""
-    after, before = ((steps / (_UNSEEN_STEP * strength[..., None])).square().log1p() for steps in (after, before))
-    return (after - before).nanmean((2, 3), keepdim=True) < 0
+def _is_smoother(rows: Tensor, offsets: Tensor, strength: Tensor) -> Tensor:
+    """(B, C, 1, 1): without the offsets. The logarithm lets the plain parts decide, and not the edges."""
+    after, before = ((x.diff() / (_UNSEEN_STEP * strength[..., None])).square().log1p() for x in (rows - offsets, rows))
+    # Pixels that are clipped at black have lost their offsets.
+    is_black = rows == rows.nan_to_num(torch.inf).amin((2, 3), keepdim=True)
+    changes = (after - before).masked_fill(is_black[..., 1:] & is_black[..., :-1], 0)
+    return changes.nansum((2, 3), keepdim=True) < 0
 
 
 def measure_offsets(values: Tensor, invalid: Tensor | None, strength: Tensor) -> Tensor:
@@ -82,4 +85,4 @@ def measure_offsets(values: Tensor, invalid: Tensor | None, strength: Tensor) ->
     gains = strength.square() / (strength.square() + others).clamp_min(torch.finfo(rows.dtype).tiny)
     offsets = torch.fft.irfft(torch.fft.rfft(mirrored) * gains)[:, :, None, : profile.shape[2]]
     # Lines of text also have a usual step, but to subtract it would put stripes into the paper between the letters.
-    return offsets.where(_is_smoother(differences - offsets.diff(), differences, strength), 0)
+    return offsets.where(_is_smoother(rows, offsets, strength), 0)

@@ -24,6 +24,8 @@ _TILE = _BLOCKS * _BLOCK + 2
 _LEAST_COHERENCE, _LEAST_EXCESS = 0.1, 1.0
 # A period must explain this share of the waves.
 _EXPLAINED_SHARE = 0.98
+# A shift by a long period may match this many times worse than a longer shift does.
+_MOST_MISFIT = 1.3
 # The noise is measured on patches of at least this side, at up to this many places along each axis.
 _PATCH, _PATCHES = 6, 64
 
@@ -60,11 +62,19 @@ def _measure_coherence(spectra: Tensor) -> Tensor:
     return pairs / ((_BLOCKS - 1) ** 2 * singles).clamp_min(1)
 
 
+def _match_shifts(tiles: Tensor) -> Tensor:
+    """(B, shifts): whether each shift matches about as well as any longer one. For a wider grid of spots it does not."""
+    windows = torch.cat([tiles[:, :, ::5], tiles.mT[:, :, ::5]], 2).unfold(3, 2 * _BLOCK + 1, 1)
+    misfits = (windows - windows[..., :1]).abs().nanmean((1, 2, 3))
+    return misfits < _MOST_MISFIT * misfits.flip(1).cummin(1).values.flip(1)
+
+
 def find_mosaic_periods(images: Tensor, invalid: Tensor | None) -> Tensor:
     """(B,), for (B, 1, H, W) pictures: after how many pixels they repeat, both down and across. 1 is no mosaic."""
     if min(images.shape[2:]) < _TILE:
         return images.new_ones(len(images), dtype=torch.long)
-    spectra = _transform_blocks(_sample_squares(images, invalid, _TILE, _TILE // 2, _TILES))
+    tiles = _sample_squares(images, invalid, _TILE, _TILE // 2, _TILES)
+    spectra = _transform_blocks(tiles)
     excess = _measure_excess(spectra)
     waves = (_measure_coherence(spectra) - _LEAST_COHERENCE).relu() * excess.relu()
     is_clear = (waves > 0) & (excess > _LEAST_EXCESS)
@@ -72,6 +82,7 @@ def find_mosaic_periods(images: Tensor, invalid: Tensor | None) -> Tensor:
     is_mosaic = is_clear[:, 1:, 1:].flatten(1).any(1) | (is_clear[:, 0, 1:].any(1) & is_clear[:, 1:, 0].any(1))
     explained = torch.stack([waves[:, :: _BLOCK // n, :: _BLOCK // n].sum((1, 2)) for n in _PERIODS], 1)
     fits = explained > _EXPLAINED_SHARE * waves.sum((1, 2))[:, None]
+    fits[:, 1:] &= _match_shifts(tiles)[:, constant(_PERIODS[1:], fits.long())]
     # A pattern that no period explains is part of the scene.
     return constant(_PERIODS, explained).where(fits, _BLOCK).amin(1).where(is_mosaic & fits.any(1), 1).long()
 
