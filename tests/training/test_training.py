@@ -222,10 +222,9 @@ def test_the_truth_of_a_dim_blurred_scene_is_on_the_scale_of_its_picture(monkeyp
     def dim(random, scene):
         return sensors.capture(lambda: scene / 10, lambda: scene / 10)
 
-    monkeypatch.setattr(degradations, "SCENES", {"high range": 1})
     monkeypatch.setitem(degradations.SOURCES, "photons", (dim, 1))
     random, scenes, kernel = np.random.default_rng(0), Scenes([photo(96, colour=True)[0]]), np.full((1, 9), 1 / 9)
-    picture, truth, *_ = degradations.degrade_at_random(random, scenes, 48, 1, kernel=kernel)
+    picture, truth, *_ = degradations.degrade_at_random(random, scenes, 48, 1, kernel=kernel, kinds={"high range": 1})
     assert picture == pytest.approx(ndimage.convolve(truth, kernel[None], mode="mirror"), rel=1e-4)
 
 

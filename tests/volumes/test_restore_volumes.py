@@ -32,6 +32,12 @@ def test_the_classical_method_sharpens_too():
     assert measure_gain(restore(COUNTS, KERNEL, dims=3, method="tntf"), COUNTS, SPECIMEN) > 2
 
 
+def test_a_lattice_is_not_removed_with_the_noise():
+    lattice = 0.5 + 0.15 * np.cos(np.indices((12, 64, 64))).sum(0)
+    noisy = np.random.default_rng(0).normal(lattice, 0.05)
+    assert measure_gain(restore(noisy, dims=3), noisy, lattice) > 3
+
+
 def test_without_a_kernel_it_denoises_and_measures_the_noise():
     noisy = 2 * record(SPECIMEN / 10, None) + np.random.default_rng(0).normal(100, 1.5, SPECIMEN.shape)
     result, info = restore(noisy, dims=3, return_info=True)

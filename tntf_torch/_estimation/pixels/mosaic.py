@@ -63,7 +63,7 @@ def _measure_coherence(spectra: Tensor) -> Tensor:
 
 
 def _match_shifts(tiles: Tensor) -> Tensor:
-    """(B, shifts): whether each shift matches about as well as any longer one. For a wider grid of spots it does not."""
+    """(B, shifts): whether each matches about as well as any longer one. In a wider grid of spots, it does not."""
     windows = torch.cat([tiles[:, :, ::5], tiles.mT[:, :, ::5]], 2).unfold(3, 2 * _BLOCK + 1, 1)
     misfits = (windows - windows[..., :1]).abs().nanmean((1, 2, 3))
     return misfits < _MOST_MISFIT * misfits.flip(1).cummin(1).values.flip(1)

@@ -55,7 +55,10 @@ def _follow_ends(grey: Tensor, is_colour: Tensor) -> Tensor:
 
 
 def _choose_ends(colours: Tensor, is_colour: Tensor, is_end: Tensor, heights: Tensor) -> Tensor:
-    """The ends to judge by. Those before short runs count only for want of others, and none do among photons."""
+    """The ends to judge by: those that four readings follow without a gap, or all if these are few.
+
+    None count if the readings look like single photons, since the zeros between those are readings too.
+    """
     is_short = is_colour[..., 2:-2] | is_colour[..., 3:-1] | is_colour[..., 4:]
     short, long = ((is_end & kind).sum((2, 3)) for kind in (is_short, ~is_short))
     heights = heights.where(is_end, torch.nan).flatten(2)

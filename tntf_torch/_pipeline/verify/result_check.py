@@ -36,7 +36,7 @@ def _choose_cell(x: Tensor) -> tuple[int, int]:
     return min(_CELL, x.shape[2]), min(_CELL, x.shape[3])
 
 
-def _to_cells(x: Tensor) -> Tensor:
+def to_cells(x: Tensor) -> Tensor:
     return F.avg_pool2d(x, _choose_cell(x), ceil_mode=True)
 
 
@@ -51,8 +51,8 @@ def blur_result(u: Tensor, model: ForwardModel) -> Tensor:
 
 def measure_variance(u: Tensor, noise: NoiseModel, by_place: Tensor | None) -> Tensor:
     """That of the noise in each cell, as a mean over the channels."""
-    variance = noise.variance(_to_cells(u).mean(1, keepdim=True)).mean(1, keepdim=True)
-    return variance if by_place is None else variance * _to_cells(by_place)
+    variance = noise.variance(to_cells(u).mean(1, keepdim=True)).mean(1, keepdim=True)
+    return variance if by_place is None else variance * to_cells(by_place)
 
 
 def _find_waves(removed: Tensor) -> Tensor:
@@ -79,10 +79,10 @@ def limit_removal(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) 
     removed = z - u if valid is None else (z - u) * valid
     waves = _find_waves(removed.mean(1, keepdim=True))
     removed = removed.sub_(waves)
-    explained = _MOST_REMOVED * variance * (1 if valid is None else _to_cells(valid))
-    excess = _to_cells(removed.square()).mean(1, keepdim=True) / (explained + 1e-20)
+    explained = _MOST_REMOVED * variance * (1 if valid is None else to_cells(valid))
+    excess = to_cells(removed.square()).mean(1, keepdim=True) / (explained + 1e-20)
     returned = waves + removed * from_cells(1 - excess.clamp_min(1).rsqrt(), u)
-    shares = (_to_cells(returned.square()).mean(1, keepdim=True) / (variance + _VISIBLE**2)).clamp_max(1)
+    shares = (to_cells(returned.square()).mean(1, keepdim=True) / (variance + _VISIBLE**2)).clamp_max(1)
     return returned.add_(u), _CELL**2 * shares.sum((1, 2, 3))
 
 
@@ -107,7 +107,7 @@ def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: T
     """For deblurring: a factor on each cell's variance, above 1 where the result does not explain its input."""
     squares = clear_rim(residual.square().mean(1, keepdim=True), kernel)
     squares = squares if valid is None else squares.mul_(valid)
-    misfit = gaussian_smooth(_to_cells(squares) / (variance + 1e-20), _MISFIT_WIDTH).nan_to_num(posinf=0)
+    misfit = gaussian_smooth(to_cells(squares) / (variance + 1e-20), _MISFIT_WIDTH).nan_to_num(posinf=0)
     is_worth_solving = misfit.amax((1, 2, 3), keepdim=True) > 2 * _MOST_MISFIT
     # It rises steeply, since the result has already absorbed most of an outlier.
     return 1 + _DISCOUNT * (misfit - _MOST_MISFIT).relu() * is_worth_solving

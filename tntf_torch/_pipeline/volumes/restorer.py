@@ -21,6 +21,7 @@ from ..._physics.smoothing import clamp_max_keeping_sum, clamp_min_keeping_sum
 from ..._tensors.dtypes import is_integer
 from ..._tensors.modes import full_precision
 from ..jobs import Findings
+from ..verify import result_check
 from .jobs import Totals, Volume, VolumeJob
 from .screening import find_hot_voxels, measure_sample
 from .tiles import Tile, choose_tile_shape
@@ -39,6 +40,13 @@ def _fit_within_limits(u: Tensor, volume: Volume, statistics: VolumeStatistics) 
         return u, torch.zeros_like(u)
     ceiling = u.new_tensor((volume.limits[1] - statistics.dark) / statistics.sigma)
     return clamp_max_keeping_sum(u[0], ceiling, _SPILL_ROUNDS)[None], (u - ceiling).relu()
+
+
+def _limit_removal(z: Tensor, u: Tensor, statistics: VolumeStatistics, valid: Tensor) -> Tensor:
+    """Each plane is checked as a denoised picture is."""
+    z, u, valid = (each[0].transpose(0, 1) for each in (z, u, valid))
+    variance = statistics.measure_variance(result_check.to_cells(u))
+    return result_check.limit_removal(z, u, variance, valid)[0].transpose(0, 1)[None]
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,9 @@ class VolumeRestorer:
         else:
             if noise is None and statistics.is_correlated:
                 findings.warn(
-                    "uncertain-noise", "its noise seems smoothed or resampled; if grain is left, raise strength"
+                    "uncertain-noise",
+                    "its noise seems smoothed or resampled, or fine detail was taken for it; if grain is left, raise "
+                    "strength, and if detail is lost, give sigma",
                 )
             statistics = (statistics if noise is None else statistics.with_noise(noise)).amplify_noise(self.strength)
             findings.notes.append(f"noise: {describe_noise(statistics.to_noise_model())}")
@@ -108,6 +118,8 @@ class VolumeRestorer:
             u = self._solve(z.mul_(valid), kernel, statistics, None if valid.all() else valid, grid)
             blurred, u = Convolution(kernel, grid).forward(u), grid.crop(u)
         misfit = ((z - blurred).square() - _NOISE_ALLOWANCE * statistics.measure_variance(blurred)) * valid
+        if volume.kernel is None:
+            u = _limit_removal(z, u, statistics, valid)
         has_failed = ~u.isfinite()
         u, spilt = _fit_within_limits(torch.where(has_failed, z, u), volume, statistics)
         maps = valid, is_hot, values >= volume.limits[1], has_failed, misfit.nan_to_num(), u.relu(), spilt
