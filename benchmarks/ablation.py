@@ -55,7 +55,7 @@ RULES = [
     Rule("but not for strong ones", "pixel art", _ANALYSE + "model_errors._MOST_DEBLOCKING", math.inf),
     Rule("allow for a small error in any kernel", "blurred JPEG", _ANALYSE + "model_errors.LEAST_KERNEL_ERROR", 0),
     Rule("allow for a wrong kernel", "wrong kernel", _MISMATCH + "_UNDERSTATEMENT", 0),
-    Rule("but not for a flat spectrum", "blurred pattern", _MISMATCH + "_measure_decay", lambda _: mismatch._DECAY),
+    Rule("but not for a flat spectrum", "blurred particles", _MISMATCH + "_measure_decay", lambda _: mismatch._DECAY),
     Rule("mask values that mean no reading", "no data", _PIXELS + "no_data._STEP_RATIO", math.inf),
     Rule("but not the zeros between photons", "single photons", _PIXELS + "no_data._PHOTON_SPREAD", 0),
     Rule("fill dead lines", "dead lines", _PIXELS + "dead_lines._SHORTEST_LINE", math.inf),

@@ -92,8 +92,9 @@ def draw_fine_pattern(random: Generator, scenes: Scenes) -> Case:
     return Case(_add_noise(random, truth, 0.005, 0.04), truth)
 
 
-def draw_blurred_pattern(random: Generator, scenes: Scenes) -> Case:
-    truth, kernel = draw_fine_pattern(random, scenes).truth, random_kernel(random, 4).numpy()
+def draw_blurred_particles(random: Generator, scenes: Scenes) -> Case:
+    centres = _mark_spots(random, random.uniform(0.03, 0.1)) * random.uniform(0.5, 2.5, (SIDE, SIDE))
+    truth, kernel = 0.05 + ndimage.gaussian_filter(centres, random.uniform(0.6, 0.9)), random_kernel(random, 4).numpy()
     return Case(_add_noise(random, _blur(truth, kernel), 0.003, 0.02), truth, kernel)
 
 
@@ -299,7 +300,7 @@ FAULTS: dict[str, Draw] = {
     "clipped noise": draw_clipped,
     "pattern": draw_pattern,
     "fine pattern": draw_fine_pattern,
-    "blurred pattern": draw_blurred_pattern,
+    "blurred particles": draw_blurred_particles,
     "grid of spots": draw_grid_of_spots,
     "small print": draw_small_print,
     "wide mosaic": draw_wide_mosaic,
