@@ -134,6 +134,16 @@ def test_a_scene_with_another_spectrum_than_a_photograph_is_deblurred(random, dr
     assert gain(picture, scene, kernel=kernel) > 5
 
 
+@pytest.mark.parametrize("gamma", [None, 2.2])
+def test_a_picture_is_only_denoised_if_its_kernel_is_far_off(random, gamma):
+    kernel, power = load_kernel("motion:21,30").numpy(), gamma or 1
+    scenes = np.stack([GREY, ndimage.convolve(GREY**power, kernel, mode="mirror") ** (1 / power)])[:, None]
+    pictures = torch.from_numpy(random.normal(scenes, 0.01).clip(0, 1))
+    with pytest.warns(RestorationWarning, match="picture 0.*only denoised"):
+        sharp, blurred = restore(pictures, kernel, gamma=gamma)[:, 0]
+    assert psnr(sharp, GREY) > psnr(pictures[0, 0], GREY) and psnr(blurred, GREY) > psnr(pictures[1, 0], GREY) + 2
+
+
 def test_lines_of_text_are_not_taken_for_stripes(random):
     pen = ImageDraw.Draw(page := Image.new("L", (192, 192), 235))
     for top in range(0, 192, 8):

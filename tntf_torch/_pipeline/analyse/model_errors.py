@@ -23,6 +23,8 @@ LEAST_KERNEL_ERROR = 0.02
 _MOST_DEBLOCKING = 0.016
 # Warn when the kernel's error exceeds this share of the picture's deviation.
 _WRONG_KERNEL = 0.08
+# Beyond this share, deblurring would ring, and allowing for the error would erase the picture. So it is only denoised.
+_USELESS_KERNEL = 0.5
 # For a kernel that was searched for, a σ above this share of the deviation smooths away more than it repairs.
 MOST_SEARCH_ERROR = 0.06
 
@@ -42,7 +44,7 @@ def _unexplained_in_light(
 def estimate_model_errors(
     screening: Screening, contexts: Sequence[PictureContext], scales: Sequence[Scale], noises: Sequence[NoiseModel]
 ) -> Tensor:
-    """(B, C): the σ that covers compression and a kernel that is not exact. All is on the working scale."""
+    """(B, C): the σ that covers compression and an inexact kernel, on the working scale. Infinite if none can."""
     values, invalid, planes = screening.values, screening.invalid, screening.values.shape[1]
     sample = sample_patches(values, invalid, scales)
     grey = sample.mean(1)
@@ -66,12 +68,13 @@ def estimate_model_errors(
     deviation = compression.new_tensor(
         [s.deviation / scale.unit for s, scale in zip(screening.statistics(), scales, strict=True)]
     )
-    for context, is_wrong in zip(contexts, (unexplained > _WRONG_KERNEL * deviation).tolist(), strict=True):
+    for row, (context, share) in enumerate(zip(contexts, (unexplained / deviation).tolist(), strict=True)):
         # A kernel that was searched for has been judged by its result.
-        if is_wrong and not context.kernel_error:
-            context.findings.warn(
-                "wrong-kernel", "it holds detail that this kernel would have removed, so the kernel is probably wrong"
-            )
+        if share > _WRONG_KERNEL and not context.kernel_error:
+            message = "it holds detail that this kernel would have removed, so the kernel is probably wrong"
+            if share > _USELESS_KERNEL and not context.sigma:
+                unexplained[row], message = math.inf, f"{message}; it was only denoised, as sigma was not given"
+            context.findings.warn("wrong-kernel", message)
     searched = compression.new_tensor(
         [context.kernel_error / scale.unit for context, scale in zip(contexts, scales, strict=True)]
     )

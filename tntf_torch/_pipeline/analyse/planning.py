@@ -58,8 +58,11 @@ def _choose_scenes(
 
 def _add_model_errors(
     screening: Screening, contexts: Sequence[PictureContext], scenes: Sequence[_Scene], noises: Sequence[NoiseModel]
-) -> list[NoiseModel]:
-    """On the working scale. A given σ is used as it is, unless it is zero or the kernel was searched for."""
+) -> list[tuple[PictureContext, NoiseModel]]:
+    """On the working scale. A given σ is used as it is, unless it is zero or the kernel was searched for.
+
+    A kernel whose error no σ covers is dropped from its context.
+    """
     noises = [rescale_noise(noise, *scene.scale) for noise, scene in zip(noises, scenes, strict=True)]
     is_given = [bool(context.sigma) and not context.kernel_error for context in contexts]
     least = torch.zeros(screening.values.shape[:2], dtype=torch.float64, device="cpu")
@@ -74,9 +77,13 @@ def _add_model_errors(
         least[rows] = estimate_model_errors(
             screening.part(rows), [contexts[n] for n in rows], scales, [noises[n] for n in rows]
         )
+    powers = least.nan_to_num(posinf=0).clamp_min(MIN_SIGMA) ** 2
     return [
-        noise if is_given[n] else clamp_noise_power(noise, least[n].clamp_min(MIN_SIGMA) ** 2)
-        for n, noise in enumerate(noises)
+        (
+            context._replace(model=Identity()) if least[n].isinf().any() else context,
+            noise if is_given[n] else clamp_noise_power(noise, powers[n]),
+        )
+        for n, (context, noise) in enumerate(zip(contexts, noises, strict=True))
     ]
 
 
@@ -126,8 +133,8 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         _show_white(stored, contexts),
         [],
     )
-    for row, noise in enumerate(_add_model_errors(screening, contexts, scenes, noises)):
-        context, stats, (scale, has_points) = contexts[row], stored.statistics()[row], scenes[row]
+    for row, (context, noise) in enumerate(_add_model_errors(screening, contexts, scenes, noises)):
+        stats, (scale, has_points) = stored.statistics()[row], scenes[row]
         solved, pixels, noise = (
             screening.statistics()[row],
             screening.pixels[row],

@@ -153,7 +153,8 @@ def _add_jobs(screening: Screening, parts: Sequence[_Part], settings: Settings) 
     )
     for row, (picture, region, context, label) in enumerate(parts):
         if row in jobs:
-            picture.jobs.append((region, to_linear_light(jobs[row], context.curve) if context.curve else jobs[row]))
+            curve = None if jobs[row].is_denoising else context.curve  # Its kernel may have been dropped.
+            picture.jobs.append((region, to_linear_light(jobs[row], curve) if curve else jobs[row]))
         else:
             context.findings.warn("no-valid-pixels", "it has no valid pixel, and is left as it was")
         picture.findings.notes.extend(f"{label}: " * bool(label) + note for note in context.findings.notes)
