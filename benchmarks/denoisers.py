@@ -90,7 +90,7 @@ def plot(panels: dict[str, list[Point]], path: Path) -> None:
             place = {"xytext": offset, "textcoords": "offset points", "ha": side}
             axis.annotate(name.removeprefix("restore, "), (seconds, decibels), color=colour, fontsize=9, **place)
         axis.set(title=title, xscale="log", xlabel="seconds a megapixel, on two CPU cores", ylabel="PSNR (dB)")
-        axis.margins(0.5, 0.15)
+        axis.margins(0.7, 0.15)
         least, most = axis.get_xlim()
         axis.xaxis.set_major_locator(LogLocator(subs=(1, 3) if most < 1000 * least else (1,)))
         axis.xaxis.set_major_formatter("{x:g}")
