@@ -76,9 +76,9 @@ def _median(rings: Tensor) -> Tensor:
     return median_along(rings, 2)
 
 
-def _measure_decay(signal: Tensor) -> Tensor:
+def _measure_decay(ring_powers: Tensor) -> Tensor:
     """(B, 1): that of a photograph, or less if the lowest rings show less, as of particles. A blur only adds to it."""
-    second, _, _, fifth = signal[:, :4].nanmean(2, keepdim=True).clamp_min(1e-30).log().unbind(1)
+    second, _, _, fifth = ring_powers[:, :4, None].clamp_min(1e-30).log().unbind(1)
     return ((second - fifth) / math.log(5 / 2)).clamp(0, _DECAY)
 
 
@@ -101,10 +101,10 @@ def unexplained_deviation(
     # The mean counts the few strong frequencies of a regular pattern, which the median overlooks.
     signal = data - variance / 2
     scene = _median(signal / gains).maximum(signal.nansum(2).relu() / gains.nansum(2))
-    rings = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device)
-    steadying = rings ** _measure_decay(signal)
+    rings, ring_powers = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device), signal.nanmean(2)
+    steadying = rings ** _measure_decay(ring_powers)
     # The rings below the strongest say nothing of those above, as in a fingerprint or a test chart.
-    scene = scene.masked_fill(rings - 2 < signal.nanmean(2).argmax(1, keepdim=True), math.inf)
+    scene = scene.masked_fill(rings < rings[ring_powers.argmax(1, keepdim=True)], math.inf)
     passed = gains * ((scene * steadying).cummin(1).values / steadying)[..., None]
     notches = passed < _NOTCH * _median(data)[..., None]
     excesses = _median((data - _SLACK * (passed + variance)).where(notches, math.nan)).relu()
