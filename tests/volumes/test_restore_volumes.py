@@ -7,6 +7,7 @@ from skimage.restoration import richardson_lucy
 from tntf_torch import RestorationWarning, restore
 from tntf_torch._networks.shipped import VOLUME_WEIGHTS
 from tntf_torch._pipeline.volumes import tiles
+from tntf_torch._pipeline.volumes.restorer import VolumeRestorer
 from tntf_torch._training.recipes.volumes import fit_volume_networks
 
 from drawn import draw_specimen, make_bell, measure_gain, record
@@ -36,6 +37,21 @@ def test_a_lattice_is_not_removed_with_the_noise():
     lattice = 0.5 + 0.15 * np.cos(np.indices((12, 64, 64))).sum(0)
     noisy = np.random.default_rng(0).normal(lattice, 0.05)
     assert measure_gain(restore(noisy, dims=3), noisy, lattice) > 3
+
+
+def test_an_overflow_at_one_voxel_does_not_undo_the_denoising_around_it(monkeypatch):
+    noisy, solve = record(SPECIMEN, None), VolumeRestorer._solve
+    sound = restore(noisy, dims=3)
+
+    def overflow(*arguments):
+        u = solve(*arguments)
+        u[..., 8, 12, 12] = torch.nan
+        return u
+
+    monkeypatch.setattr(VolumeRestorer, "_solve", overflow)
+    with pytest.warns(RestorationWarning, match="overflowed"):
+        result = restore(noisy, dims=3)
+    assert (np.abs(result - sound) > 0.1 * np.abs(noisy - sound).mean()).sum() < 100
 
 
 def test_without_a_kernel_it_denoises_and_measures_the_noise():

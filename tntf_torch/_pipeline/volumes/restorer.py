@@ -118,10 +118,11 @@ class VolumeRestorer:
             u = self._solve(z.mul_(valid), kernel, statistics, None if valid.all() else valid, grid)
             blurred, u = Convolution(kernel, grid).forward(u), grid.crop(u)
         misfit = ((z - blurred).square() - _NOISE_ALLOWANCE * statistics.measure_variance(blurred)) * valid
+        has_failed = ~u.isfinite()
+        u = torch.where(has_failed, z, u)
         if volume.kernel is None:
             u = _limit_removal(z, u, statistics, valid)
-        has_failed = ~u.isfinite()
-        u, spilt = _fit_within_limits(torch.where(has_failed, z, u), volume, statistics)
+        u, spilt = _fit_within_limits(u, volume, statistics)
         maps = valid, is_hot, values >= volume.limits[1], has_failed, misfit.nan_to_num(), u.relu(), spilt
         job.add(Totals._make(float(each[inner].sum()) for each in maps))
 
