@@ -80,7 +80,7 @@ def times(data: Path) -> Rows:
 def tiles() -> Rows:
     yield ["", "whole", "`tile=64`", "change"]
     for seed in range(4):
-        truth, image, kernel = simulate_volume(np.random.default_rng([9, seed]), (32, 128, 128), is_periodic=False)
+        truth, image, kernel = simulate_volume(np.random.default_rng([9, seed]), (32, 128, 128))
         whole, tiled = (score(restore(image, kernel, dims=3, tile=tile), truth) for tile in (None, 64))
         yield [f"drawn volume {seed}", whole, tiled, f"{tiled - whole:+.2f}"]
 
@@ -101,7 +101,7 @@ def write_zarr(path: Path, values: np.ndarray) -> None:
 
 def memory() -> Rows:
     yield ["the command", "GB above the import"]
-    _, block, kernel = simulate_volume(np.random.default_rng([9, 0]), (64, 128, 128), is_periodic=True)
+    _, block, kernel = simulate_volume(np.random.default_rng([9, 0]), (64, 128, 128), cropped_axes=0)
     floor = measure_peak("-c", "import tntf_torch._cli.volumes")
     with tempfile.TemporaryDirectory() as name:
         np.save((folder := Path(name)) / "kernel.npy", kernel)

@@ -17,9 +17,10 @@ from ..._physics.grid import Grid
 from ..loop import Recipe, Report, Schedule, fit
 from ..simulate.volumes.microscopes import simulate_volume
 
-# A periodic volume needs no margins, so it teaches as much in less than half the time.
-_PERIODIC_SHARE, _PERIODIC_SHAPE, _CROPPED_SHAPE = 0.6, (24, 48, 48), (20, 40, 40)
-_GAPS_SHARE, _VALIDATION_VOLUMES = 0.08, 16
+# Shapes, how many of their axes are cropped, and their shares. A periodic axis needs no margins, which cost most of the
+# time. The faces that matter most are the first and the last plane.
+_LAYOUTS = {((24, 48, 48), 0): 0.3, ((32, 40, 40), 1): 0.3, ((16, 48, 48), 1): 0.2, ((20, 40, 40), 3): 0.2}
+_GAPS_SHARE, _VALIDATION_VOLUMES = 0.08, 48
 # Errors below this share of the scene's variance hardly count.
 _NEGLIGIBLE = 2e-3
 # The squared error would hardly notice if the total light were wrong by this share.
@@ -45,9 +46,8 @@ class _Example(NamedTuple):
 def _draw_example(*seed: int) -> _Example:
     random = np.random.default_rng(seed)
     while True:
-        is_periodic = random.random() < _PERIODIC_SHARE
-        shape = _PERIODIC_SHAPE if is_periodic else _CROPPED_SHAPE
-        clean, z, kernel = (torch.from_numpy(each)[None, None] for each in simulate_volume(random, shape, is_periodic))
+        shape, cropped = list(_LAYOUTS)[random.choice(len(_LAYOUTS), p=list(_LAYOUTS.values()))]
+        clean, z, kernel = (torch.from_numpy(each)[None, None] for each in simulate_volume(random, shape, cropped))
         if (statistics := measure_volume(z)) is not None and clean.std() > 0.1 * statistics.sigma:
             break
     valid = None
@@ -58,7 +58,7 @@ def _draw_example(*seed: int) -> _Example:
             .float()
         )
     clean, z = ((each - statistics.dark) / statistics.sigma for each in (clean, z))
-    grid = Grid.periodic(shape) if is_periodic else make_volume_grid(shape, kernel.shape[2:])
+    grid = Grid(make_volume_grid(shape, kernel.shape[2:]).shape[:cropped] + shape[cropped:], shape)
     return _Example(clean, z, kernel, statistics, valid, grid)
 
 
@@ -96,7 +96,7 @@ def fit_volume_networks(output: Path, steps: int, report: Report) -> None:
     output.mkdir(parents=True, exist_ok=True)
     fit(
         VolumeRecipe(),
-        Schedule(steps, peak_rate=4e-3, cooldown=0.6, save_every=200, warm_up_steps=30),
+        Schedule(steps, peak_rate=4e-3, cooldown=0.6, save_every=500, warm_up_steps=30),
         output,
         report=report,
     )

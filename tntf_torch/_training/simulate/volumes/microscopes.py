@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy import fft
+from scipy import fft, ndimage
 
 from ...._physics.grid import Grid
 from ..sensors import log_uniform
@@ -13,6 +13,7 @@ from .specimens import Shape, draw_specimen
 
 _PUPIL_SIDE = 96
 _DENOISING_SHARE, _MISMEASURED_SHARE, _CONFINED_SHARE = 0.1, 0.5, 0.3
+_GAUSSIAN_SHARE, _SHIFTED_SHARE, _RESAMPLED_SHARE = 0.08, 0.08, 0.1
 
 
 class SimulatedVolume(NamedTuple):
@@ -66,12 +67,30 @@ def _compute_kernel(optics: _Optics) -> np.ndarray:
 
 
 def _draw_optics(random: Generator) -> _Optics:
-    kind = str(random.choice(["widefield", "confocal", "light sheet"], p=[0.45, 0.3, 0.25]))
+    kind = str(random.choice(["widefield", "confocal", "light sheet"], p=[0.5, 0.27, 0.23]))
     side = 2 * int(random.integers(9, 22)) + 1
     size = 2 * int(random.integers(7, 15)) + 1, side, side
     aberrations = random.normal(0, (3, 0.5, 1)) * (random.random() < 0.5)
-    pitch, depth = log_uniform(random, 0.05 if kind == "confocal" else 0.1, 0.65), log_uniform(random, 1, 5)
-    return _Optics(kind, random.uniform(0.45, 0.95), pitch, depth, aberrations, log_uniform(random, 0.4, 1.6), size)
+    pitch, depth = log_uniform(random, 0.05 if kind == "confocal" else 0.1, 0.9), log_uniform(random, 0.8, 5)
+    return _Optics(kind, random.uniform(0.35, 0.95), pitch, depth, aberrations, log_uniform(random, 0.4, 1.6), size)
+
+
+def _draw_kernels(random: Generator, optics: _Optics) -> tuple[np.ndarray, np.ndarray]:
+    """The one that blurs, and the one that the solver is told."""
+    if random.random() < _GAUSSIAN_SHARE:
+        point, width = np.zeros(optics.size, np.float32), log_uniform(random, 0.6, 3)
+        point[tuple(size // 2 for size in optics.size)] = 1
+        kernel = told = ndimage.gaussian_filter(point, (min(3 * width / optics.depth, 4), width, width))
+    else:
+        kernel = told = _compute_kernel(optics)
+        if random.random() < _MISMEASURED_SHARE:
+            error = log_uniform(random, 0.2, 1)
+            aberrations = optics.aberrations + error * random.normal(0, (1.5, 0.3, 0.5))
+            pitch = optics.pitch * random.lognormal(0, 0.06 * error)
+            told = _compute_kernel(optics._replace(aberrations=aberrations, pitch=pitch))
+    if random.random() < _SHIFTED_SHARE:  # A bead never lies at the middle of a voxel.
+        told = ndimage.shift(told, random.uniform(-0.5, 0.5, 3), order=1, mode="grid-wrap")
+    return kernel, told
 
 
 def blur_periodically(volume: np.ndarray, kernel: np.ndarray) -> np.ndarray:
@@ -79,20 +98,12 @@ def blur_periodically(volume: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return grid.filter(torch.from_numpy(volume), grid.transfer_function(torch.from_numpy(kernel))).numpy()
 
 
-def simulate_volume(random: Generator, shape: Shape, is_periodic: bool) -> SimulatedVolume:
+def simulate_volume(random: Generator, shape: Shape, cropped_axes: int = 3) -> SimulatedVolume:
+    """Along the first `cropped_axes`, the specimen goes on beyond the faces. Along the others it is periodic."""
     optics = _draw_optics(random)
-    kernel = told = _compute_kernel(optics)
-    if random.random() < _MISMEASURED_SHARE:
-        error = log_uniform(random, 0.2, 1)
-        aberrations = optics.aberrations + error * random.normal(0, (1.5, 0.3, 0.5))
-        told = _compute_kernel(
-            optics._replace(aberrations=aberrations, pitch=optics.pitch * random.lognormal(0, 0.06 * error))
-        )
-    whole = (
-        shape
-        if is_periodic
-        else tuple(fft.next_fast_len(n + k * 2 // 3, True) for n, k in zip(shape, optics.size, strict=True))
-    )
+    kernel, told = _draw_kernels(random, optics)
+    extended = tuple(fft.next_fast_len(n + k * 2 // 3, True) for n, k in zip(shape, optics.size, strict=True))
+    whole = extended[:cropped_axes] + shape[cropped_axes:]
     specimen, inner = draw_specimen(random, whole, np.array([optics.depth, 1, 1])), tuple(map(slice, shape))
     if random.random() < _CONFINED_SHARE:  # It lies between two planes of the stack.
         heights = (np.arange(whole[0], dtype=np.float32) - shape[0] / 2) / (shape[0] * random.uniform(0.2, 0.5))
@@ -114,7 +125,11 @@ def simulate_volume(random: Generator, shape: Shape, is_periodic: bool) -> Simul
         log_uniform(random, 0.3, 6) * min(1, photons / 30) * (random.random() < 0.7),
         random.choice([0, 0, 100]),
     )
-    degraded = random.poisson(factor * blurred + background) + read * random.standard_normal(shape) + offset
+    light = factor * blurred + background
+    noise = random.poisson(light) - light + read * random.standard_normal(shape)
+    if random.random() < _RESAMPLED_SHARE:  # As when it is deskewed or registered.
+        noise = ndimage.shift(noise, random.uniform(0, 0.5, 3) * random.integers(2, size=3), order=1, mode="grid-wrap")
+    degraded = light + noise + offset
     return SimulatedVolume(
         (factor * specimen + background + offset).astype(np.float32), degraded.astype(np.float32), told
     )

@@ -54,10 +54,10 @@ def draw_filaments(random: Generator, shape: Shape, voxel: np.ndarray) -> np.nda
 
 def draw_bodies(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray:
     """Nuclei and vesicles: uneven ellipsoids, filled or hollow."""
-    radius, volume = log_uniform(random, 2.5, 24), np.zeros(shape, np.float32)
+    radius, volume = log_uniform(random, 2.5, 32), np.zeros(shape, np.float32)
     room = np.prod(np.array(shape) * voxel) / (2 * radius) ** 3
     dents = _draw_field(random, shape, 0.5 * radius / voxel) * random.uniform(0, 0.12)
-    edge, wall = log_uniform(random, 0.25, 1.5), random.uniform(0.5, 1.8)
+    edge, wall = log_uniform(random, 0.25, 2.5), random.uniform(0.5, 1.8)
     filling, rim = [(1, 0), (1, 0), (1, random.random()), (0.3 * random.random() ** 2, 1)][random.integers(4)]
     for _ in range(min(1 + random.poisson(room * log_uniform(random, 0.03, 1)), 30)):
         radii = radius * random.uniform(0.65, 1.3, 3) / voxel
@@ -91,7 +91,7 @@ def draw_specimen(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndar
     for layer in range(random.choice([1, 1, 2, 3])):
         part = list(_KINDS)[random.choice(len(_KINDS), p=list(_KINDS.values()))](random, shape, voxel)
         if random.random() < 0.7:
-            mottle = _draw_field(random, shape, log_uniform(random, 0.4, 2.5) / voxel, random.uniform(0, 1.5))
-            part = part * np.exp(random.uniform(0.05, 0.45) * mottle)
+            mottle = _draw_field(random, shape, log_uniform(random, 0.4, 3) / voxel, random.uniform(0, 1.5))
+            part = part * np.exp(random.uniform(0.05, 0.55) * mottle)
         specimen += part / (part.max() + 1e-20) * (log_uniform(random, 0.05, 1) if layer else 1)
     return specimen
