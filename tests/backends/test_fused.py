@@ -129,5 +129,6 @@ def test_a_second_process_compiles_nothing(two_threads):
 
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1, 1), (2, 2, 3, 5, 21), (1, 1, 9, 31, 40)], ids=str)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-def test_the_step_on_volumes(shape, dtype):
-    assert_volume_step_matches_conv(shape, dtype, "numba")
+@pytest.mark.parametrize("is_halved", [False, True])
+def test_the_step_on_volumes(shape, dtype, is_halved):
+    assert_volume_step_matches_conv(shape, dtype, "numba", is_halved)

@@ -39,8 +39,9 @@ def test_several_blocks_of_odd_size(name):
     assert_matches_conv(name, (1, 1, 5, 67), torch.float32, "triton")
 
 
-def test_the_step_on_volumes():
-    assert_volume_step_matches_conv((1, 2, 3, 4, 23), torch.float32, "triton")
+@pytest.mark.parametrize("is_halved", [False, True])
+def test_the_step_on_volumes(is_halved):
+    assert_volume_step_matches_conv((1, 2, 3, 4, 23), torch.float32, "triton", is_halved)
 
 
 def test_windows_cross_blocks_both_ways():

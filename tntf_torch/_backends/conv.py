@@ -1,7 +1,7 @@
 """The definition of every step, in plain torch: depthwise convolutions and ordinary autograd.
 
 Shapes: images are (B, C, H, W), step sizes (B, C, 1, 1), and subbands and weights as in `_filters/groups.py`.
-`dual_descent` also takes weights of half the size, rounded up, each of which serves 2×2 pixels.
+`dual_descent` also takes weights of half the size, rounded up, each of which serves two pixels along each axis.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,12 @@ from .._filters.groups import PAPER_BANK, Subbands, estimate_weights
 
 
 def upsample_weights(weights: Tensor, size: torch.Size) -> Tensor:
-    if weights.shape[-2:] == size:
+    if weights.shape[-len(size) :] == size:
         return weights
-    doubled = weights[..., None, :, None].expand(*weights.shape[:-1], 2, -1, 2)
-    return doubled.flatten(-2).flatten(-3, -2)[..., : size[0], : size[1]]
+    groups, halves = weights.shape[: -len(size)], weights.shape[-len(size) :]
+    spaced = weights.reshape(*groups, *(n for half in halves for n in (half, 1)))
+    doubled = spaced.expand(*groups, *(n for half in halves for n in (half, 2)))
+    return doubled.reshape(*groups, *(2 * half for half in halves))[..., *map(slice, size)]
 
 
 class Ascent(NamedTuple):
@@ -96,7 +98,7 @@ class Conv:
     def dual_descent(self, ascent: Ascent, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """The new subbands, s = project(t, weights), and w − γ Aᵀ s."""
         t = self.ascend(ascent.extrapolate(), ascent.s, ascent.delta)
-        s = self.subbands.project(t, upsample_weights(weights, t.shape[-2:]), ascent.delta)
+        s = self.subbands.project(t, upsample_weights(weights, ascent.u.shape[2:]), ascent.delta)
         return s, self.descend(ascent.w, s, gamma)
 
     def adaptive_descent(

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._filters.groups import VOLUME_BANK, Subbands
 from .._tensors.internals import is_batched
 from .._tensors.modes import needs_grad
-from .conv import Ascent, Conv
+from .conv import Ascent, Conv, upsample_weights
 from .fused import Fused
 from .guard import Draw, Guarded, compare_once
 from .operators import launcher
@@ -107,7 +107,8 @@ class FusedVolumes(Conv):
 
     def dual_descent(self, ascent: Ascent, weights: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
         if needs_grad(*ascent, weights, gamma):
-            s = _Clip.apply(self.ascend(ascent.extrapolate(), ascent.s, ascent.delta), weights)
+            t = self.ascend(ascent.extrapolate(), ascent.s, ascent.delta)
+            s = _Clip.apply(t, upsample_weights(weights, ascent.u.shape[2:]))
             return s, self.descend(ascent.w, s, gamma)
         self._check(gamma)
         s = ascent.s if self.may_overwrite and ascent.s.is_contiguous() else ascent.s.new_empty(ascent.s.shape)

@@ -108,7 +108,7 @@ class VolumeStage(nn.Module):
         x = x if memory is None else torch.addcmul(x, memory, self.retention[:, None, None, None])
         x = x + _apply_linear(self.mix, F.relu(self.before(x)))
         coarse = _apply_linear(self.up, F.relu(self.coarse(_apply_linear(self.down, F.avg_pool3d(x, 2)))))
-        x = x + double_resolution(coarse.movedim(1, 4), first_axis=1).movedim(4, 1)
+        x = x + _double_resolution(coarse)
         output = _apply_linear(self.head, torch.cat([x, F.relu(self.after(x))], 1))
         logarithms, added, scaled = output.split([len(VOLUME_BANK.taps), _SUBVOXELS, _SUBVOXELS], 1)
         thresholds = (logarithms.clamp_max(MOST_LOG_THRESHOLD).exp() * (UNIT_THRESHOLD * noise)).contiguous()
@@ -119,11 +119,11 @@ def _apply_linear(linear: nn.Linear, x: Tensor) -> Tensor:
     return linear(x.movedim(1, -1)).movedim(-1, 1)
 
 
-def double_resolution(x: Tensor, first_axis: int) -> Tensor:
-    """Repeats each value along three axes in a row."""
-    for axis in (first_axis + 2, first_axis + 1, first_axis):
-        x = torch.stack([x, x], axis + 1).flatten(axis, axis + 1)
-    return x
+def _double_resolution(x: Tensor) -> Tensor:
+    """With the channels last in memory."""
+    count, channels, depth, height, width = x.shape
+    cells = x.movedim(1, 4)[:, :, None, :, None, :, None].expand(-1, -1, 2, -1, 2, -1, 2, -1)
+    return cells.reshape(count, 2 * depth, 2 * height, 2 * width, channels).movedim(4, 1)
 
 
 class VolumeNetworks(nn.Module):

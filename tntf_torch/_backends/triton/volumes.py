@@ -24,6 +24,14 @@ def _locate(depth: tl.tensor, height: tl.tensor, width: tl.tensor, VOXELS: tl.co
 
 
 @triton.jit
+def _locate_halved(voxel: tl.tensor, depth: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tuple:
+    """The voxel's place in a volume of half the size, rounded up, and the size of that volume."""
+    rows, columns = tl.cdiv(height, 2), tl.cdiv(width, 2)
+    cell = (voxel // width // height // 2 * rows + voxel // width % height // 2) * columns + voxel % width // 2
+    return cell, tl.cdiv(depth, 2).to(tl.int64) * rows * columns
+
+
+@triton.jit
 def _shift(
     voxel: tl.tensor, depth: tl.tensor, height: tl.tensor, width: tl.tensor, tap: tl.constexpr, sign: tl.constexpr
 ) -> tl.tensor:
@@ -46,8 +54,12 @@ def ascend_volume(
     BANDS: tl.constexpr,
     VOXELS: tl.constexpr,
     CLIPS: tl.constexpr,
+    HALVED: tl.constexpr,
 ) -> None:
     volume, voxel, owned, size = _locate(depth, height, width, VOXELS)
+    cell, cells = voxel, size
+    if HALVED:
+        cell, cells = _locate_halved(voxel, depth, height, width)
     near = ()
     for tap in tl.static_range(27):
         near += (tl.load(x + volume * size + _shift(voxel, depth, height, width, tap, 1)),)  # type: ignore[assignment]
@@ -58,7 +70,7 @@ def ascend_volume(
                 total += near[tap] * TAPS[27 * band + tap]  # type: ignore[misc]
         total = tl.load(s + offsets) + tl.load(step + volume) * total
         if CLIPS:
-            bound = tl.load(bounds + offsets)
+            bound = tl.load(bounds + (volume * BANDS + band) * cells + cell)
             total = tl.minimum(tl.maximum(total, -bound), bound)
         tl.store(t + offsets, total, owned)
 
@@ -99,7 +111,8 @@ def _run(kernel: object, like: Tensor, taps: Taps, *tensors: Tensor, **flags: bo
 
 
 def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor, bounds: Tensor | None, taps: Taps) -> None:
-    _run(ascend_volume, x, taps, t, x, s, step, s if bounds is None else bounds, CLIPS=bounds is not None)
+    clips, bounds = bounds is not None, s if bounds is None else bounds
+    _run(ascend_volume, x, taps, t, x, s, step, bounds, CLIPS=clips, HALVED=bounds.shape != s.shape)
 
 
 def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor, taps: Taps) -> None:

@@ -11,7 +11,7 @@ from ..._backends import make_backend
 from ..._backends.conv import Ascent, Conv
 from ..._estimation.volumes.statistics import VolumeStatistics, smooth_volume
 from ..._filters.groups import VOLUME_BANK
-from ..._networks.volume import STEPS, STEPS_PER_STAGE, VolumeNetworks, VolumeStage, double_resolution
+from ..._networks.volume import STEPS, STEPS_PER_STAGE, VolumeNetworks, VolumeStage
 from ..._physics.convolution import Convolution
 from ..._physics.grid import MARGIN, Grid, fast_size
 from ..._physics.steps.split import SplitFourierStep
@@ -77,7 +77,7 @@ class _VolumeStages:
             noise = self.scale[state.iteration] * self.context[:, :1].exp()
             inputs = u, state.v, noise, self.codes[:, stage], self.context, self.memory
             thresholds, correction, self.memory = self.network(*inputs)
-            weights, u, w = double_resolution(thresholds / gamma, 2)[:, None], u - correction, w + correction
+            weights, u, w = (thresholds / gamma)[:, None], u - correction, w + correction
         assert weights is not None
         s, v = self.backend.dual_descent(Ascent(u, w, state.w, state.s, delta), weights, gamma)
         return v, w, s, weights

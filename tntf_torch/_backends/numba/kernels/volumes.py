@@ -7,7 +7,7 @@ order of the bands, and `taps` its values.
 from typing import Any
 
 from .layout import Array, around, clip, inlined, serial, share, wrap_ends
-from .vectors import LANES, broadcast, load, peek, poke, splat, store
+from .vectors import LANES, broadcast, interleave, load, peek, poke, splat, store
 
 
 @inlined
@@ -15,13 +15,20 @@ def _locate(index: int, depth: int, height: int) -> tuple[int, int, int]:
     return index // (depth * height), index // height % depth, index % height
 
 
+@inlined
+def _load_doubled(row: Array, j: int) -> Any:
+    """The lanes from `j` of a row in which each value is repeated."""
+    halved = load(row, j // 2, len(row))
+    return interleave(halved, halved)[0]
+
+
 @serial
 def ascend(
     part: int, parts: int, rows: Array, t: Array, x: Array, s: Array, step: Array, bounds: Array, bank: Any
 ) -> None:
-    """t = s + step · A x, clipped to ± `bounds` unless those are empty. `t` may be `s`."""
+    """t = s + step · A x, clipped to ± `bounds` unless those are empty. They may be of half the size. `t` may be `s`."""
     (count, depth, height, width), (places, taps) = x.shape, bank
-    start, stop = share(part, parts, count * depth * height)
+    (start, stop), is_halved = share(part, parts, count * depth * height), bounds.shape[2:] != x.shape[1:]
     for index in range(start, stop):
         volume, z, y = _locate(index, depth, height)
         for near in range(9):
@@ -42,7 +49,9 @@ def ascend(
                     here = here + broadcast(taps, 3 * n + 1) * peek(rows[0], at + 1)
                     after = after + broadcast(taps, 3 * n + 2) * peek(rows[0], at + 2)
                 value = before + here + after
-                if len(bounds):
+                if is_halved:
+                    value = clip(value, _load_doubled(bounds[volume, band, z // 2, y // 2], j))
+                elif len(bounds):
                     value = clip(value, load(bounds[volume, band, z, y], j, width))
                 store(t[volume, band, z, y], j, width, value)
             first = last
