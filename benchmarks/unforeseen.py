@@ -20,6 +20,7 @@ from tntf_torch._training.simulate.sensors import log_uniform
 from common import Rows
 
 SIDE, _COUNT = 160, 500
+_STAR_SIDE, _STAR_COUNT = 256, 30
 _HARM, _BENEFIT = -0.3, 1.0
 # A picture with less noise than this share of its range is clean, and is harmed only if it comes back below 40 dB.
 _CLEAN = 0.01
@@ -118,6 +119,32 @@ def _judge_cases(data: Path, is_validation: bool) -> Rows:
     yield summarise("all", outcomes)
     for family in (*sorted(HELD_OUT), *_FAULTS):
         yield summarise(family, [each for each in outcomes if family in each.families])
+
+
+def _measure_far_star(data: Path, is_validation: bool) -> Rows:
+    """A star of 10⁵ times white is added near one corner. The picture is scored on the half that is far from it."""
+    yield ["dB lost to a far star", "mean", "most"]
+    scenes, far = load_scenes(data, is_validation), np.s_[:, _STAR_SIDE // 2 :]
+    for name in ("no kernel", "a kernel"):
+        costs = []
+        for seed in range(_STAR_COUNT):
+            random = np.random.default_rng([3, seed])
+            truth = scenes.photograph(random, _STAR_SIDE, int(random.choice([1, 3]))).numpy()
+            kernel, star = random_kernel(random, 8).numpy() if name == "a kernel" else None, np.zeros_like(truth)
+            star[:, 24, 24] = 1
+            if kernel is None:
+                scene, star = truth, ndimage.gaussian_filter(star, 1.5, axes=(1, 2))
+            else:
+                scene, star = (ndimage.convolve(each, kernel[None], mode="mirror") for each in (truth, star))
+            picture = random.normal(scene, log_uniform(random, 0.005, 0.05)).astype(np.float32)
+            with warnings.catch_warnings(action="ignore"):
+                results = [restore(picture + peak * star / star.max(), kernel, channel_axis=0) for peak in (1e5, 0)]
+            costs.append(10 * np.log10(np.divide(*(np.square(each - truth)[far].mean() for each in results))))
+        yield [name, float(np.mean(costs)), float(max(costs))]
+
+
+def far_star(data: Path) -> Rows:
+    return _measure_far_star(data, is_validation=False)
 
 
 def degradations(data: Path) -> Rows:

@@ -267,6 +267,16 @@ def test_single_photons_are_not_deblurred_as_far_stars(random):
     assert gain(random.normal(counts, 0.004), scene, kernel=kernel) > 15
 
 
+@pytest.mark.parametrize(("photons", "kernel"), [(0.06, None), (0.06, BELL), (0.3, BELL)])
+def test_sparse_photons_keep_their_light_and_are_not_taken_for_stars(random, photons, kernel):
+    scene = photons * (GREY + 0.2) ** 2 / np.mean((GREY + 0.2) ** 2)
+    counts = random.poisson(scene if kernel is None else blur(scene)).astype(np.float32)
+    with warnings.catch_warnings(action="ignore"):
+        result, info = restore(counts, kernel, return_info=True)
+    assert info.method == "learned"
+    assert result.mean() == pytest.approx(counts.mean(), rel=0.04)
+
+
 def test_stars_on_a_galaxy_keep_their_light_and_leave_it_smooth(random):
     galaxy, stars = 100 + 3000 * np.exp(-np.hypot(*np.indices(GREY.shape) - 80) / 12), np.zeros(GREY.shape)
     places = [(30, 30), (40, 120), (110, 60), (130, 130)]
@@ -356,6 +366,14 @@ def test_the_stars_of_a_mosaic_are_not_taken_for_faults(random):
     stars[*random.integers(160, size=(2, 30))] = 50
     scene = (0.3 + ndimage.gaussian_filter(stars, 0.9)) * np.tile([[0.6, 1], [1, 0.5]], (80, 80))
     assert gain(scene + random.normal(0, 0.01, GREY.shape), scene) > 3
+
+
+@pytest.mark.parametrize("row", [81, 84])
+def test_the_brightest_pixel_of_a_mosaic_is_not_taken_for_a_missing_reading(random, row):
+    star = np.zeros(GREY.shape)
+    star[row, 41 - row % 2] = 300
+    scene = (0.3 + ndimage.gaussian_filter(star, 0.7)) * np.tile([[0.4, 1], [1, 0.3]], (80, 80))
+    assert restore(random.normal(scene, 0.01), sigma=0.01).max() == pytest.approx(scene.max(), rel=0.01)
 
 
 def test_clear_pixels_are_masked(random, tmp_path):

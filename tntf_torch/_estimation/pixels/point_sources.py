@@ -3,6 +3,7 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._physics.smoothing import min_filter, weighted_local_mean
@@ -14,6 +15,8 @@ _OVER_THE_REST = 6
 _EMPTY = 4.5
 # A point, with any beside it, has at most this many times the flux that the kernel gives to its peak.
 _MOST_FLUX = 3
+# The pixels around its peak have at least this share of what the kernel gives them. A lone photon has none.
+_LEAST_SPREAD = 0.5
 
 
 def is_sparse(stats: PixelStatistics, sigma: float) -> bool:
@@ -26,7 +29,7 @@ def is_sparse(stats: PixelStatistics, sigma: float) -> bool:
 
 
 def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor) -> Tensor:
-    """(B,): whether the brightest thing in a (B, 1, H, W) picture is no wider than its (h, w) kernel."""
+    """(B,): whether the brightest thing in a (B, 1, H, W) picture is about as wide as its (h, w) kernel."""
     planes = (values if invalid is None else values.double().masked_fill(invalid, -math.inf))[:, 0]
     reach, brightest = max(kernels.shape[1:]) // 2 + 1, planes.flatten(1).argmax(1)[:, None]
     offsets = torch.arange(-reach, reach + 1, device=values.device)
@@ -40,7 +43,13 @@ def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor) 
         :, None
     ]
     light = windows - sky[:, None, None]
-    return (light * is_new).nansum((1, 2)) * kernels.amax((1, 2)) < _MOST_FLUX * light[:, reach, reach]
+    peak, tallest = light[:, reach, reach], kernels.amax((1, 2))
+    around = light[:, reach - 1 : reach + 2, reach - 1 : reach + 2].nansum((1, 2)) - peak
+    expected = (F.avg_pool2d(kernels, 3, 1, 1, divisor_override=1) - kernels).where(
+        kernels == tallest[:, None, None], 0
+    )
+    is_spread = around * tallest >= _LEAST_SPREAD * peak * expected.amax((1, 2))
+    return is_spread & ((light * is_new).nansum((1, 2)) * tallest < _MOST_FLUX * peak)
 
 
 def sky_floor(z: Tensor, data_weights: Tensor | None, kernel: Tensor) -> Tensor:

@@ -130,7 +130,8 @@ class Screening:
             mixed, scattered, counts = (
                 to_device(flags[:, index], values.device) for flags in (is_mixed, is_scattered, is_no_data)
             )
-            found = _only(found, counts)
+            # A value that does not repeat may be the peak of a star, so it is left to the search for outliers.
+            found = _only(found, counts & (count_true(found) > 1))
             single = _only(no_data.keep_scattered(found), scattered) if is_scattered.any() else torch.zeros_like(found)
             regions = found & ~single
             marks[_FAULTS] |= single

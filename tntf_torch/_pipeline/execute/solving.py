@@ -129,6 +129,7 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
         u[to_device(rows, u.device)] = _apply_layer(again, layer)
         blurred = blur_result(u, batch.model)
     u, undone = result_check.limit_ringing(u, blurred, batch.model, variance)
+    u = result_check.return_light(u, result_check.clear_rim(batch.z - blurred, kernel), variance, batch.valid)
     unexplained = (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
     return _Deblurred(u, factor * variance, unexplained), peaks.tolist()
 
@@ -230,6 +231,7 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
     if first.is_denoising and first.method != "paper":
         u, unexplained = result_check.limit_removal(batch.z, u, variance, batch.valid)
         u = result_check.keep_peaks(batch.z, u, variance, batch.valid)
+        u = result_check.return_light(u, batch.z - u, variance, batch.valid)
         u -= estimate_bias(batch, u, variance)
     planes = torch.cat([u, result_check.expect_error(u, variance, batch.model.kernel)], 1) if maps_error else u
     checks = torch.stack([unexplained, has_failed.to(unexplained)], 1)

@@ -17,6 +17,8 @@ _MOST_REMOVED = 4
 _SQUARE, _LEAST_PEAK = 32, 32
 # What is put back hardly counts towards a warning if it is fainter than this.
 _VISIBLE = 0.01
+# The light of a result is compared with its input's over this many blocks of 4×4 cells. Chance explains this many deviations.
+_LIGHT_WIDTH, _CHANCE_LIGHT = 2.5, 1.5
 # Between these heights above the range, in deviations of its own noise, a peak goes from being denoised to being kept.
 _PEAKS = (10, 30)
 # After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
@@ -42,6 +44,10 @@ def to_cells(x: Tensor) -> Tensor:
 
 def from_cells(x: Tensor, like: Tensor) -> Tensor:
     return x.repeat_interleave(_CELL, 2).repeat_interleave(_CELL, 3)[..., : like.shape[2], : like.shape[3]]
+
+
+def _interpolate_cells(x: Tensor, like: Tensor) -> Tensor:
+    return F.interpolate(x, scale_factor=_CELL, mode="bilinear")[..., : like.shape[2], : like.shape[3]]
 
 
 def blur_result(u: Tensor, model: ForwardModel) -> Tensor:
@@ -92,6 +98,19 @@ def keep_peaks(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) -> 
     heights = (peaks - 1) / (variance + 1e-20).sqrt()
     shares = from_cells(((heights - _PEAKS[0]) / (_PEAKS[1] - _PEAKS[0])).clamp(0, 1), u)
     return torch.lerp(u, z, shares if valid is None else shares * valid)
+
+
+def return_light(u: Tensor, residual: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
+    """Noise has no mean, so a residual that has one is light that the solver lost, as it does with sparse photons.
+
+    It goes back in proportion to the variance, since the data were given least weight where that is highest.
+    """
+    blocks = to_cells(to_cells(residual if valid is None else residual * valid))
+    maps = torch.cat([blocks, blocks.square(), to_cells(variance)], 1)
+    means, squares, usual = gaussian_smooth(maps, _LIGHT_WIDTH).split(u.shape[1], 1)
+    chance = _CHANCE_LIGHT**2 * squares / (4 * torch.pi * _LIGHT_WIDTH**2)
+    rates = means * (1 - chance / (means.square() + 1e-20)).relu() / (usual + 1e-20)
+    return u + _interpolate_cells(_interpolate_cells(rates, variance) * variance, u)
 
 
 def clear_rim(residual: Tensor, kernel: Tensor) -> Tensor:
