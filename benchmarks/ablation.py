@@ -79,7 +79,7 @@ RULES = [
     Rule("keep far values out of the scale", "blurred far star", _PIXELS + "statistics._PAST_HUNDREDTH", 1e6),
     Rule("keep a few points out of the scale", "beads", _PIXELS + "statistics._PAST_TENTH", 1e9),
     Rule("solve far values apart", "blurred far star", _ANALYSE + "planning.FAR", math.inf),
-    Rule("treat stars and beads as points", "beads", _PIXELS + "point_sources._MOST_FLUX", 0),
+    Rule("treat stars and beads as points", "beads", _PIXELS + "point_sources._MOST_MISMATCH", 1),
     Rule("limit their contrast", "galaxy and far star", _ANALYSE + "planning._MOST_CONTRAST", 1e12),
     Rule("smooth their background", "galaxy", _EXECUTE + "solving.smooth_background", lambda u, *_: u),
     Rule("keep bright peaks", "bright stars", _VERIFY + "result_check._PEAKS", (1e9, 2e9)),

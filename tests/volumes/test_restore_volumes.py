@@ -163,7 +163,7 @@ def test_errors_name_their_cause(image, options, cause):
 
 
 def test_the_recipe_writes_weights_like_the_shipped_ones(tmp_path, monkeypatch):
-    for name, value in (("PERIODIC_SHAPE", (8, 12, 12)), ("PERIODIC_SHARE", 1), ("VALIDATION_VOLUMES", 1)):
+    for name, value in (("LAYOUTS", {((8, 12, 12), 1): 1}), ("VALIDATION_VOLUMES", 1)):
         monkeypatch.setattr(f"tntf_torch._training.recipes.volumes._{name}", value)
     fit_volume_networks(tmp_path, 2, lambda step, score: None)
     written, shipped = np.load(tmp_path / "volume.npz"), np.load(VOLUME_WEIGHTS)

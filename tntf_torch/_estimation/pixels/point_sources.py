@@ -6,17 +6,23 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._physics.smoothing import min_filter, weighted_local_mean
+from ..._physics.grid import Grid
+from ..._physics.smoothing import dilate_mask, max_filter, min_filter, weighted_local_mean
+from ..._tensors.complex import power
+from ..._tensors.dtypes import precise_dtype
 from .statistics import FAR, PixelStatistics
 
 # The peak rises this many times further above the median than nine pixels in ten do.
 _OVER_THE_REST = 6
 # Without its brightest tenth, empty ground spans less than this many deviations. Noise alone spans 3.6.
 _EMPTY = 4.5
-# A point, with any beside it, has at most this many times the flux that the kernel gives to its peak.
-_MOST_FLUX = 3
-# The pixels around its peak have at least this share of what the kernel gives them. A lone photon has none.
-_LEAST_SPREAD = 0.5
+# This many peaks are looked at. Each counts if it stands out by this many deviations of the noise.
+_PEAKS, _CLEAR_PEAK = 5, 10
+# A peak's light is measured in two bands, between Gaussians of these widths.
+_BANDS = (0.0, 1.0, 2.5)
+# A point has the same light in both, within this factor. A wider thing has less in the fine one, and a lone photon more.
+_MOST_MISMATCH = 1.25
+_SMALLEST_CELL, _RIM = 8, 6
 
 
 def is_sparse(stats: PixelStatistics, sigma: float) -> bool:
@@ -28,28 +34,47 @@ def is_sparse(stats: PixelStatistics, sigma: float) -> bool:
     )
 
 
-def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor) -> Tensor:
-    """(B,): whether the brightest thing in a (B, 1, H, W) picture is about as wide as its (h, w) kernel."""
-    planes = (values if invalid is None else values.double().masked_fill(invalid, -math.inf))[:, 0]
-    reach, brightest = max(kernels.shape[1:]) // 2 + 1, planes.flatten(1).argmax(1)[:, None]
-    offsets = torch.arange(-reach, reach + 1, device=values.device)
-    rows = (brightest // planes.shape[2] + offsets).clamp(0, planes.shape[1] - 1)
-    columns = (brightest % planes.shape[2] + offsets).clamp(0, planes.shape[2] - 1)
-    windows = planes[torch.arange(len(planes), device=values.device)[:, None, None], rows[..., None], columns[:, None]]
-    windows = windows.double().nan_to_num(neginf=math.nan)
-    sky = torch.cat([windows[:, 0], windows[:, -1], windows[..., 0], windows[..., -1]], 1).nanquantile(0.5, 1)
-    # Beyond the frame the window repeats its edge, which must not be counted again.
-    is_new = (rows.diff(prepend=rows[:, :1] - 1) > 0)[..., None] & (columns.diff(prepend=columns[:, :1] - 1) > 0)[
-        :, None
-    ]
-    light = windows - sky[:, None, None]
-    peak, tallest = light[:, reach, reach], kernels.amax((1, 2))
-    around = light[:, reach - 1 : reach + 2, reach - 1 : reach + 2].nansum((1, 2)) - peak
-    expected = (F.avg_pool2d(kernels, 3, 1, 1, divisor_override=1) - kernels).where(
-        kernels == tallest[:, None, None], 0
+def _cut_peaks(values: Tensor, invalid: Tensor | None, cell: int, reach: int) -> tuple[Tensor, Tensor]:
+    """(B, N, side, side) windows about the pixels that rise most above their cell, and which of them are usable."""
+    planes, (height, width) = values.to(precise_dtype(values.dtype)), values.shape[2:]
+    sides = min(cell, height), min(cell, width)
+    planes = planes if invalid is None else planes.masked_fill(invalid, -math.inf)
+    peaks, places = F.max_pool2d(planes, sides, ceil_mode=True, return_indices=True)
+    rises = peaks + F.max_pool2d(-planes.nan_to_num(neginf=math.inf), sides, ceil_mode=True)
+    is_usable = rises == max_filter(rises, 1)
+    if invalid is not None:  # The rim of a saturated star is no peak.
+        is_usable &= ~dilate_mask(invalid, 1).flatten(1).gather(1, places.flatten(1)).view_as(places)
+    rises, cells = rises.where(is_usable, 0).flatten(1).topk(min(_PEAKS, rises[0].numel()))
+    places, offsets = (
+        places.flatten(1).gather(1, cells)[..., None],
+        torch.arange(-reach, reach + 1, device=cells.device),
     )
-    is_spread = around * tallest >= _LEAST_SPREAD * peak * expected.amax((1, 2))
-    return is_spread & ((light * is_new).nansum((1, 2)) * tallest < _MOST_FLUX * peak)
+    rows, columns = (places // width + offsets).clamp(0, height - 1), (places % width + offsets).clamp(0, width - 1)
+    windows = planes.flatten(1).gather(1, (rows[..., None] * width + columns[..., None, :]).flatten(1))
+    windows = windows.view(-1, 1, len(offsets), len(offsets)).double()
+    if invalid is not None:
+        is_valid = windows.isfinite()
+        windows = windows.where(is_valid, weighted_local_mean(windows.where(is_valid, 0), is_valid.to(windows), 1.0))
+    return windows.unflatten(0, rises.shape)[:, :, 0], rises > 0
+
+
+def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor, sigmas: Tensor) -> Tensor:
+    """(B,): whether most of the clear peaks of a (B, 1, H, W) picture are as sharp as its (h, w) kernel."""
+    side = max(kernels.shape[1:])
+    windows, is_usable = _cut_peaks(values, invalid, max(side // 2, _SMALLEST_CELL), side + _RIM)
+    grid = Grid.periodic(windows.shape[2:])
+    transfer, (down, across) = grid.transfer_function(kernels.double())[:, None], grid.frequencies(windows)
+    smoothings = [(-2 * (math.pi * width) ** 2 * (down[:, None] ** 2 + across**2)).exp() for width in _BANDS]
+    bands = -torch.stack(smoothings).diff(dim=0)[:, None, None]
+    responses = grid.mean_over_frequencies(bands * power(transfer))
+    # The light of the point that would explain each band, at each place that may have made the peak.
+    near = slice(side + _RIM - side // 2, side + _RIM + side // 2 + 1)
+    fine, coarse = (grid.ifft(grid.fft(windows) * bands * transfer.conj()) / responses)[..., near, near].flatten(3)
+    coarse, place = coarse.max(2)
+    mismatches = (fine.gather(2, place[..., None])[..., 0] / coarse).log().abs()
+    noise = sigmas * grid.mean_over_frequencies(power(bands[1] * transfer)).sqrt() / responses[1]
+    is_clear = is_usable & (coarse > _CLEAR_PEAK * noise.flatten(1))
+    return 2 * (is_clear & (mismatches < math.log(_MOST_MISMATCH))).sum(1) > is_clear.sum(1)
 
 
 def sky_floor(z: Tensor, data_weights: Tensor | None, kernel: Tensor) -> Tensor:

@@ -47,7 +47,8 @@ def _choose_scenes(
     if contexts[0].kernel is None or screening.values.shape[1] > 1 or not any(are_sparse):
         return scenes
     kernels = first_kernels(contexts, screening.values.device)
-    found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels))[0].tolist()
+    levels = to_per_picture_tensor(sigmas, kernels.double())
+    found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels, levels))[0].tolist()
     for row, stats in enumerate(screening.statistics()):
         # A picture with a tone curve is a photograph, and its points are lamps.
         if are_sparse[row] and found[row] and contexts[row].curve is None:
