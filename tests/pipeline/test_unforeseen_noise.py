@@ -288,6 +288,24 @@ def test_stars_on_a_galaxy_keep_their_light_and_leave_it_smooth(random):
     assert np.std((result / np.sqrt(galaxy))[is_far]) < 2 / 3  # The noise was 1.
 
 
+@pytest.mark.parametrize(("width", "channels", "method"), [(0, 1, "tntf"), (0, 3, "tntf"), (1.2, 1, "learned")])
+def test_only_what_is_as_sharp_as_the_kernel_is_taken_for_points(random, width, channels, method):
+    scene = np.zeros((96, 96, channels))
+    scene[*random.integers(8, 88, (2, 12))] = random.uniform(1e4, 1e5, (12, 1)) * random.uniform(0.5, 1, (12, channels))
+    scene = 100 + ndimage.gaussian_filter(scene, (width, width, 0))
+    picture = random.poisson(blur(scene)).astype(np.float32)
+    result, info = restore(picture, BELL, channel_axis=2, return_info=True)
+    assert info.method == method
+    assert psnr(result, scene) > psnr(picture, scene) + 8
+
+
+def test_a_dark_photograph_with_one_star_is_not_taken_for_points(random):
+    scene = GREY**4 / 20
+    scene[40:70, 90:120] += GREY[40:70, 40:70]
+    scene[20, 20] = 100
+    assert restore(random.normal(blur(scene), 0.005), BELL, return_info=True)[1].method == "learned"
+
+
 def test_a_caption_that_was_never_blurred_does_not_ring(random):
     kernel, scene = load_kernel("disk:3").numpy(), GREY.copy()
     scene[20:29, 20:44] += 0.3 * np.kron(random.integers(2, size=(3, 6)), np.ones((3, 4)))

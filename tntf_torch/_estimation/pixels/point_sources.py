@@ -1,6 +1,7 @@
 """Stars, beads and other small bright things on a dark ground."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +11,7 @@ from ..._physics.grid import Grid
 from ..._physics.smoothing import dilate_mask, max_filter, min_filter, weighted_local_mean
 from ..._tensors.complex import power
 from ..._tensors.dtypes import precise_dtype
+from ..._tensors.host import to_per_picture_tensor
 from .statistics import FAR, PixelStatistics
 
 # The peak rises this many times further above the median than nine pixels in ten do.
@@ -20,7 +22,7 @@ _EMPTY = 4.5
 _PEAKS, _CLEAR_PEAK = 5, 10
 # A peak's light is measured in two bands, between Gaussians of these widths.
 _BANDS = (0.0, 1.0, 2.5)
-# A point has the same light in both, within this factor. A wider thing has less in the fine one, and a lone photon more.
+# A point has the same light in both, within this factor. A wider thing has less in the finer, a lone photon more.
 _MOST_MISMATCH = 1.25
 _SMALLEST_CELL, _RIM = 8, 6
 
@@ -36,7 +38,7 @@ def is_sparse(stats: PixelStatistics, sigma: float) -> bool:
 
 def _cut_peaks(values: Tensor, invalid: Tensor | None, cell: int, reach: int) -> tuple[Tensor, Tensor]:
     """(B, N, side, side) windows about the pixels that rise most above their cell, and which of them are usable."""
-    planes, (height, width) = values.to(precise_dtype(values.dtype)), values.shape[2:]
+    planes, (height, width) = values.mean(1, keepdim=True, dtype=precise_dtype(values.dtype)), values.shape[2:]
     sides = min(cell, height), min(cell, width)
     planes = planes if invalid is None else planes.masked_fill(invalid, -math.inf)
     peaks, places = F.max_pool2d(planes, sides, ceil_mode=True, return_indices=True)
@@ -58,8 +60,8 @@ def _cut_peaks(values: Tensor, invalid: Tensor | None, cell: int, reach: int) ->
     return windows.unflatten(0, rises.shape)[:, :, 0], rises > 0
 
 
-def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor, sigmas: Tensor) -> Tensor:
-    """(B,): whether most of the clear peaks of a (B, 1, H, W) picture are as sharp as its (h, w) kernel."""
+def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor, sigmas: Sequence[float]) -> Tensor:
+    """(B,): whether most of the clear peaks of a (B, C, H, W) picture are as sharp as its (h, w) kernel."""
     side = max(kernels.shape[1:])
     windows, is_usable = _cut_peaks(values, invalid, max(side // 2, _SMALLEST_CELL), side + _RIM)
     grid = Grid.periodic(windows.shape[2:])
@@ -72,7 +74,11 @@ def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor, 
     fine, coarse = (grid.ifft(grid.fft(windows) * bands * transfer.conj()) / responses)[..., near, near].flatten(3)
     coarse, place = coarse.max(2)
     mismatches = (fine.gather(2, place[..., None])[..., 0] / coarse).log().abs()
-    noise = sigmas * grid.mean_over_frequencies(power(bands[1] * transfer)).sqrt() / responses[1]
+    noise = (
+        to_per_picture_tensor(sigmas, windows)
+        * grid.mean_over_frequencies(power(bands[1] * transfer)).sqrt()
+        / responses[1]
+    )
     is_clear = is_usable & (coarse > _CLEAR_PEAK * noise.flatten(1))
     return 2 * (is_clear & (mismatches < math.log(_MOST_MISMATCH))).sum(1) > is_clear.sum(1)
 

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._estimation.noise.algebra import amplify_noise, clamp_growth, clamp_noise_power, rescale_noise, typical_sigma
+from ..._estimation.noise.algebra import (
+    amplify_noise,
+    clamp_growth,
+    clamp_noise_power,
+    rescale_noise,
+    to_channel_noise,
+    typical_sigma,
+)
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels import point_sources
 from ..._estimation.pixels.highlights import Optics
@@ -38,20 +45,22 @@ class _Scene(NamedTuple):
 
 
 def _choose_scenes(
-    screening: Screening, contexts: Sequence[PictureContext], noises: Sequence[NoiseModel], method: str
+    screening: Screening, contexts: Sequence[PictureContext], noises: Sequence[NoiseModel], show_white: Sequence[bool]
 ) -> list[_Scene]:
-    if method == "paper":
-        return [_Scene(Scale(0, context.nominal)) for context in contexts]
     scenes, sigmas = [_Scene(scale) for scale in scales_of(screening, contexts)], list(map(typical_sigma, noises))
-    are_sparse = list(map(point_sources.is_sparse, screening.statistics(), sigmas))
-    if contexts[0].kernel is None or screening.values.shape[1] > 1 or not any(are_sparse):
+    # A picture with a tone curve, or in colour below a white, is a photograph, and its points are lamps.
+    may_have_points = [
+        point_sources.is_sparse(stats, sigma) and context.curve is None and not (white and len(pixels) > 1)
+        for pixels, stats, sigma, context, white in zip(
+            screening.values, screening.statistics(), sigmas, contexts, show_white, strict=True
+        )
+    ]
+    if contexts[0].kernel is None or not any(may_have_points):
         return scenes
     kernels = first_kernels(contexts, screening.values.device)
-    levels = to_per_picture_tensor(sigmas, kernels.double())
-    found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels, levels))[0].tolist()
+    found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels, sigmas))[0].tolist()
     for row, stats in enumerate(screening.statistics()):
-        # A picture with a tone curve is a photograph, and its points are lamps.
-        if are_sparse[row] and found[row] and contexts[row].curve is None:
+        if may_have_points[row] and found[row]:
             height = min(stats.peak - stats.median, max(scenes[row].scale.unit, _MOST_CONTRAST * sigmas[row]))
             scenes[row] = _Scene(Scale(stats.median, height), has_points=True)
     return scenes
@@ -129,11 +138,11 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
     noises, stored = [noise.model for noise in measured], screening.as_stored()
     if isinstance(contexts[0].noise, NoiseModel) and contexts[0].sigma is None:
         check_fit(screening, contexts, noises)
-    scenes, show_white, jobs = (
-        _choose_scenes(screening, contexts, noises, settings.method),
-        _show_white(stored, contexts),
-        [],
-    )
+    show_white, jobs = _show_white(stored, contexts), []
+    if settings.method == "paper":
+        scenes = [_Scene(Scale(0, context.nominal)) for context in contexts]
+    else:
+        scenes = _choose_scenes(screening, contexts, noises, show_white)
     for row, (context, noise) in enumerate(_add_model_errors(screening, contexts, scenes, noises)):
         stats, (scale, has_points) = stored.statistics()[row], scenes[row]
         solved, pixels, noise = (
@@ -141,6 +150,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             screening.pixels[row],
             amplify_noise(noise, settings.strength),
         )
+        noise = to_channel_noise(noise) if has_points else noise
         if measured[row].fitted is not None:
             noise = clamp_growth(noise, _MOST_GROWTH, (solved.peak - scale.offset) / scale.unit)
         # On fainter noise than it knows, with no blur to undo and no gaps to fill, the network would only do harm.
@@ -150,7 +160,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         context.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 
         is_deblurred = context.kernel is not None and method != "paper"
-        has_floor = is_deblurred and len(pixels) == 1
+        has_floor = is_deblurred and (has_points or len(pixels) == 1)
         # A user who asks for a low σ wants a close fit, and the misfit at points is only slow convergence.
         may_reweight = context.sigma is None and settings.strength >= 1 and not has_points
         is_white = settings.data_range is not None or (not has_points and show_white[row])

@@ -17,7 +17,7 @@ _SMOOTHING, _POINT_RADIUS, _RING_WIDTH = 0.8, 3, 4.0
 
 
 def smooth_background(u: Tensor, residual: Tensor, model: ForwardModel, sigma: Tensor) -> Tensor:
-    """For (B, 1, H, W) results whose sky is at 0. `sigma` is the noise at each pixel."""
+    """For (B, C, H, W) results whose sky is near 0. `sigma` is the noise at each pixel."""
     smooth = gaussian_smooth(u, _SMOOTHING)
     background = max_filter(min_filter(smooth, _POINT_RADIUS), _POINT_RADIUS)
     least_height = _NOISE_FACTOR * sigma + _BACKGROUND_SHARE * background.relu()

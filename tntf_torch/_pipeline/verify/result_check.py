@@ -17,7 +17,8 @@ _MOST_REMOVED = 4
 _SQUARE, _LEAST_PEAK = 32, 32
 # What is put back hardly counts towards a warning if it is fainter than this.
 _VISIBLE = 0.01
-# The light of a result is compared with its input's over this many blocks of 4×4 cells. Chance explains this many deviations.
+# The mean residual is taken over this width, in blocks of 4×4 cells. Chance explains this many deviations of it, and so
+# any one block by itself.
 _LIGHT_WIDTH, _CHANCE_LIGHT = 2.5, 1.5
 # Between these heights above the range, in deviations of its own noise, a peak goes from being denoised to being kept.
 _PEAKS = (10, 30)

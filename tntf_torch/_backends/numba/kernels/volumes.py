@@ -26,7 +26,7 @@ def _load_doubled(row: Array, j: int) -> Any:
 def ascend(
     part: int, parts: int, rows: Array, t: Array, x: Array, s: Array, step: Array, bounds: Array, bank: Any
 ) -> None:
-    """t = s + step · A x, clipped to ± `bounds` unless those are empty. They may be of half the size. `t` may be `s`."""
+    """t = s + step · A x, clipped to ± `bounds` unless empty. They may be of half the size. `t` may be `s`."""
     (count, depth, height, width), (places, taps) = x.shape, bank
     (start, stop), is_halved = share(part, parts, count * depth * height), bounds.shape[2:] != x.shape[1:]
     for index in range(start, stop):
