@@ -20,10 +20,10 @@ _OVER_THE_REST = 6
 _EMPTY = 4.5
 # This many peaks are looked at. Each counts if it stands out by this many deviations of the noise.
 _PEAKS, _CLEAR_PEAK = 5, 10
-# A peak's light is measured in two bands, between Gaussians of these widths.
-_BANDS = (0.0, 1.0, 2.5)
+# A peak's light is measured in two bands, between Gaussians of these widths, in those of the kernel.
+_BANDS = (0.0, 0.7, 1.8)
 # A point has the same light in both, within this factor. A wider thing has less in the finer, a lone photon more.
-_MOST_MISMATCH = 1.25
+_MOST_MISMATCH = 1.15
 _SMALLEST_CELL, _RIM = 8, 6
 
 
@@ -66,8 +66,9 @@ def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor, 
     windows, is_usable = _cut_peaks(values, invalid, max(side // 2, _SMALLEST_CELL), side + _RIM)
     grid = Grid.periodic(windows.shape[2:])
     transfer, (down, across) = grid.transfer_function(kernels.double())[:, None], grid.frequencies(windows)
-    smoothings = [(-2 * (math.pi * width) ** 2 * (down[:, None] ** 2 + across**2)).exp() for width in _BANDS]
-    bands = -torch.stack(smoothings).diff(dim=0)[:, None, None]
+    # That of a Gaussian with the kernel's sum of squares.
+    exponent = -math.pi / 2 * (down[:, None] ** 2 + across**2) / grid.mean_over_frequencies(power(transfer))
+    bands = -torch.stack([(width**2 * exponent).exp() for width in _BANDS]).diff(dim=0)
     responses = grid.mean_over_frequencies(bands * power(transfer))
     # The light of the point that would explain each band, at each place that may have made the peak.
     near = slice(side + _RIM - side // 2, side + _RIM + side // 2 + 1)
