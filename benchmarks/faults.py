@@ -242,6 +242,13 @@ def draw_overlay(random: Generator, scenes: Scenes) -> Case:
     return case
 
 
+def draw_partly_sharp(random: Generator, scenes: Scenes) -> Case:
+    """As if a round part of it were in focus."""
+    case, centre = draw_blurred(random, scenes), random.uniform(0, SIDE, (2, 1, 1))
+    is_sharp = np.hypot(*np.indices((SIDE, SIDE)) - centre) < random.uniform(20, 80)
+    return case._replace(picture=case.picture + is_sharp * (case.truth - _blur(case.truth, case.kernel)))
+
+
 def draw_wrong_kernel(random: Generator, scenes: Scenes) -> Case:
     return draw_blurred(random, scenes)._replace(kernel=random_kernel(random, 8).numpy())
 
@@ -323,6 +330,7 @@ FAULTS: dict[str, Draw] = {
     "lamps": draw_lamps,
     "blurred far star": draw_far_star,
     "overlay": draw_overlay,
+    "partly sharp": draw_partly_sharp,
     "wrong kernel": draw_wrong_kernel,
     "rough kernel": draw_rough_kernel,
     "tone curve": draw_tone_curve,

@@ -306,6 +306,14 @@ def test_a_dark_photograph_with_one_star_is_not_taken_for_points(random):
     assert restore(random.normal(blur(scene), 0.005), BELL, return_info=True)[1].method == "learned"
 
 
+@pytest.mark.parametrize(("name", "centre"), [("motion:21,0", 120), ("motion:17,70", 40)])
+def test_a_part_that_was_in_focus_is_not_ruined(random, name, centre):
+    kernel, is_sharp = load_kernel(name).numpy(), np.hypot(*np.indices(GREY.shape) - centre) < 25
+    picture = random.normal(np.where(is_sharp, GREY, ndimage.convolve(GREY, kernel, mode="mirror")), 0.03)
+    with warnings.catch_warnings(action="ignore"):
+        assert gain(picture, GREY, kernel=kernel) > 1
+
+
 def test_a_caption_that_was_never_blurred_does_not_ring(random):
     kernel, scene = load_kernel("disk:3").numpy(), GREY.copy()
     scene[20:29, 20:44] += 0.3 * np.kron(random.integers(2, size=(3, 6)), np.ones((3, 4)))
@@ -314,7 +322,7 @@ def test_a_caption_that_was_never_blurred_does_not_ring(random):
     unchecked = mock.patch.object(solving.result_check, "discount_misfit", lambda z, k, variance, _: 1 + 0 * variance)
     with warnings.catch_warnings(action="ignore"):
         checked = gain(picture, scene, kernel=kernel)
-        with unchecked:
+        with unchecked, mock.patch.object(solving, "_keep_where_better", lambda _, result: result):
             assert checked > gain(picture, scene, kernel=kernel) + 2
 
 

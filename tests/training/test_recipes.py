@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 from tntf_torch._networks.shipped import (
     DEBLURRING_CHECK_WEIGHTS,
+    GIVEN_KERNEL_CHECK_WEIGHTS,
     KERNEL_SEARCH_WEIGHTS,
     NOISE_CHECK_WEIGHTS,
     NOISE_WEIGHTS,
@@ -44,6 +45,7 @@ def test_defaults(run, table):
         (("noise", "--examples", "4"), NOISE_WEIGHTS),
         (("noise-check", "--examples", "4"), NOISE_CHECK_WEIGHTS),
         (("deblurring-check", "--examples", "2"), DEBLURRING_CHECK_WEIGHTS),
+        (("given-kernel-check", "--examples", "2"), GIVEN_KERNEL_CHECK_WEIGHTS),
         (("kernels",), KERNEL_SEARCH_WEIGHTS),
     ],
 )

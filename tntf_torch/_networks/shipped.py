@@ -24,6 +24,7 @@ NOISE_CHECK_WEIGHTS = _FOLDER / "noise_check.npz"
 KERNEL_SEARCH_WEIGHTS = _FOLDER / "kernel_search.npz"
 NARROW_KERNEL_SEARCH_WEIGHTS = _FOLDER / "kernel_search_narrow.npz"
 DEBLURRING_CHECK_WEIGHTS = _FOLDER / "deblurring_check.npz"
+GIVEN_KERNEL_CHECK_WEIGHTS = _FOLDER / "given_kernel_check.npz"
 VOLUME_WEIGHTS = _FOLDER / "volume.npz"
 
 
@@ -56,8 +57,10 @@ def load_kernel_networks(device: torch.device, is_narrow: bool) -> tuple[SearchN
 
 
 @cache
-def load_deblurring_check_network(device: torch.device) -> DeblurringCheckNetwork:
-    return _load_frozen(DeblurringCheckNetwork, DEBLURRING_CHECK_WEIGHTS, "", device)
+def load_deblurring_check_network(device: torch.device, is_given: bool) -> DeblurringCheckNetwork:
+    """For a kernel that the user gave, or for one that was searched for."""
+    path = GIVEN_KERNEL_CHECK_WEIGHTS if is_given else DEBLURRING_CHECK_WEIGHTS
+    return _load_frozen(partial(DeblurringCheckNetwork, is_given), path, "", device)
 
 
 @cache

@@ -18,7 +18,7 @@ def gaussian_smooth(x: Tensor, width: float) -> Tensor:
         size, padded = x.shape[dim], mirror(x, dim, reach, reach)
         x = torch.zeros_like(x)
         for start, tap in enumerate(bell):
-            x = torch.add(x, padded.narrow(dim, start, size), alpha=tap / sum(bell))
+            x.add_(padded.narrow(dim, start, size), alpha=tap / sum(bell))
     return x
 
 

@@ -10,7 +10,8 @@ from ..._physics.smoothing import gaussian_smooth
 from ..blocks import Residual
 
 CELL = 8
-_WIDTHS, _CONTRAST_LAG = (16, 32, 48), 8
+# A given kernel is checked on every picture, so its network must be quick.
+_SEARCHED_WIDTHS, _GIVEN_WIDTHS, _CONTRAST_LAG = (16, 32, 48), (8, 16, 32), 8
 # The network sees what is finer than this many pixels, so not the brightness. The faint residual is amplified.
 _DETAIL, _RESIDUAL_GAIN = 2.0, 4
 # The least contrast, as a share of the range, so that a plain part is not magnified without end.
@@ -36,9 +37,9 @@ def measure_contrast(z: Tensor) -> Tensor:
 
 
 class DeblurringCheckNetwork(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, is_given: bool = False) -> None:
         super().__init__()
-        fine, middle, coarse = _WIDTHS
+        fine, middle, coarse = _GIVEN_WIDTHS if is_given else _SEARCHED_WIDTHS
         self.stem = nn.Conv2d(4, fine, 4, stride=2, padding=1, padding_mode="replicate", bias=False)
         self.body = nn.Sequential(
             Residual(fine), nn.Conv2d(fine, middle, 2, stride=2), Residual(middle), nn.Conv2d(middle, coarse, 2, 2)

@@ -107,11 +107,11 @@ class _Deblurred(NamedTuple):
     variance: Tensor
     """Of the noise, in each cell."""
     unexplained: Tensor
-    """(B,): the number of pixels that were sharpened less."""
+    """(B, 1, h, w): how much less each cell was sharpened, from 0 to 1."""
 
 
 def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> tuple[_Deblurred, list[float]]:
-    """Solves again, with less weight where a result does not explain its input, and takes back any ringing.
+    """Solves again, with less weight where a result does not explain its input.
 
     Also gives the peaks of the first results, which share a wait for the device.
     """
@@ -119,7 +119,7 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
     assert kernel is not None
     variance = result_check.measure_variance(u, batch.noise, batch.by_place)
     if not batch.jobs[0].may_reweight:
-        return _Deblurred(u, variance, u.new_zeros(len(u))), to_host(u.amax((1, 2, 3)))[0].tolist()
+        return _Deblurred(u, variance, torch.zeros_like(variance)), to_host(u.amax((1, 2, 3)))[0].tolist()
     blurred = blur_result(u, batch.model)
     factor = result_check.discount_misfit(batch.z - blurred, kernel, variance, batch.valid)
     peaks, most = to_host(u.amax((1, 2, 3)), factor.amax((1, 2, 3)))
@@ -128,10 +128,8 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
         again = batch.select(pieces, rows).raise_variance(by_pixel)
         u[to_device(rows, u.device)] = _apply_layer(again, layer)
         blurred = blur_result(u, batch.model)
-    u, undone = result_check.limit_ringing(u, blurred, batch.model, variance)
     u = result_check.return_light(u, result_check.clear_rim(batch.z - blurred, kernel), variance, batch.valid)
-    unexplained = (1 - 1 / factor).mean((1, 2, 3)).maximum(undone) * u[0, 0].numel()
-    return _Deblurred(u, factor * variance, unexplained), peaks.tolist()
+    return _Deblurred(u, factor * variance, 1 - 1 / factor), peaks.tolist()
 
 
 def _deblur_around_lights(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
@@ -140,7 +138,7 @@ def _deblur_around_lights(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.
     return rest._replace(u=lights.add_to(rest.u))
 
 
-def _deblur(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
+def deblur(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
     """Lights show in the input if their streaks are saturated, and otherwise only in the result."""
     if batch.jobs[0].clipped_at is not None:
         return _deblur_around_lights(pieces, batch, layer)
@@ -159,20 +157,26 @@ def _stack_scales(jobs: Sequence[Job], like: Tensor) -> list[Tensor]:
 
 
 def _keep_where_better(batch: PieceBatch, result: _Deblurred) -> _Deblurred:
-    """Blends the result with the input, in the values as they are stored."""
-    jobs, kernel = batch.jobs, batch.model.kernel
+    """Blends the result with the input, since a kernel may be wrong, or right for only a part of the picture."""
+    jobs, kernel, is_given = batch.jobs, batch.model.kernel, not batch.jobs[0].is_kernel_uncertain
     assert kernel is not None
     ceiling = to_per_picture_tensor([job.ceiling for job in jobs], result.u)
-    u, reblurred = result.u.minimum(ceiling), blur_result(result.u, batch.model).minimum(ceiling)
+    u, reblurred = result.u.minimum(ceiling), blur_result(result.u, batch.model).clamp_max_(ceiling)
     z = batch.z if batch.valid is None else torch.lerp(reblurred, batch.z, batch.valid)
-    curve, offset, unit = ToneCurve(1, 1), u.new_zeros(()), u.new_ones(())
-    if isinstance(jobs[0].curve, ToneCurve):
-        curve = jobs[0].curve._replace(white=1)
+    # The network for searched kernels was fitted on values as they are stored, and the other on linear light.
+    curve = jobs[0].curve._replace(white=1) if isinstance(jobs[0].curve, ToneCurve) and not is_given else None
+    if curve is not None:
         offset, unit = _stack_scales(jobs, u)
-    z, u, reblurred = (curve.stored(offset + unit * each) for each in (z, u, reblurred))
-    shares = choose_shares(z.mean(1, True), u.mean(1, True), reblurred.mean(1, True), kernel)
-    left = (shares < _LEAST_SHARE).sum((1, 2, 3)).to(u)
-    return _Deblurred((curve.light(torch.lerp(z, u, shares)) - offset) / unit, result.variance, left)
+        z, u, reblurred = (curve.stored(offset + unit * each) for each in (z, u, reblurred))
+    shares = choose_shares(z.mean(1, True), u.mean(1, True), reblurred.mean(1, True), kernel, is_given=is_given)
+    blend = u.lerp_(z, 1 - shares)
+    blend = blend if curve is None else (curve.light(blend) - offset) / unit
+    unexplained = result_check.to_cells((shares < _LEAST_SHARE).to(u))
+    return _Deblurred(
+        blend.where(shares < 1, result.u),
+        result.variance,
+        unexplained.maximum(result.unexplained) if is_given else unexplained,
+    )
 
 
 def estimate_bias(batch: PieceBatch, u: Tensor, variance: Tensor) -> Tensor:
@@ -213,11 +217,14 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         and first.method != "paper"
         and not first.has_points
     ):
-        result = _deblur(pieces, batch, layer)
-        u, variance, unexplained = _keep_where_better(batch, result) if first.is_kernel_uncertain else result
+        result = deblur(pieces, batch, layer)
         if isinstance(first.curve, ToneCurve):
-            black = to_per_picture_tensor([job.scale.zero for job in batch.jobs], u)
-            u = result_check.fill_shadows(batch.z, u, variance, first.model.kernel, black)
+            black = to_per_picture_tensor([job.scale.zero for job in batch.jobs], result.u)
+            u = result_check.fill_shadows(batch.z, result.u, result.variance, first.model.kernel, black)
+            result = result._replace(u=u)
+        is_judged = first.is_kernel_uncertain or first.may_reweight
+        u, variance, shares = _keep_where_better(batch, result) if is_judged else result
+        unexplained = shares.mean((1, 2, 3)) * u[0, 0].numel()
     else:
         u = _apply_layer(batch, layer)
     if first.has_points:

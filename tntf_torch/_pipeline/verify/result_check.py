@@ -24,8 +24,6 @@ _LIGHT_WIDTH, _CHANCE_LIGHT = 2.5, 1.5
 _PEAKS = (10, 30)
 # After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
 _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
-# Sharp text and fine patterns come near this much ringing. Beyond it, what deblurring added fades as this power.
-_MOST_RINGING, _FADING = 1.45, 6
 # A shadow keeps this share of the least light around it in the input, up to this many deviations of the noise.
 _SHADOW_SHARE, _SHADOW_DEVIATIONS = 0.5, 3
 # The squared error is  variance × (base + share × activity / (activity + knee × variance)) + lost × activity,  where
@@ -102,7 +100,7 @@ def keep_peaks(z: Tensor, u: Tensor, variance: Tensor, valid: Tensor | None) -> 
 
 
 def return_light(u: Tensor, residual: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
-    """Noise has no mean, so a residual that has one is light that the solver lost, as it does with sparse photons.
+    """In place. Noise has no mean, so a residual that has one is light that the solver lost, as with sparse photons.
 
     It goes back in proportion to the variance, since the data were given least weight where that is highest.
     """
@@ -111,7 +109,7 @@ def return_light(u: Tensor, residual: Tensor, variance: Tensor, valid: Tensor | 
     means, squares, usual = gaussian_smooth(maps, _LIGHT_WIDTH).split(u.shape[1], 1)
     chance = _CHANCE_LIGHT**2 * squares / (4 * torch.pi * _LIGHT_WIDTH**2)
     rates = means * (1 - chance / (means.square() + 1e-20)).relu() / (usual + 1e-20)
-    return u + _interpolate_cells(_interpolate_cells(rates, variance) * variance, u)
+    return u.add_(_interpolate_cells(_interpolate_cells(rates, variance) * variance, u))
 
 
 def clear_rim(residual: Tensor, kernel: Tensor) -> Tensor:
@@ -131,27 +129,6 @@ def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: T
     is_worth_solving = misfit.amax((1, 2, 3), keepdim=True) > 2 * _MOST_MISFIT
     # It rises steeply, since the result has already absorbed most of an outlier.
     return 1 + _DISCOUNT * (misfit - _MOST_MISFIT).relu() * is_worth_solving
-
-
-def _measure_ringing(added: Tensor, model: ForwardModel, variance: Tensor) -> Tensor:
-    """(B, 1, 1, 1): how little of what deblurring added survives the blur. It is below 1 for a natural scene."""
-    kernels = model.kernels
-    side = 2 * max(*kernels.shape[3:], _SQUARE)
-    frequencies = torch.fft.fftfreq(side, device=kernels.device).square()
-    centred = F.pad(kernels, (0, side - kernels.shape[4], 0, side - kernels.shape[3]))
-    transfer = torch.fft.fft2(centred.roll([-(size // 2) for size in kernels.shape[3:]], (3, 4)))
-    # The power of a natural scene falls as the square of the frequency.
-    lost = power(1 - transfer) / (frequencies[:, None] + frequencies + 1e-4) + 1e-12
-    usual_share = ((lost * power(transfer)).sum((3, 4), keepdim=True) / lost.sum((3, 4), keepdim=True)).mean(0)
-    whole, left = (x.square().mean((2, 3), keepdim=True) for x in (added, blur_result(added, model)))
-    return (whole / (left / usual_share + variance.mean((2, 3), keepdim=True) + 1e-20)).mean(1, keepdim=True)
-
-
-def limit_ringing(u: Tensor, blurred: Tensor, model: ForwardModel, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """A result that rings is moved back towards its own blurred copy. Also gives the (B,) share of the way."""
-    ringing = _measure_ringing((u - blurred).mean(1, keepdim=True), model, variance)
-    undone = 1 - (_MOST_RINGING / ringing).clamp_max(1) ** _FADING
-    return torch.lerp(u, blurred, undone), undone.flatten()
 
 
 def fill_shadows(z: Tensor, u: Tensor, variance: Tensor, kernel: Tensor, black: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ import torch
 import typer
 
 from ..loader import load_pictures
-from .deblurring_check import fit_deblurring_check
+from .deblurring_check import SEARCHED, fit_deblurring_check
 from .defaults import fit_defaults
+from .given_kernel_check import GIVEN
 from .kernel_search import fit_kernel_networks
 from .noise import fit_noise_networks
 from .noise_check import fit_noise_check
@@ -68,7 +69,14 @@ def kernels(pictures: list[Path], output: Output, steps: int = 20000) -> None:
 def deblurring_check(pictures: list[Path], output: Output, examples: int = 1500, steps: int = 16000) -> None:
     """The network that judges the result of a kernel that was searched for."""
     with _flush_denormals():
-        fit_deblurring_check(load_pictures(pictures, print), output, examples, steps, _report)
+        fit_deblurring_check(SEARCHED, load_pictures(pictures, print), output, examples, steps, _report)
+
+
+@app.command()
+def given_kernel_check(pictures: list[Path], output: Output, examples: int = 18000, steps: int = 45000) -> None:
+    """The network that judges the result of a kernel that was given."""
+    with _flush_denormals():
+        fit_deblurring_check(GIVEN, load_pictures(pictures, print), output, examples, steps, _report)
 
 
 @app.command()

@@ -1,9 +1,10 @@
 """Fits the network that judges a deblurred picture, on the results of right, rough and wrong kernels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ from ..simulate.shake import blur_unevenly, draw_kernels, draw_light, record_lig
 
 # The rim, whose errors come from beyond the frame, is solved but not kept.
 _SIDE, _RIM, _MIN_SIDE = 144, 16, 240
-_SHOTS_A_STEP, _VALIDATION_SHARE = 3, 0.06
+_VALIDATION_SHARE = 0.06
 _SHARP_SHARE, _PARTLY_BLURRED_SHARE, _WRONG_TONE_SHARE = 0.15, 0.25, 0.35
 # Errors below this share of the squared contrast hardly count.
 _NEGLIGIBLE = 0.004
@@ -141,35 +142,51 @@ def _measure_loss(model: DeblurringCheckNetwork, shots: Tensor) -> Tensor:
     return torch.stack(losses).sum()
 
 
+class CheckVariant(NamedTuple):
+    """What differs between the checks of a kernel that was searched for, and of one that was given."""
+
+    weights: Path
+    simulate: Callable[[Scenes, int, int], list[Tensor]]
+    measure_loss: Callable[[DeblurringCheckNetwork, Tensor], Tensor]
+    batch: int
+    is_given: bool
+
+
+SEARCHED = CheckVariant(DEBLURRING_CHECK_WEIGHTS, _simulate, _measure_loss, batch=3, is_given=False)
+
+
 class _DeblurringCheckRecipe(Recipe[DeblurringCheckNetwork]):
     weight_decay, averaged_steps = 0.1, 200
 
-    def __init__(self, pictures: list[Tensor], folder: Path, examples: int) -> None:
-        self.settings, sets = _Settings(examples), []
+    def __init__(self, variant: CheckVariant, pictures: list[Tensor], folder: Path, examples: int) -> None:
+        self.variant, self.settings, sets = variant, _Settings(examples), []
         for stream, (own, share) in enumerate(zip(split_pictures(pictures), (1, _VALIDATION_SHARE), strict=True)):
             scenes = Scenes([picture for picture in own if min(picture.shape[1:]) > _MIN_SIDE] or own)
             stem = folder / ("validation" if stream else "training")
-            sets += load_or_simulate(stem, share * examples, partial(_simulate, scenes, stream))
+            sets += load_or_simulate(stem, share * examples, partial(variant.simulate, scenes, stream))
         self.training, self.validation = sets
 
     def build(self, checkpoint: dict[str, Any] | None) -> DeblurringCheckNetwork:
         torch.manual_seed(0)
-        return DeblurringCheckNetwork()
+        return DeblurringCheckNetwork(self.variant.is_given)
 
     def loss(self, model: DeblurringCheckNetwork, step: int) -> Tensor:
         random = np.random.default_rng(step)
-        shots = self.training[random.integers(len(self.training), size=_SHOTS_A_STEP)]
+        shots = self.training[random.integers(len(self.training), size=self.variant.batch)]
         top, left = random.integers(2 * CELL, size=2)
-        shots = shots[..., top : top - 2 * CELL, left : left - 2 * CELL].rot90(step % 4, (3, 4))
-        return _measure_loss(model, shots.mT if step % 8 < 4 else shots)
+        shots = shots[..., top : top - 2 * CELL, left : left - 2 * CELL].rot90(step % 4, (-2, -1))
+        return self.variant.measure_loss(model, shots.mT if step % 8 < 4 else shots)
 
     def validate(self, model: DeblurringCheckNetwork) -> float:
-        return float(_measure_loss(model, self.validation))
+        return float(self.variant.measure_loss(model, self.validation))
 
     def export(self, model: DeblurringCheckNetwork, output: Path) -> None:
-        write_half_precision(output / DEBLURRING_CHECK_WEIGHTS.name, model.state_dict())
+        write_half_precision(output / self.variant.weights.name, model.state_dict())
 
 
-def fit_deblurring_check(pictures: list[Tensor], output: Path, examples: int, steps: int, report: Report) -> None:
+def fit_deblurring_check(
+    variant: CheckVariant, pictures: list[Tensor], output: Path, examples: int, steps: int, report: Report
+) -> None:
     output.mkdir(parents=True, exist_ok=True)
-    fit(_DeblurringCheckRecipe(pictures, output, examples), Schedule(steps, 3e-3, 0.7, 500), output, report=report)
+    recipe = _DeblurringCheckRecipe(variant, pictures, output, examples)
+    fit(recipe, Schedule(steps, 3e-3, 0.7, 500), output, report=report)

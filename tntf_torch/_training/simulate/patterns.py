@@ -53,6 +53,15 @@ def _draw_screen(random: Generator, size: int, photograph: np.ndarray) -> np.nda
     return np.tanh(log_uniform(random, 0.5, 8) * (random.random() * (2 * photograph.mean(0) - 1) - screen / waves))
 
 
+def draw_grating(random: Generator, size: int) -> np.ndarray:
+    """(size, size) on [0, 1]: curved lines that grow finer in places, as on a test chart, a fabric or a facade."""
+    heights = _draw_field(random, size, log_uniform(random, 0.06, 0.4) * size)
+    slopes = np.hypot(*np.gradient(heights))
+    waves = np.sin(heights * random.uniform(1, 3) / np.quantile(slopes, random.uniform(0.7, 1)))
+    lines = np.tanh(log_uniform(random, 0.5, 4) * (waves - random.normal(0, 0.2)))
+    return 0.5 + random.uniform(0.1, 0.5) * lines / np.abs(lines).max()
+
+
 def draw_pattern(random: Generator, size: int, photograph: np.ndarray) -> np.ndarray:
     """(3, size, size) on [0, 1], in two colours and a light that may be uneven."""
     draw = (_draw_speckle, _draw_particles, _draw_modules, _draw_screen)[random.choice(4, p=[0.3, 0.35, 0.2, 0.15])]
