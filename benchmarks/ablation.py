@@ -84,7 +84,7 @@ RULES = [
     Rule("smooth their background", "galaxy", _EXECUTE + "solving.smooth_background", lambda u, *_: u),
     Rule("keep bright peaks", "bright stars", _VERIFY + "result_check._PEAKS", (1e9, 2e9)),
     Rule("put patterns back", "pattern", _VERIFY + "result_check._LEAST_PEAK", 1e12),
-    Rule("reweight from the residual", "overlay", _VERIFY + "result_check._DISCOUNT", 0),
+    Rule("reweight from the residual", "rays", _VERIFY + "result_check._DISCOUNT", 0),
     Rule("keep the input where better", "partly sharp", _EXECUTE + "solving._keep_where_better", lambda _, u: u),
     Rule("return lost light", "few counts, blurred", _VERIFY + "result_check._CHANCE_LIGHT", 1e6),
     Rule("keep shadows from turning black", "tone curve", _VERIFY + "result_check._SHADOW_SHARE", 0),

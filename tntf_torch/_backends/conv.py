@@ -20,7 +20,8 @@ def upsample_weights(weights: Tensor, size: torch.Size) -> Tensor:
     groups, halves = weights.shape[: -len(size)], weights.shape[-len(size) :]
     spaced = weights.reshape(*groups, *(n for half in halves for n in (half, 1)))
     doubled = spaced.expand(*groups, *(n for half in halves for n in (half, 2)))
-    return doubled.reshape(*groups, *(2 * half for half in halves))[..., *map(slice, size)]
+    corner: list[slice] = [slice(None)] * len(groups) + [slice(side) for side in size]
+    return doubled.reshape(*groups, *(2 * half for half in halves))[tuple(corner)]
 
 
 class Ascent(NamedTuple):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._filters.groups import VOLUME_BANK
@@ -48,33 +47,41 @@ class VolumePlanner(nn.Module):
 
 
 def _unshuffle(x: Tensor) -> Tensor:
-    """(B, 1, D, H, W) as (B, 8, d, h, w), with the channels last in memory."""
+    """(B, 1, D, H, W) as (B, d, h, w, 8)."""
     count, _, depth, height, width = x.shape
-    cells = x.reshape(count, depth // 2, 2, height // 2, 2, width // 2, 2).permute(0, 1, 3, 5, 2, 4, 6)
-    return cells.flatten(4).movedim(4, 1)
+    return x.reshape(count, depth // 2, 2, height // 2, 2, width // 2, 2).permute(0, 1, 3, 5, 2, 4, 6).flatten(4)
 
 
 def _shuffle(x: Tensor) -> Tensor:
     """The inverse of `_unshuffle`."""
-    count, _, depth, height, width = x.shape
-    cells = x.movedim(1, 4).unflatten(4, (2, 2, 2)).permute(0, 1, 4, 2, 5, 3, 6)
-    return cells.reshape(count, 1, 2 * depth, 2 * height, 2 * width)
+    count, depth, height, width, _ = x.shape
+    return x.unflatten(4, (2, 2, 2)).permute(0, 1, 4, 2, 5, 3, 6).reshape(count, 1, 2 * depth, 2 * height, 2 * width)
 
 
-class CubeConvolution(nn.Conv2d):
-    """3×3×3, as a 2-D convolution of each plane with its two neighbours. On a CPU, `conv3d` is several times slower."""
+def _split_blocks(x: Tensor) -> Tensor:
+    """(B, D, H, W, C) as (B, d, 2, h, 2, w, 2, C)."""
+    return x.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).unflatten(1, (-1, 2))
+
+
+class CubeConvolution(nn.Conv3d):
+    """3×3×3, on (B, D, H, W, C)."""
 
     def __init__(self, width: int) -> None:
-        super().__init__(3 * width, width, 3, padding=1)
+        super().__init__(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        padded = F.pad(x.movedim(1, 4), (0, 0, 0, 0, 0, 0, 1, 1))
-        planes = torch.cat([padded[:, :-2], padded[:, 1:-1], padded[:, 2:]], 4).flatten(0, 1).movedim(3, 1)
-        return super().forward(planes).unflatten(0, (len(x), -1)).movedim(2, 1)
+        x, ones = x.movedim(4, 1), [1, 1, 1]
+        if x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+            # For one small volume, torch would choose its own convolution, which is ten times slower.
+            return torch.mkldnn_convolution(x, self.weight, self.bias, ones, ones, ones, 1).movedim(1, 4)
+        return super().forward(x).movedim(1, 4)
 
 
 class VolumeStage(nn.Module):
-    """One small U-Net, at a half and a quarter of the resolution, which serves every stage and keeps a memory."""
+    """One small U-Net, at a half and a quarter of the resolution, which serves every stage and keeps a memory.
+
+    Its features have their channels last, which is the faster layout.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -85,11 +92,13 @@ class VolumeStage(nn.Module):
         self.down, self.up = nn.Linear(_WIDTH, _HIDDEN), nn.Linear(_HIDDEN, _WIDTH)
         self.coarse = CubeConvolution(_HIDDEN)
         self.after = CubeConvolution(_WIDTH)
-        self.head = nn.Linear(2 * _WIDTH, len(VOLUME_BANK.taps) + 2 * _SUBVOXELS)
+        self.thresholds = nn.Linear(2 * _WIDTH, len(VOLUME_BANK.taps))
+        self.added, self.scaled = nn.Linear(2 * _WIDTH, _SUBVOXELS), nn.Linear(2 * _WIDTH, _SUBVOXELS)
         with torch.no_grad():
             self.stem.weight *= 2
-            self.head.weight *= 0.1
-            self.head.bias.zero_()
+            for head in (self.thresholds, self.added, self.scaled):
+                head.weight *= 0.1
+                head.bias.zero_()
 
     def forward(
         self, u: Tensor, v: Tensor, noise: Tensor, code: Tensor, context: Tensor, memory: Tensor | None
@@ -99,31 +108,22 @@ class VolumeStage(nn.Module):
         u and v are (B, 1, D, H, W) after and before the data step, with the darkest level at 0. `noise` is its size at
         half resolution, where `context` has `CONTEXT_MAPS` channels. The sides are multiples of 4.
         """
-        cells = _unshuffle(u)
-        mean = cells.mean(1, keepdim=True)
+        cells, noise = _unshuffle(u), noise.movedim(1, 4)
+        mean = cells.mean(4, keepdim=True)
         level = mean / noise
-        views = torch.cat([(cells - mean) / noise, (cells - _unshuffle(v)) / noise, level / 8, level.asinh()], 1)
-        x = compress(_apply_linear(self.stem, views), code[..., None, None, None], None, FEATURE_LIMIT)
-        x = x + _apply_linear(self.context, context)
-        x = x if memory is None else torch.addcmul(x, memory, self.retention[:, None, None, None])
-        x = x + _apply_linear(self.mix, F.relu(self.before(x)))
-        coarse = _apply_linear(self.up, F.relu(self.coarse(_apply_linear(self.down, F.avg_pool3d(x, 2)))))
-        x = x + _double_resolution(coarse)
-        output = _apply_linear(self.head, torch.cat([x, F.relu(self.after(x))], 1))
-        logarithms, added, scaled = output.split([len(VOLUME_BANK.taps), _SUBVOXELS, _SUBVOXELS], 1)
-        thresholds = (logarithms.clamp_max(MOST_LOG_THRESHOLD).exp() * (UNIT_THRESHOLD * noise)).contiguous()
-        return thresholds, _shuffle(_ADDED_GAIN * noise * added + _SCALED_GAIN * cells * scaled.tanh()), x
-
-
-def _apply_linear(linear: nn.Linear, x: Tensor) -> Tensor:
-    return linear(x.movedim(1, -1)).movedim(-1, 1)
-
-
-def _double_resolution(x: Tensor) -> Tensor:
-    """With the channels last in memory."""
-    count, channels, depth, height, width = x.shape
-    cells = x.movedim(1, 4)[:, :, None, :, None, :, None].expand(-1, -1, 2, -1, 2, -1, 2, -1)
-    return cells.reshape(count, 2 * depth, 2 * height, 2 * width, channels).movedim(4, 1)
+        views = torch.cat([(cells - mean) / noise, _unshuffle(u - v) / noise, level / 8, level.asinh()], 4)
+        x = compress(self.stem(views), code[:, None, None, None], None, FEATURE_LIMIT)
+        x = x + self.context(context.movedim(1, 4))
+        x = x if memory is None else torch.addcmul(x, memory, self.retention)
+        x = x + self.mix(self.before(x).relu_())
+        blocks = _split_blocks(x)
+        coarse = self.up(self.coarse(self.down(blocks.sum(2).sum(3).mean(4) / 4)).relu_())
+        x = (blocks + coarse[:, :, None, :, None, :, None]).view_as(x)
+        features = torch.cat([x, self.after(x).relu_()], 4)
+        logarithms = self.thresholds(features).movedim(4, 1).contiguous()
+        thresholds = logarithms.clamp_max(MOST_LOG_THRESHOLD).exp_() * (UNIT_THRESHOLD * noise.movedim(4, 1))
+        added = self.added(features) * (_ADDED_GAIN * noise)
+        return thresholds, _shuffle(added.addcmul(cells, self.scaled(features).tanh_(), value=_SCALED_GAIN)), x
 
 
 class VolumeNetworks(nn.Module):
