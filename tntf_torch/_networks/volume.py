@@ -117,7 +117,8 @@ class VolumeStage(nn.Module):
         x = x if memory is None else torch.addcmul(x, memory, self.retention)
         x = x + self.mix(self.before(x).relu_())
         blocks = _split_blocks(x)
-        coarse = self.up(self.coarse(self.down(blocks.sum(2).sum(3).mean(4) / 4)).relu_())
+        means = blocks.sum(2).sum(3).sum(4) / _SUBVOXELS  # One axis at a time is twice as fast.
+        coarse = self.up(self.coarse(self.down(means)).relu_())
         x = (blocks + coarse[:, :, None, :, None, :, None]).view_as(x)
         features = torch.cat([x, self.after(x).relu_()], 4)
         logarithms = self.thresholds(features).movedim(4, 1).contiguous()
