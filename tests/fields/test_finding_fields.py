@@ -2,7 +2,7 @@ import numpy as np
 import skimage.data
 import torch
 from PIL import Image
-from scipy import signal
+from scipy import ndimage, signal
 
 from tntf_torch import KernelField, blur, estimate_kernel, load_kernel, restore
 from tntf_torch._physics import kernels
@@ -40,6 +40,16 @@ def test_auto_gathers_the_light_of_each_star_everywhere():
     result, info = restore(counts, "auto", return_info=True)
     assert isinstance(info.kernel, KernelField) and not info.warnings
     np.testing.assert_allclose([(result[each < 3] - SKY).sum() for each in distances], fluxes, rtol=0.05)
+
+
+def test_stars_are_points_even_if_none_lies_under_the_sharpest_kernel():
+    counts, distances, fluxes = draw_stars(count=2)
+    places, point = (np.moveaxis(np.indices((3, 3)), 0, 2) + 0.5) / 3, np.pad([[1.0]], 8)
+    field = KernelField(
+        np.array([[ndimage.gaussian_filter(point, width) for width in row] for row in find_width(places)])
+    )
+    result = restore(counts, field)
+    np.testing.assert_allclose([(result[each < 2.5] - SKY).sum() for each in distances], fluxes, rtol=0.05)
 
 
 def test_without_a_field_the_stars_give_the_kernel_of_the_centre():

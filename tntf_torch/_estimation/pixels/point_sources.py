@@ -61,27 +61,25 @@ def _cut_peaks(values: Tensor, invalid: Tensor | None, cell: int, reach: int) ->
 
 
 def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor, sigmas: Sequence[float]) -> Tensor:
-    """(B,): whether most of the clear peaks of a (B, C, H, W) picture are as sharp as its (h, w) kernel."""
-    side = max(kernels.shape[1:])
+    """(B,): whether most of the clear peaks of a (B, C, H, W) picture are as sharp as one of its (K, h, w) kernels."""
+    side = max(kernels.shape[2:])
     windows, is_usable = _cut_peaks(values, invalid, max(side // 2, _SMALLEST_CELL), side + _RIM)
     grid = Grid.periodic(windows.shape[2:])
-    transfer, (down, across) = grid.transfer_function(kernels.double())[:, None], grid.frequencies(windows)
+    # From here on the axes are the band, the kernel, the picture and the peak.
+    transfer = grid.transfer_function(kernels.double()).transpose(0, 1)[:, :, None]
+    down, across = grid.frequencies(windows)
     # That of a Gaussian with the kernel's sum of squares.
     exponent = -math.pi / 2 * (down[:, None] ** 2 + across**2) / grid.mean_over_frequencies(power(transfer))
     bands = -torch.stack([(width**2 * exponent).exp() for width in _BANDS]).diff(dim=0)
     responses = grid.mean_over_frequencies(bands * power(transfer))
     # The light of the point that would explain each band, at each place that may have made the peak.
     near = slice(side + _RIM - side // 2, side + _RIM + side // 2 + 1)
-    fine, coarse = (grid.ifft(grid.fft(windows) * bands * transfer.conj()) / responses)[..., near, near].flatten(3)
-    coarse, place = coarse.max(2)
-    mismatches = (fine.gather(2, place[..., None])[..., 0] / coarse).log().abs()
-    noise = (
-        to_per_picture_tensor(sigmas, windows)
-        * grid.mean_over_frequencies(power(bands[1] * transfer)).sqrt()
-        / responses[1]
-    )
-    is_clear = is_usable & (coarse > _CLEAR_PEAK * noise.flatten(1))
-    return 2 * (is_clear & (mismatches < math.log(_MOST_MISMATCH))).sum(1) > is_clear.sum(1)
+    fine, coarse = (grid.ifft(grid.fft(windows) * bands * transfer.conj()) / responses)[..., near, near].flatten(4)
+    coarse, place = coarse.max(3)
+    is_sharp = (fine.gather(3, place[..., None])[..., 0] / coarse).log().abs() < math.log(_MOST_MISMATCH)
+    noise_gain = grid.mean_over_frequencies(power(bands[1] * transfer)).sqrt() / responses[1]
+    is_clear = is_usable & (coarse > _CLEAR_PEAK * (to_per_picture_tensor(sigmas, windows) * noise_gain).flatten(2))
+    return 2 * (is_clear & is_sharp).any(0).sum(1) > is_clear.any(0).sum(1)
 
 
 def sky_floor(z: Tensor, data_weights: Tensor | None, kernel: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from ..._estimation.noise.compression import estimate_quantisation_error, find_b
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.scale import Scale
 from ..._physics.tone import ToneCurve
-from ..._tensors.host import to_device, to_host
+from ..._tensors.host import to_host
 from ..cores import use_all_cores
-from .noise import PictureContext
+from .noise import PictureContext, gather_kernels
 from .screening import Screening
 
 # No kernel is known so well that less noise serves than this share of the picture's deviation.
@@ -59,7 +59,7 @@ def estimate_model_errors(
     noise = noise_to_device(concatenate_noise_models(noises), values.device)
     variance = noise.variance(grey[:, None, ::4, ::4])[:, 0].nanmean((1, 2)).nan_to_num()
     strongest = variance * (1 if noise.spectrum is None else noise.spectrum[:, 0].amax((1, 2))) + compression**2
-    kernels = to_device(torch.stack([context.model.kernels[:, 0, 0] for context in contexts]), values.device)
+    kernels = gather_kernels(contexts, values.device)
     # The mean of three channels is the luma over √3.
     unexplained = unexplained_deviation(values, invalid, scales, kernels, strongest / planes)
     if curves := [context.curve for context in contexts if context.curve and not context.kernel_error]:

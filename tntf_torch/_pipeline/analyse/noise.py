@@ -67,9 +67,9 @@ def scales_of(screening: Screening, contexts: Sequence[PictureContext]) -> list[
     return [Scale.of(stats, context.nominal) for stats, context in zip(screening.statistics(), contexts, strict=True)]
 
 
-def first_kernels(contexts: Sequence[PictureContext], device: torch.device) -> Tensor:
-    """(B, h, w)"""
-    return to_device(torch.stack([context.kernel[0, 0] for context in contexts if context.kernel is not None]), device)
+def gather_kernels(contexts: Sequence[PictureContext], device: torch.device) -> Tensor:
+    """(B, K, h, w): those of the first channel, at K places across each picture."""
+    return to_device(torch.stack([context.model.kernels[:, 0, 0] for context in contexts]), device)
 
 
 @use_all_cores()

@@ -29,7 +29,7 @@ from ..._terms.weights import MIN_SIGMA
 from ..jobs import Job
 from ..settings import Settings
 from .model_errors import estimate_model_errors
-from .noise import PictureContext, check_fit, first_kernels, scales_of, screen_and_measure
+from .noise import PictureContext, check_fit, gather_kernels, scales_of, screen_and_measure
 from .screening import Screening
 
 # On a dark ground the brightest point sets the scale, up to this many times the noise.
@@ -57,7 +57,7 @@ def _choose_scenes(
     ]
     if contexts[0].kernel is None or not any(may_have_points):
         return scenes
-    kernels = first_kernels(contexts, screening.values.device)
+    kernels = gather_kernels(contexts, screening.values.device)
     found = to_host(point_sources.have_point_sources(screening.values, screening.invalid, kernels, sigmas))[0].tolist()
     for row, stats in enumerate(screening.statistics()):
         if may_have_points[row] and found[row]:
