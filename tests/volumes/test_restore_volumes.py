@@ -6,6 +6,7 @@ from skimage.restoration import richardson_lucy
 
 from tntf_torch import RestorationWarning, restore
 from tntf_torch._networks.shipped import VOLUME_WEIGHTS
+from tntf_torch._networks.volume import CubeConvolution
 from tntf_torch._pipeline.volumes import tiles
 from tntf_torch._pipeline.volumes.restorer import VolumeRestorer
 from tntf_torch._training.recipes.volumes import fit_volume_networks
@@ -27,6 +28,13 @@ def test_it_beats_richardson_lucy_at_its_best_and_keeps_the_light(restored):
     theirs = [richardson_lucy(padded, KERNEL, steps, clip=False)[8:-8, 8:-8, 8:-8] for steps in (5, 10, 20, 40, 80)]
     assert measure_gain(restored, COUNTS, SPECIMEN) > max(measure_gain(each, COUNTS, SPECIMEN) for each in theirs) + 0.7
     assert restored.min() >= 0 and restored.sum() == pytest.approx(COUNTS.sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("is_training", [False, True])
+def test_the_networks_convolution_is_conv3d(is_training):
+    layer, x = CubeConvolution(4).requires_grad_(is_training), torch.rand(2, 3, 5, 6, 4)
+    expected = torch.conv3d(x.movedim(4, 1), layer.weight, layer.bias, padding=1).movedim(1, 4)
+    torch.testing.assert_close(layer(x), expected)
 
 
 def test_the_classical_method_sharpens_too():

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._filters.groups import VOLUME_BANK
+from .._tensors.modes import needs_grad
 from .blocks import MOST_LOG_THRESHOLD, UNIT_THRESHOLD, compress
 from .joint import FEATURE_LIMIT
 
@@ -64,17 +66,21 @@ def _split_blocks(x: Tensor) -> Tensor:
 
 
 class CubeConvolution(nn.Conv3d):
-    """3×3×3, on (B, D, H, W, C)."""
+    """3×3×3, on (B, D, H, W, C). For one small volume on a CPU, `conv3d` chooses code that is ten times slower."""
 
     def __init__(self, width: int) -> None:
         super().__init__(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        x, ones = x.movedim(4, 1), [1, 1, 1]
-        if x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available():
-            # For one small volume, torch would choose its own convolution, which is ten times slower.
-            return torch.mkldnn_convolution(x, self.weight, self.bias, ones, ones, ones, 1).movedim(1, 4)
-        return super().forward(x).movedim(1, 4)
+        has_fast_code = x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available()
+        if has_fast_code and not needs_grad(x, self.weight):
+            ones = [1, 1, 1]
+            return torch.mkldnn_convolution(x.movedim(4, 1), self.weight, self.bias, ones, ones, ones, 1).movedim(1, 4)
+        # A 2-D convolution of each plane with its two neighbours has a fast backward pass too.
+        padded = F.pad(x, (0, 0, 0, 0, 0, 0, 1, 1))
+        planes = torch.cat([padded[:, :-2], padded[:, 1:-1], padded[:, 2:]], 4).flatten(0, 1).movedim(3, 1)
+        filtered = F.conv2d(planes, self.weight.transpose(1, 2).flatten(1, 2), self.bias, padding=1)
+        return filtered.movedim(1, 3).unflatten(0, (len(x), -1))
 
 
 class VolumeStage(nn.Module):

@@ -5,7 +5,7 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft
+from scipy import fft, ndimage
 
 from ..sensors import log_uniform
 
@@ -39,17 +39,31 @@ def draw_beads(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray
     return _splat(random.uniform(0, shape, (count, 3)), amounts, shape, log_uniform(random, 0.3, 2.5) / voxel)
 
 
-def draw_filaments(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray:
-    """From straight rods to coils, which often lie nearly flat."""
-    count, length = round(log_uniform(random, 1, 60)), round(log_uniform(random, 40, 300))
+def _draw_curves(random: Generator, shape: Shape, voxel: np.ndarray, most: int) -> np.ndarray:
+    """(N, length, 3) points: from straight lines to coils, which often lie nearly flat."""
+    count, length = round(log_uniform(random, 1, most)), round(log_uniform(random, 40, 300))
     flatness = np.array([random.uniform(0.1, 1), 1, 1])
     bends = random.normal(0, log_uniform(random, 0.002, 0.15), (count, length, 3))
     headings = (random.normal(size=(count, 1, 3)) + bends.cumsum(1)) * flatness
     steps = 0.5 * headings / np.linalg.norm(headings, axis=2, keepdims=True) / voxel
-    points = (random.uniform(0, shape, (count, 1, 3)) + steps.cumsum(1)).reshape(-1, 3)
-    amounts = random.lognormal(0, random.uniform(0, 0.7), count).repeat(length)
-    volume = _splat(points, amounts, shape, log_uniform(random, 0.3, 2) / voxel)
+    return random.uniform(0, shape, (count, 1, 3)) + steps.cumsum(1)
+
+
+def draw_filaments(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray:
+    curves = _draw_curves(random, shape, voxel, 60)
+    amounts = random.lognormal(0, random.uniform(0, 0.7), len(curves)).repeat(curves.shape[1])
+    volume = _splat(curves.reshape(-1, 3), amounts, shape, log_uniform(random, 0.3, 2) / voxel)
     return volume.clip(None, volume.max() * random.uniform(0.1, 0.5)) if random.random() < 0.25 else volume
+
+
+def draw_rods(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray:
+    """Bacteria and dendrites. Unlike a filament, each is evenly bright across its width."""
+    is_outside, radius = np.ones(shape, bool), log_uniform(random, 1.2, 5)
+    is_outside[*(_draw_curves(random, shape, voxel, 6).reshape(-1, 3).astype(int) % shape).T] = False
+    margin = int(2 * radius) + 1
+    distances = ndimage.distance_transform_edt(np.pad(is_outside, margin, "wrap"), voxel)
+    depth = radius - distances[margin:-margin, margin:-margin, margin:-margin].astype(np.float32)
+    return 1 + np.tanh(depth / log_uniform(random, 0.25, 1))
 
 
 def draw_bodies(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray:
@@ -82,7 +96,14 @@ def draw_haze(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray:
     return np.exp(random.uniform(0.2, 1.2) * field)
 
 
-_KINDS = {draw_beads: 0.2, draw_filaments: 0.28, draw_bodies: 0.33, draw_membranes: 0.09, draw_haze: 0.1}
+_KINDS = {
+    draw_beads: 0.17,
+    draw_filaments: 0.23,
+    draw_rods: 0.16,
+    draw_bodies: 0.28,
+    draw_membranes: 0.08,
+    draw_haze: 0.08,
+}
 
 
 def draw_specimen(random: Generator, shape: Shape, voxel: np.ndarray) -> np.ndarray:
