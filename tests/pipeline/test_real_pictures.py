@@ -212,7 +212,10 @@ def test_faint_noise_is_not_smoothed_as_if_it_were_strong(random):
 def test_a_wrong_kernel_does_little_harm_and_is_named(random):
     truth = photo(216)[0, 0].numpy()
     picture, wrong = captured(random, load_kernel("motion:15,30").numpy(), 0.003, truth), load_kernel("motion:18,37")
-    with warnings.catch_warnings(action="ignore"), pytest.warns(UserWarning, match="the kernel is probably wrong"):
+    with (
+        pytest.warns(UserWarning, match="sharpened less"),
+        pytest.warns(UserWarning, match="the kernel is probably wrong"),
+    ):
         allowed_for, as_given = restore(picture, wrong), restore(picture, wrong, sigma=0.003)
     assert gain(picture, allowed_for, truth) > max(0, gain(picture, as_given, truth) + 2)
 

@@ -322,8 +322,10 @@ def test_a_caption_that_was_never_blurred_does_not_ring(random):
     unchecked = mock.patch.object(solving.result_check, "discount_misfit", lambda z, k, variance, _: 1 + 0 * variance)
     with warnings.catch_warnings(action="ignore"):
         checked = gain(picture, scene, kernel=kernel)
-        with unchecked, mock.patch.object(solving, "_keep_where_better", lambda _, result: result):
-            assert checked > gain(picture, scene, kernel=kernel) + 2
+        with mock.patch.object(solving, "_keep_where_better", lambda _, result: result):
+            only_reweighted = gain(picture, scene, kernel=kernel)
+            with unchecked:
+                assert min(checked, only_reweighted) > gain(picture, scene, kernel=kernel) + 2
 
 
 def test_ringing_is_taken_back(random):
