@@ -68,7 +68,7 @@ def have_point_sources(values: Tensor, invalid: Tensor | None, kernels: Tensor, 
     # From here on the axes are the band, the kernel, the picture and the peak.
     transfer = grid.transfer_function(kernels.double()).transpose(0, 1)[:, :, None]
     down, across = grid.frequencies(windows)
-    # That of a Gaussian with the kernel's sum of squares.
+    # The log spectrum of a Gaussian whose sum of squares is the kernel's.
     exponent = -math.pi / 2 * (down[:, None] ** 2 + across**2) / grid.mean_over_frequencies(power(transfer))
     bands = -torch.stack([(width**2 * exponent).exp() for width in _BANDS]).diff(dim=0)
     responses = grid.mean_over_frequencies(bands * power(transfer))

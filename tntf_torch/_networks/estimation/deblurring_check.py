@@ -37,7 +37,8 @@ def measure_contrast(z: Tensor) -> Tensor:
 
 
 class DeblurringCheckNetwork(nn.Module):
-    def __init__(self, is_given: bool = False) -> None:
+    def __init__(self, is_given: bool) -> None:
+        """For a given kernel only the share is trained, so the other two outputs mean nothing."""
         super().__init__()
         fine, middle, coarse = _GIVEN_WIDTHS if is_given else _SEARCHED_WIDTHS
         self.stem = nn.Conv2d(4, fine, 4, stride=2, padding=1, padding_mode="replicate", bias=False)

@@ -156,13 +156,19 @@ def _stack_scales(jobs: Sequence[Job], like: Tensor) -> list[Tensor]:
     return [to_per_picture_tensor(each, like) for each in zip(*(job.scale for job in jobs), strict=True)]
 
 
+def make_check_inputs(batch: PieceBatch, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The input with its gaps filled, the result, and that result blurred. The last two are clipped like the output."""
+    ceiling = to_per_picture_tensor([job.ceiling for job in batch.jobs], u)
+    reblurred = blur_result(u, batch.model).clamp_max_(ceiling)
+    z = batch.z if batch.valid is None else torch.lerp(reblurred, batch.z, batch.valid)
+    return z, u.minimum(ceiling), reblurred
+
+
 def _keep_where_better(batch: PieceBatch, result: _Deblurred) -> _Deblurred:
     """Blends the result with the input, since a kernel may be wrong, or right for only a part of the picture."""
     jobs, kernel, is_given = batch.jobs, batch.model.kernel, not batch.jobs[0].is_kernel_uncertain
     assert kernel is not None
-    ceiling = to_per_picture_tensor([job.ceiling for job in jobs], result.u)
-    u, reblurred = result.u.minimum(ceiling), blur_result(result.u, batch.model).clamp_max_(ceiling)
-    z = batch.z if batch.valid is None else torch.lerp(reblurred, batch.z, batch.valid)
+    z, u, reblurred = make_check_inputs(batch, result.u)
     # The network for searched kernels was fitted on values as they are stored, and the other on linear light.
     curve = jobs[0].curve._replace(white=1) if isinstance(jobs[0].curve, ToneCurve) and not is_given else None
     if curve is not None:
@@ -223,8 +229,8 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
             u = result_check.fill_shadows(batch.z, result.u, result.variance, first.model.kernel, black)
             result = result._replace(u=u)
         is_judged = first.is_kernel_uncertain or first.may_reweight
-        u, variance, shares = _keep_where_better(batch, result) if is_judged else result
-        unexplained = shares.mean((1, 2, 3)) * u[0, 0].numel()
+        u, variance, unexplained_by_cell = _keep_where_better(batch, result) if is_judged else result
+        unexplained = unexplained_by_cell.mean((1, 2, 3)) * u[0, 0].numel()
     else:
         u = _apply_layer(batch, layer)
     if first.has_points:

@@ -11,9 +11,9 @@ from torch import Tensor
 from ...._physics.models import Blur
 from ...._pipeline.analyse.preparation import Request, prepare
 from ...._pipeline.execute.pieces import Piece, load_batch
-from ...._pipeline.execute.solving import deblur, shipped_layer
+from ...._pipeline.execute.solving import deblur, make_check_inputs, shipped_layer
 from ...._pipeline.restorer import Restorer
-from ...._pipeline.verify.result_check import blur_result, clear_rim
+from ...._pipeline.verify.result_check import clear_rim
 from ..blurs import perturb_kernel, random_kernel
 from ..degradations import HELD_OUT, SCENES, degrade_at_random
 from ..patterns import draw_grating
@@ -100,8 +100,7 @@ def simulate_given_kernel(random: Generator, scenes: Scenes) -> Tensor:
                 batch = load_batch(pieces := [Piece.whole(job)], _CPU)
                 u = deblur(pieces, batch, shipped_layer("learned", None, "unknown", "auto", _CPU, "auto")).u
                 truth = (torch.from_numpy(scene)[region][None] - job.scale.offset) / job.scale.unit
-                u, reblurred = (each.clamp_max(job.ceiling) for each in (u, blur_result(u, batch.model)))
-                z = batch.z if batch.valid is None else torch.lerp(reblurred, batch.z, batch.valid)
+                z, u, reblurred = make_check_inputs(batch, u)
                 u = u + z.std() * _draw_ripples(random) if random.random() < _RIPPLES_SHARE else u
                 planes = z, u, z - clear_rim(z - reblurred, kernel[None, None]), truth
                 return torch.cat([each.mean(1) for each in planes]).half()
