@@ -104,11 +104,11 @@ def assert_network_matches_torch(shape):
             torch.testing.assert_close(found, expected, rtol=0, atol=1e-4 * float(expected.detach().abs().max()))
 
 
-def assert_volume_step_matches_conv(shape, dtype, engine, is_halved=False):
+def assert_volume_step_matches_conv(shape, dtype, engine, is_halved=False, device="cpu"):
     bands, steps = (*shape[:2], len(VOLUME_BANK.taps), *shape[2:]), (*shape[:2], 1, 1, 1)
     weights = (*bands[:3], *(-(size // -2) for size in shape[2:])) if is_halved else bands
     inputs = [0.05 + torch.rand(size, dtype=dtype) for size in (shape, shape, shape, bands, steps, weights, steps)]
-    inputs, results = [each.requires_grad_() for each in inputs], []
+    inputs, results = [each.to(device).requires_grad_() for each in inputs], []
     for backend in (FusedVolumes(engine=engine), Conv(VOLUME_BANK)):
         outputs = backend.dual_descent(Ascent(*inputs[:5]), *inputs[5:])
         with torch.no_grad():

@@ -130,5 +130,5 @@ def test_a_second_process_compiles_nothing(two_threads):
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1, 1), (2, 2, 3, 5, 21), (1, 1, 9, 31, 40)], ids=str)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("is_halved", [False, True])
-def test_the_step_on_volumes(shape, dtype, is_halved):
-    assert_volume_step_matches_conv(shape, dtype, "numba", is_halved)
+def test_the_step_on_volumes(shape, dtype, is_halved, engine, fused_device):
+    assert_volume_step_matches_conv(shape, dtype, engine, is_halved, fused_device)

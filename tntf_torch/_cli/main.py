@@ -228,6 +228,7 @@ def train(
     shared: Annotated[bool, Option(help="One network for all stages.")] = True,
     seed: Annotated[int, Option(min=0, help="It fixes the starting weights and the crops.")] = 0,
     save_every: Annotated[int, Option(min=1, help="Steps between checkpoints and validations.")] = 500,
+    workers: Annotated[int, Option(min=0, help="Processes that make batches ahead, for each rank. A GPU needs some.")] = 0,
     precision: Precision = "auto",
     device: Device = None,
 ) -> None:
@@ -243,5 +244,5 @@ def train(
         learning_rate /= 10
     settings = RestorationSettings(seed, batch_size, patch, stages, width, depth, shared, design, only_enlarger)
     schedule = Schedule(steps, learning_rate, cooldown, save_every)
-    data = TrainingData(inputs, degraded, kernel, validation, validation_degraded, denoising, super_resolution)
+    data = TrainingData(inputs, degraded, kernel, validation, validation_degraded, denoising, super_resolution, workers)
     train_on_files(data, output, settings, schedule, origin=origin, given=given, device=device, precision=precision)

@@ -36,6 +36,7 @@ class TrainingData(NamedTuple):
     validation_degraded: Path | None
     denoising: float
     super_resolution: float
+    workers: int
 
 
 def _take_shape_from(weights: Path, settings: RestorationSettings, given: Collection[str]) -> RestorationSettings:
@@ -78,7 +79,8 @@ def _load_samples(
     sizes = settings.batch_size, settings.patch
     if data.degraded is None:
         kept, held_out = _gather("pictures", data, lambda inputs, _: load_pictures(inputs, warn))
-        training = Samples(kept, settings.seed, *sizes, data.denoising, settings.only_enlarger or data.super_resolution)
+        shares = data.denoising, settings.only_enlarger or data.super_resolution
+        training = Samples(kept, settings.seed, *sizes, *shares, pools=max(data.workers, 1))
         return training, Samples(held_out, 0, *sizes, super_resolution_share=settings.only_enlarger)
     model, faults = repair_model(load_model(data.kernel))
     kernel = model.kernel
@@ -163,7 +165,7 @@ def train_on_files(
 
         # Gradients would underflow in float16.
         has_bfloat16 = precision == "auto" and choose_half_dtype(ranks.device, "auto") == torch.bfloat16
-        recipe = RestorationRecipe(*samples, settings, start, ranks, torch.bfloat16 if has_bfloat16 else None)
+        recipe = RestorationRecipe(*samples, settings, start, ranks, torch.bfloat16 if has_bfloat16 else None, data.workers)
         with exit_on_interrupt(lambda: _say_where_it_stopped(history, int(bar.tasks[task].completed))):
             fit(recipe, schedule, output, ranks, report, history if ranks.rank == 0 else None)
     if ranks.rank == 0:

@@ -87,14 +87,13 @@ def _take_step(recipe: Recipe[Any], learner: Learner, ranks: Ranks, step: int, r
     loss = recipe.loss(model, step)
     loss.backward()
     ranks.average_gradients(_trainable(model))
-    if nn.utils.clip_grad_norm_(model.parameters(), recipe.max_gradient_norm).isfinite():
+    parameters: list[Tensor] = list(model.parameters())
+    if nn.utils.clip_grad_norm_(parameters, recipe.max_gradient_norm).isfinite():
         optimiser.step()
     with torch.no_grad():
-        for parameter in _trainable(model) if recipe.weight_decay else ():
-            if parameter.grad is not None:  # Or a part that few batches use would fade away.
-                parameter.mul_(1 - recipe.weight_decay * rate)
-        for mean, latest in zip(average.parameters(), model.parameters(), strict=True):
-            mean.lerp_(latest, 1 / min(1 + step / 10, recipe.averaged_steps))
+        # Only the weights that were used decay, or a part that few batches use would fade away.
+        torch._foreach_mul_([each for each in parameters if each.grad is not None], 1 - recipe.weight_decay * rate)
+        torch._foreach_lerp_(list(average.parameters()), parameters, 1 / min(1 + step / 10, recipe.averaged_steps))
     return loss.item()
 
 

@@ -1,5 +1,6 @@
 """Trains `LearnedTNTF`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,14 @@ from ..._networks.planner import count_fast_iterations
 from ..._networks.stored_shapes import has_enlarger
 from ..._physics.smoothing import max_filter
 from ..._ranks import Ranks
+from ..._tensors.host import to_device
 from ..examples import Batch
 from ..history import WEIGHTS
 from ..loop import Recipe
 from ..real_pairs import RealSamples
 from ..simulate.batches import Samples
 from ..warm_start import change_design, revive_dead_units
+from ..workers import prefetch_batches
 
 SHAPE_SETTINGS = ("stages", "width", "depth", "shared", "design")
 _VALIDATION_BATCHES = 24
@@ -33,7 +36,7 @@ _FLOOR, _FLOOR_OF_DRAWINGS = 0.3, 0.1
 _BRIGHT = 4.0
 # The equivariant design learns to stop early and to go on. These are the chances of the steps that `method="fast"`
 # takes, and of any number up to `_MOST_EXTRA_STEPS` more than there are stages.
-_FAST_CHANCE, _ANY_CHANCE, _MOST_EXTRA_STEPS = 0.16, 0.06, 3
+_FAST_CHANCE, _ANY_CHANCE, _MOST_EXTRA_STEPS = 0.2, 0.05, 3
 # It is told a range that is wrong by this deviation of the logarithm, as a measured one may be.
 _RANGE_ERROR = 0.2
 # Without it the weights grow in a long run, and most units of the coarse blocks die.
@@ -60,7 +63,8 @@ def squared_errors(layer: LearnedTNTF, batch: Batch, device: torch.device, data_
     sigma, clean = None if batch.noise else batch.sigma, batch.clean.to(device)
     restored = layer(batch.degraded.to(device), sigma, data_weights=data_weights, data_range=data_range, **given)
     is_scored, clean = clean.isfinite(), clean.nan_to_num()
-    weights = is_scored / (max_filter(clean, 2) / _BRIGHT).clamp_min(1) if clean.max() > _BRIGHT else is_scored
+    is_bright = (batch.clean.numpy() > _BRIGHT).any()  # Asked of the host, which need not wait for the answer.
+    weights = is_scored / (max_filter(clean, 2) / _BRIGHT).clamp_min(1) if is_bright else is_scored
     return ((restored - clean) * weights).square().mean((1, 2, 3))
 
 
@@ -79,7 +83,7 @@ def log_loss(errors: Tensor, batch: Batch) -> Tensor:
     elif batch.operator is not None:
         of_photographs = usual.clamp_min(_USUAL_ERROR_OF_OPERATORS)
     floor = torch.where(batch.is_drawn, _FLOOR_OF_DRAWINGS * usual, _FLOOR * of_photographs)
-    return (errors + floor.to(errors)).log().mean()
+    return (errors + to_device(floor, errors.device, errors.dtype)).log().mean()
 
 
 class RestorationRecipe(Recipe[LearnedTNTF]):
@@ -96,9 +100,11 @@ class RestorationRecipe(Recipe[LearnedTNTF]):
         start: Path | None,
         ranks: Ranks,
         inner_dtype: torch.dtype | None = None,
+        workers: int = 0,
     ) -> None:
         self.training, self.validation, self.inner_dtype = training, validation, inner_dtype
-        self.settings, self.start, self.ranks = settings, start, ranks
+        self.settings, self.start, self.ranks, self.workers = settings, start, ranks, workers
+        self._batches: Iterator[Batch] | None = None
         self.weight_decay = _WEIGHT_DECAY if settings.design == "equivariant" else 0
 
     def build(self, checkpoint: dict[str, Any] | None) -> LearnedTNTF:
@@ -121,7 +127,9 @@ class RestorationRecipe(Recipe[LearnedTNTF]):
         return layer
 
     def loss(self, model: LearnedTNTF, step: int) -> Tensor:
-        batch = self.training.batch(step, self.ranks.rank)
+        if self._batches is None:
+            self._batches = prefetch_batches(self.training, self.ranks, step, self.workers)
+        batch = next(self._batches)
         random, data_range = np.random.default_rng([step, self.settings.seed, 0, 1]), 1.0
         if self.settings.design == "equivariant" and not self.settings.only_enlarger:
             model.iterations = _choose_iterations(random, model.stages, batch)

@@ -1,6 +1,7 @@
 """Training batches: scenes that are degraded in seeded random ways."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,25 +37,29 @@ BATCH_KINDS = {
     BatchKind("downsampling", 3): (0, 0.04),
     BatchKind("projection", 1): (0, 0.03),
 }
-_REACH, _WIDE_REACH, _WIDE_SHARE, _LARGE_SHARE = 14, 25, 0.1, 0.1
+# The share of batches by how far their kernels reach. The widest kernel of a batch sets the margins of all its crops.
+_WIDE_REACH = 25
+_REACHES = {6: 0.1, 14: 0.8, _WIDE_REACH: 0.1}
+_LARGE_SHARE = 0.1
 _CROPPED_SHARE, _FLOORED_SHARE = 0.5, 0.3
 _NOISY_OPERATOR_SHARE = 0.08
 # Of the batches without a blur, and of those with one.
 _GAPS_SHARES = (0.14, 0.05)
 # This share of the known σ are told wrongly, with this deviation of their logarithm.
-_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 1 / 16, 0.3
+_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 1 / 8, 0.3
 # This share of the scenes have lamps, up to these many times white without a blur and with one.
 _LAMPS_SHARE, _BRIGHTEST_LAMPS = 0.04, (1e4, 8)
 # Simulating and measuring a picture costs more than training on a crop. So a kind of batch draws its crops from up to
 # this many pictures, which are replaced at a rate that lets each give this many.
-_POOL_SIZE, _CROPS_PER_PICTURE = 48, 6
+_POOL_SIZE, _CROPS_PER_PICTURE = 48, 12
 
 
 class Samples:
     """`batch(step, rank)` depends on nothing else, so a resumed run sees the same data.
 
     `super_resolution_share` of the batches are set aside for downsampling, and `BATCH_KINDS` shares out the rest.
-    `plain` keeps to grey photographs with white noise and no gaps.
+    `plain` keeps to grey photographs with white noise and no gaps. Steps take turns at `pools` of simulated pictures,
+    so that as many workers need not simulate the same ones.
     """
 
     def __init__(
@@ -67,10 +72,16 @@ class Samples:
         super_resolution_share: float = 0,
         *,
         plain: bool = False,
+        pools: int = 1,
     ) -> None:
         self.scenes, self.seed, self.batch_size, self.patch = Scenes(pictures), seed, batch_size, patch
         self.denoising_share, self.super_resolution_share, self.plain = denoising_share, super_resolution_share, plain
-        self._example = lru_cache(8 * _POOL_SIZE)(self._simulate_example)
+        self.pools = pools
+
+    @cached_property
+    def _example(self) -> Callable[[int, int, bool, int], Example]:
+        """Made on first use, since a cache cannot be pickled for a worker."""
+        return lru_cache(8 * _POOL_SIZE)(self._simulate_example)
 
     def _task(self, random: Generator, has_blur: bool) -> BatchKind:
         chances = np.array([shares[has_blur] for shares in BATCH_KINDS.values()])
@@ -89,16 +100,17 @@ class Samples:
             return scene._replace(planes=add_lamps(random, scene.planes, _BRIGHTEST_LAMPS[has_blur]))
         return scene
 
-    def _simulate_example(self, rank: int, channels: int, has_blur: bool, index: int) -> Example:
-        random = np.random.default_rng([self.seed, rank, channels, has_blur, index])
+    def _simulate_example(self, pool: int, channels: int, has_blur: bool, index: int) -> Example:
+        random = np.random.default_rng([self.seed, pool, channels, has_blur, index])
         # Larger than a crop, since a small picture shows its noise poorly.
         return simulate_example(random, self.scenes, (self.patch // 8 + 1) * 16, channels, has_blur)
 
     def _with_measured_noise(self, random: Generator, task: BatchKind, has_blur: bool, step: int, rank: int) -> Batch:
         share = BATCH_KINDS[task][has_blur] * abs(has_blur - self.denoising_share)
-        made = int((step * share + 1) * self.batch_size / _CROPS_PER_PICTURE) + 1
+        pool = rank * self.pools + step % self.pools
+        made = int((step // self.pools * share + 1) * self.batch_size / _CROPS_PER_PICTURE) + 1
         indices = random.integers(max(made - _POOL_SIZE, 0), made, size=self.batch_size)
-        return crop_batch(random, [self._example(rank, task.channels, has_blur, int(n)) for n in indices], self.patch)
+        return crop_batch(random, [self._example(pool, task.channels, has_blur, int(n)) for n in indices], self.patch)
 
     def _through_operator(self, random: Generator, task: BatchKind) -> Batch:
         factor = int(random.choice([2, 3, 4], p=[0.76, 0.12, 0.12]))
@@ -125,15 +137,15 @@ class Samples:
             return self._through_operator(random, task)
         if task.noise == "measured":
             return self._with_measured_noise(random, task, has_blur, step, rank)
-        is_wide = has_blur and kind.random() < _WIDE_SHARE
+        reach = int(kind.choice(list(_REACHES), p=list(_REACHES.values()))) if has_blur else 0
         is_cropped = kind.random() < _CROPPED_SHARE
         # Some crops are larger, so that the network also learns what to do far from any edge.
-        patch = self.patch * 3 // 16 * 8 if is_wide or kind.random() < _LARGE_SHARE else self.patch
+        patch = self.patch * 3 // 16 * 8 if reach == _WIDE_REACH or kind.random() < _LARGE_SHARE else self.patch
         count = max(round(self.batch_size * (self.patch / patch) ** 2), 1)
 
         pairs, kernels, are_drawn = [], [], []
         for _ in range(count):
-            kernel = random_kernel(random, _WIDE_REACH if is_wide else _REACH) if has_blur else None
+            kernel = random_kernel(random, reach) if has_blur else None
             margin = max(kernel.shape) // 2 if kernel is not None and is_cropped else 0
             scene = self._scene(random, task.channels, patch + 2 * margin, has_blur)
             pair = with_known_noise(random, scene.planes, kernel)

@@ -1,6 +1,7 @@
 """Random kernels, and the errors that measuring leaves in them."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..._physics import kernels
 from ..._physics.kernels.interpolation import cubic_weights
 from ..._physics.linear_operator import LinearOperator
+from ..._tensors.constants import move_setting
 from .sensors import log_uniform
 
 
@@ -78,6 +80,10 @@ def random_downsampling(random: Generator, factor: int, boundary: str) -> Linear
     return LinearOperator.downsampling(factor, kernel, boundary)
 
 
+def _filter(transfer: Tensor, x: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(x) * move_setting(transfer, x), s=x.shape[-2:])
+
+
 def random_projection(random: Generator, size: int) -> LinearOperator:
     """Measures some frequencies only: whole lines of them as in MRI, spokes as in tomography, or scattered ones."""
     down, across = np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size)
@@ -90,9 +96,5 @@ def random_projection(random: Generator, size: int) -> LinearOperator:
         gains = (abs(off_spoke) * radius < 0.5 / size) * (1 + size * radius) ** -random.choice([0, 0.5])
     else:
         gains = random.random(radius.shape) < share * 0.3 / (radius + 0.02)
-    transfer = torch.from_numpy(gains.astype(np.float32))
-
-    def filtered(x: Tensor) -> Tensor:
-        return torch.fft.irfft2(torch.fft.rfft2(x) * transfer.to(x), s=(size, size))
-
+    filtered = partial(_filter, torch.from_numpy(gains.astype(np.float32)))
     return LinearOperator(filtered, filtered)
