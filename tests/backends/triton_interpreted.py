@@ -46,8 +46,8 @@ def test_the_step_on_volumes(is_halved):
 
 def test_windows_cross_blocks_both_ways():
     with torch.no_grad():
-        assert launch.OVERLAPPING.tiles(15, 31) == 4
-        assert_matches_conv("adaptive_step", (1, 1, 15, 31), torch.float32, "triton")
+        assert launch.OVERLAPPING.tiles(7, 31) == 4
+        assert_matches_conv("adaptive_step", (1, 1, 7, 31), torch.float32, "triton")
 
 
 @pytest.mark.parametrize(

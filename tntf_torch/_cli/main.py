@@ -228,7 +228,9 @@ def train(
     shared: Annotated[bool, Option(help="One network for all stages.")] = True,
     seed: Annotated[int, Option(min=0, help="It fixes the starting weights and the crops.")] = 0,
     save_every: Annotated[int, Option(min=1, help="Steps between checkpoints and validations.")] = 500,
-    workers: Annotated[int, Option(min=0, help="Processes that make batches ahead, for each rank. A GPU needs some.")] = 0,
+    workers: Annotated[
+        int, Option(min=0, help="Processes that make batches ahead, for each rank. A GPU needs some.")
+    ] = 0,
     precision: Precision = "auto",
     device: Device = None,
 ) -> None:

@@ -165,7 +165,9 @@ def train_on_files(
 
         # Gradients would underflow in float16.
         has_bfloat16 = precision == "auto" and choose_half_dtype(ranks.device, "auto") == torch.bfloat16
-        recipe = RestorationRecipe(*samples, settings, start, ranks, torch.bfloat16 if has_bfloat16 else None, data.workers)
+        recipe = RestorationRecipe(
+            *samples, settings, start, ranks, torch.bfloat16 if has_bfloat16 else None, data.workers
+        )
         with exit_on_interrupt(lambda: _say_where_it_stopped(history, int(bar.tasks[task].completed))):
             fit(recipe, schedule, output, ranks, report, history if ranks.rank == 0 else None)
     if ranks.rank == 0:

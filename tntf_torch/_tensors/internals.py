@@ -7,6 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+# In place, on lists of tensors, with a few launches for all.
+multiply_each, subtract_each, lerp_each = torch._foreach_mul_, torch._foreach_sub_, torch._foreach_lerp_
+
 
 def is_tracing() -> bool:
     """Whether tensors may be stand-ins without values: compiling, exporting or faking."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._atomic import remove_abandoned
 from .._ranks import Ranks
+from .._tensors.internals import lerp_each, multiply_each
 from .checkpoints import CHECKPOINT, Learner, read_checkpoint, resume, write_checkpoint
 from .history import History
 from .optimiser import Soap
@@ -92,8 +93,8 @@ def _take_step(recipe: Recipe[Any], learner: Learner, ranks: Ranks, step: int, r
         optimiser.step()
     with torch.no_grad():
         # Only the weights that were used decay, or a part that few batches use would fade away.
-        torch._foreach_mul_([each for each in parameters if each.grad is not None], 1 - recipe.weight_decay * rate)
-        torch._foreach_lerp_(list(average.parameters()), parameters, 1 / min(1 + step / 10, recipe.averaged_steps))
+        multiply_each([each for each in parameters if each.grad is not None], 1 - recipe.weight_decay * rate)
+        lerp_each(list(average.parameters()), parameters, 1 / min(1 + step / 10, recipe.averaged_steps))
     return loss.item()
 
 

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tensors.internals import subtract_each
+
 _MOMENTUM, _VARIANCE_DECAY, _REFRESH_EVERY = 0.95, 0.99, 20
 
 
@@ -31,7 +33,7 @@ class Soap(torch.optim.Optimizer):
             for parameters in alike.values():
                 grads = torch.stack([parameter.grad for parameter in parameters])
                 directions = _find_directions([self.state[parameter] for parameter in parameters], grads)
-                torch._foreach_sub_(parameters, directions.unbind(), alpha=group["lr"])
+                subtract_each(parameters, directions.unbind(), alpha=group["lr"])
 
 
 def _start_state(parameter: Tensor) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .layout import kernel, tile
+from .layout import at, kernel, tile
 
 
 @triton.jit
@@ -27,8 +27,8 @@ def fourier_step(
     REBLUR: tl.constexpr,
 ) -> None:
     """Spectra hold real and imaginary parts in turn. A `SHARED` transfer function serves every plane."""
-    place, owned = tile(height, width, ROWS, COLUMNS, 0)
-    offsets, size = 2 * place.pixel, tl.load(step + place.plane)
+    place, owned = tile(height, width, ROWS, COLUMNS)
+    offsets, size = 2 * at(place, 1), tl.load(step + place.plane)
     kr, ki = _complex(transfer + (offsets - 2 * place.plane * height * width if SHARED else offsets))
     zr, zi = _complex(z + offsets)
     vr, vi = _complex(v + offsets)

@@ -3,24 +3,20 @@
 import triton
 import triton.language as tl
 
-from .framelets import ascend_patch, load_patch
+from .framelets import ascend_patch, load_patch, load_weights, store_bands
 from .layout import BANDS, GROUPS, PAIRS, TAPS, Place, at, kernel, norm, tile
 
 
 @triton.jit
-def _store_pair(
-    out: tl.tensor, place: Place, owned: tl.tensor, pair: tl.constexpr, a: tl.tensor, b: tl.tensor, radius: tl.tensor
-) -> None:
-    shrink = tl.minimum(radius / norm(a, b), 1.0)
-    tl.store(out + place.bands + 2 * pair * place.pitch, a * shrink, owned)
-    tl.store(out + place.bands + (2 * pair + 1) * place.pitch, b * shrink, owned)
-
-
-@triton.jit
-def _store_single(
-    out: tl.tensor, place: Place, owned: tl.tensor, group: tl.constexpr, t: tl.tensor, bound: tl.tensor
-) -> None:
-    tl.store(out + place.bands + (group + PAIRS) * place.pitch, tl.minimum(tl.maximum(t, -bound), bound), owned)
+def _project(t: tl.tuple, radii: tl.tuple) -> tl.tuple:
+    bands = ()
+    for group in tl.static_range(GROUPS):
+        if group < PAIRS:
+            shrink = tl.minimum(radii[group] / norm(t[2 * group], t[2 * group + 1]), 1.0)
+            bands += (t[2 * group] * shrink, t[2 * group + 1] * shrink)
+        else:
+            bands += (tl.minimum(tl.maximum(t[group + PAIRS], -radii[group]), radii[group]),)
+    return bands
 
 
 @kernel
@@ -34,10 +30,8 @@ def ascend(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
-    place, owned = tile(height, width, ROWS, COLUMNS, 0)
-    patch = load_patch(x, x, x, step, place, True)
-    for band in tl.static_range(BANDS):
-        tl.store(t + place.bands + band * place.pitch, ascend_patch(s, patch, place, band), owned)
+    place, owned = tile(height, width, ROWS, COLUMNS)
+    store_bands(t, ascend_patch(s, load_patch(x, x, x, step, place, True), place), place, owned)
 
 
 @kernel
@@ -55,21 +49,10 @@ def dual_step(
     COLUMNS: tl.constexpr,
     HALVED: tl.constexpr,
 ) -> None:
-    """`out` may be `s`. `HALVED` weights each serve 2×2 pixels."""
-    place, owned = tile(height, width, ROWS, COLUMNS, 0)
-    patch = load_patch(u, w, previous, step, place, False)
-    first, pitch = place.groups, place.pitch
-    if HALVED:
-        pitch = (pitch + 1) // 2
-        row = place.plane * ((height + 1) // 2) + place.rows % height // 2
-        first = row * GROUPS * pitch + place.columns % width // 2
-    for group in tl.static_range(GROUPS):
-        radius = tl.load(weights + first + group * pitch)
-        if group < PAIRS:
-            a, b = ascend_patch(s, patch, place, 2 * group), ascend_patch(s, patch, place, 2 * group + 1)
-            _store_pair(out, place, owned, group, a, b, radius)
-        else:
-            _store_single(out, place, owned, group, ascend_patch(s, patch, place, group + PAIRS), radius)
+    """`out` may be `s`."""
+    place, owned = tile(height, width, ROWS, COLUMNS)
+    t = ascend_patch(s, load_patch(u, w, previous, step, place, False), place)
+    store_bands(out, _project(t, load_weights(weights, place, HALVED)), place, owned)
 
 
 @triton.jit
@@ -80,16 +63,16 @@ def _three_along(x: tl.tensor, index: tl.tensor, axis: tl.constexpr) -> tl.tenso
 
 
 @triton.jit
-def _estimate(
-    weights: tl.tensor, rule: tl.tensor, place: Place, owned: tl.tensor, group: tl.constexpr, magnitude: tl.tensor
-) -> tl.tensor:
-    """Store and return one group's weights, which are right everywhere but on the tile's rim."""
-    sums = _three_along(magnitude, tl.arange(0, magnitude.shape[0])[:, None], 0)
-    mean = _three_along(sums, tl.arange(0, magnitude.shape[1])[None, :], 1) / 9
-    row = rule + (place.plane * GROUPS + group) * 3
-    radius = tl.load(row) / tl.sqrt(tl.maximum(mean * mean + tl.load(row + 1), tl.load(row + 2)))
-    tl.store(weights + place.groups + group * place.pitch, radius, owned)
-    return radius
+def _estimate_weights(t: tl.tuple, rule: tl.tensor, place: Place) -> tl.tuple:
+    """They are right everywhere but on the tile's rim."""
+    radii = ()
+    for group in tl.static_range(GROUPS):
+        magnitude = norm(t[2 * group], t[2 * group + 1]) if group < PAIRS else tl.abs(t[group + PAIRS])
+        sums = _three_along(magnitude, tl.arange(0, magnitude.shape[0])[:, None], 0)
+        mean = _three_along(sums, tl.arange(0, magnitude.shape[1])[None, :], 1) / 9
+        row = rule + (place.plane * GROUPS + group) * 3
+        radii += (tl.load(row) / tl.sqrt(tl.maximum(mean * mean + tl.load(row + 1), tl.load(row + 2))),)
+    return radii
 
 
 @kernel
@@ -109,14 +92,26 @@ def adaptive_step(
 ) -> None:
     """Tiles overlap by a rim of one pixel, so that the 3×3 windows never leave the chip."""
     place, owned = tile(height, width, ROWS, COLUMNS, 1)
-    patch = load_patch(u, w, previous, step, place, False)
-    for group in tl.static_range(GROUPS):
-        if group < PAIRS:
-            a, b = ascend_patch(s, patch, place, 2 * group), ascend_patch(s, patch, place, 2 * group + 1)
-            _store_pair(out, place, owned, group, a, b, _estimate(weights, rule, place, owned, group, norm(a, b)))
-        else:
-            t = ascend_patch(s, patch, place, group + PAIRS)
-            _store_single(out, place, owned, group, t, _estimate(weights, rule, place, owned, group, tl.abs(t)))
+    t = ascend_patch(s, load_patch(u, w, previous, step, place, False), place)
+    radii = _estimate_weights(t, rule, place)
+    store_bands(weights, radii, place, owned)
+    store_bands(out, _project(t, radii), place, owned)
+
+
+@triton.jit
+def _spread_row(sums: tl.tuple, s: tl.tensor, place: Place, source: tl.constexpr) -> tl.tuple:
+    """Adds what one row of subbands gives to each row of the strip. Triton drops the loads that no tap uses."""
+    values, new = (), ()
+    for k in tl.static_range(4 * BANDS):
+        values += (tl.load(s + at(place, BANDS, source, 1 - k % 4) + k // 4 * place.pitch),)
+    for row in tl.static_range(len(sums)):
+        total = sums[row]
+        if row - source >= -1 and row - source <= 2:
+            for k in tl.static_range(4 * BANDS):
+                if TAPS[16 * (k // 4) + 4 * (row - source + 1) + k % 4] != 0:
+                    total += values[k] * TAPS[16 * (k // 4) + 4 * (row - source + 1) + k % 4]
+        new += (total,)
+    return new
 
 
 @kernel
@@ -129,12 +124,16 @@ def descend(
     width: tl.tensor,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
+    STRIP: tl.constexpr,
 ) -> None:
-    place, owned = tile(height, width, ROWS, COLUMNS, 0)
-    total = tl.zeros((ROWS, COLUMNS), v.dtype.element_ty)
-    for k in tl.static_range(16):
-        bands = s + at(place, BANDS, 1 - k // 4, 1 - k % 4)
-        for band in tl.static_range(BANDS):
-            if TAPS[16 * band + k] != 0:
-                total += tl.load(bands + band * place.pitch) * TAPS[16 * band + k]
-    tl.store(v + place.pixel, tl.load(w + place.pixel) - tl.load(step + place.plane) * total, owned)
+    """The rows of a strip share their loads."""
+    place, owned = tile(height, width, ROWS, COLUMNS, 0, STRIP)
+    size, sums, results = tl.load(step + place.plane), (), ()
+    for _ in tl.static_range(STRIP):
+        sums += (tl.zeros((ROWS, COLUMNS), v.dtype.element_ty),)
+    for source in tl.static_range(-2, STRIP + 1):
+        sums = _spread_row(sums, s, place, source)
+    for row in tl.static_range(STRIP):
+        results += (tl.load(w + at(place, 1, row)) - size * sums[row],)
+    for row in tl.static_range(STRIP):
+        tl.store(v + at(place, 1, row), results[row], owned & (place.rows + row < height))

@@ -19,44 +19,54 @@ kernel = triton.jit(do_not_specialize=["height", "width"])
 
 
 class Place(NamedTuple):
-    """A tile's coordinates, and its offsets in an image, in the first subband and in the first group of weights."""
+    """A tile's coordinates, wrapped into its plane. Each thread may own a strip of rows from there down."""
 
     plane: Any
     rows: Any
     columns: Any
     height: Any
     width: Any
-    pixel: Any
-    bands: Any
-    groups: Any
     pitch: Any
     """From one subband or group to the next."""
 
 
 @triton.jit
 def tile(
-    height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr, HALO: tl.constexpr
+    height: tl.tensor,
+    width: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    HALO: tl.constexpr = 0,
+    STRIP: tl.constexpr = 1,
 ) -> tl.tuple:
     """This program's place, and which pixels it may write."""
-    across, down = tl.cdiv(width, COLUMNS - 2 * HALO), tl.cdiv(height, ROWS - 2 * HALO)
+    across, down = tl.cdiv(width, COLUMNS - 2 * HALO), tl.cdiv(height, STRIP * (ROWS - 2 * HALO))
     program = tl.program_id(0)
     row, column = tl.arange(0, ROWS)[:, None], tl.arange(0, COLUMNS)[None, :]
-    i = program // across % down * (ROWS - 2 * HALO) + row - HALO
+    i = STRIP * (program // across % down * (ROWS - 2 * HALO) + row - HALO)
     j = program % across * (COLUMNS - 2 * HALO) + column - HALO
     owned = (
         (row >= HALO) & (row < ROWS - HALO) & (i < height) & (column >= HALO) & (column < COLUMNS - HALO) & (j < width)
     )
     plane = (program // across // down).to(tl.int64)
-    start, offset = (plane * height + (i + height) % height) * width, (j + width) % width
-    pixel, bands, groups = start + offset, start * BANDS + offset, start * GROUPS + offset
-    return Place(plane, i, j, height, width, pixel, bands, groups, tl.cast(width, tl.int64)), owned
+    return Place(plane, (i + height) % height, (j + width) % width, height, width, tl.cast(width, tl.int64)), owned
 
 
 @triton.jit
-def at(place: Place, planes: tl.constexpr, down: tl.constexpr, across: tl.constexpr) -> tl.tensor:
-    """The offsets of the first of `planes` subbands at a neighbour."""
-    row = place.plane * place.height + (place.rows + down + 2 * place.height) % place.height
-    return row * planes * place.width + (place.columns + across + 2 * place.width) % place.width
+def move(index: tl.tensor, size: tl.tensor, by: tl.constexpr) -> tl.tensor:
+    """(index + by) mod size, a step at a time, since a GPU divides slowly."""
+    for _ in tl.static_range(by):
+        index = tl.where(index == size - 1, 0, index + 1)
+    for _ in tl.static_range(-by):
+        index = tl.where(index == 0, size, index) - 1
+    return index
+
+
+@triton.jit
+def at(place: Place, planes: tl.constexpr, down: tl.constexpr = 0, across: tl.constexpr = 0) -> tl.tensor:
+    """The offsets of the first of `planes` subbands, here or at a neighbour."""
+    row = place.plane * place.height + move(place.rows, place.height, down)
+    return row * planes * place.width + move(place.columns, place.width, across)
 
 
 @triton.jit

@@ -16,10 +16,15 @@ _HEAD_ROWS = tl.constexpr(GROUPS + 4)
 
 @triton.jit
 def _locate(rows: tl.tensor, columns: tl.tensor, PIXELS: tl.constexpr) -> tl.tuple:
-    """This program's group and row, and a column of its pixels' columns."""
+    """This program's group, row and first column, and a column of its pixels' columns."""
     program, across = tl.program_id(0), tl.cdiv(columns, PIXELS)
-    column = program % across * PIXELS + tl.arange(0, PIXELS)[:, None]
-    return (program // across // rows).to(tl.int64), program // across % rows, column
+    first = program % across * PIXELS
+    return (
+        (program // across // rows).to(tl.int64),
+        program // across % rows,
+        first,
+        first + tl.arange(0, PIXELS)[:, None],
+    )
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -42,24 +47,24 @@ def read(
     WIDTH: tl.constexpr,
     PADDED: tl.constexpr,
     PIXELS: tl.constexpr,
+    PRECISION: tl.constexpr,
     HAS_SIGMA: tl.constexpr,
     HAS_MEMORY: tl.constexpr,
 ) -> None:
     """`weight` is (6, 16, WIDTH): the 4×4 taps on each view. `BEND` is the features' limit to the power −4."""
-    group, row, column = _locate(rows, columns, PIXELS)
+    group, row, _, column = _locate(rows, columns, PIXELS)
     tap, channel = tl.arange(0, 16), tl.arange(0, PADDED)[None, :]
     i, j = (2 * row - 1 + tap[None, :] // 4 + height) % height, (2 * column - 1 + tap[None, :] % 4 + width) % width
     is_channel, x = channel < WIDTH, tl.zeros((PIXELS, PADDED), tl.float32)
-    for plane in range(PLANES):
+    for plane in tl.static_range(PLANES):
         offsets, factor = (
             ((group * PLANES + plane) * height + i) * width + j,
             1 / tl.load(scale + group * PLANES + plane),
         )
         after, filters = tl.load(u + offsets), weight + (32 * plane + tap[:, None]) * WIDTH + channel
         detail, step = after - tl.sum(after, 1)[:, None] / 16, after - tl.load(v + offsets)
-        # TF32 would round faint noise away.
-        x = tl.dot(detail * factor, tl.load(filters, is_channel, 0), x, input_precision="ieee")
-        x = tl.dot(step * factor, tl.load(filters + 16 * WIDTH, is_channel, 0), x, input_precision="ieee")
+        x = tl.dot(detail * factor, tl.load(filters, is_channel, 0), x, input_precision=PRECISION)
+        x = tl.dot(step * factor, tl.load(filters + 16 * WIDTH, is_channel, 0), x, input_precision=PRECISION)
     pixel, owned = (group * rows + row) * columns + column, (column < columns) & is_channel
     if HAS_SIGMA:
         x /= tl.load(sigma + pixel, column < columns, 1)
@@ -69,7 +74,7 @@ def read(
     tl.store(out + pixel * WIDTH + channel, x, owned)
 
 
-@triton.jit(do_not_specialize=["count"])
+@triton.jit
 def finish_convolution(
     x: tl.tensor,
     bias: tl.tensor,
@@ -80,13 +85,30 @@ def finish_convolution(
     HAS_SKIP: tl.constexpr,
 ) -> None:
     """In place: add the bias, and then the skipped features, or without those take the positive part."""
-    index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    value = tl.load(x + index, index < count) + tl.load(bias + index % WIDTH)
+    start = tl.program_id(0).to(tl.int64) * BLOCK
+    index, channel = start + tl.arange(0, BLOCK), ((start % WIDTH).to(tl.int32) + tl.arange(0, BLOCK)) % WIDTH
+    value = tl.load(x + index, index < count) + tl.load(bias + channel)
     if HAS_SKIP:
         value += tl.load(skipped + index, index < count)
     else:
         value = tl.maximum(value, 0, tl.PropagateNan.ALL)
     tl.store(x + index, value, index < count)
+
+
+@triton.jit
+def _apply_head(
+    features: tl.tensor,
+    weight: tl.tensor,
+    bias: tl.tensor,
+    rows: tl.tensor,
+    is_used: tl.tensor,
+    WIDTH: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> tl.tensor:
+    """(pixels, rows), for some rows of the head."""
+    channel = tl.arange(0, features.shape[1])[:, None]
+    matrix = tl.load(weight + rows[None, :] * WIDTH + channel, (channel < WIDTH) & is_used[None, :], 0)
+    return tl.dot(features, matrix, input_precision=PRECISION) + tl.load(bias + rows, is_used, 0)[None, :]
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -112,32 +134,40 @@ def predict(
     WIDTH: tl.constexpr,
     PADDED: tl.constexpr,
     PIXELS: tl.constexpr,
+    PRECISION: tl.constexpr,
     HAS_SCALE: tl.constexpr,
     HAS_SIGMA: tl.constexpr,
 ) -> None:
     """The head, the thresholds at half resolution, and the corrected images. No threshold exceeds `LARGEST` units."""
-    group, row, column = _locate(rows, columns, PIXELS)
-    channel, output = tl.arange(0, PADDED), tl.arange(0, 16)[None, :]
-    is_inside, pixel = column < columns, (group * rows + row) * columns + column
-    features = tl.load(x + pixel * WIDTH + channel[None, :], is_inside & (channel[None, :] < WIDTH), 0).to(tl.float32)
+    group, row, first, column = _locate(rows, columns, PIXELS)
+    channel, is_inside = tl.arange(0, PADDED)[None, :], column < columns
+    features = tl.load(
+        x + ((group * rows + row) * columns + column) * WIDTH + channel, is_inside & (channel < WIDTH), 0
+    )
+    features = features.to(tl.float32)
+
+    # The four subpixels of each plane become two lines of its image, so that neighbours in memory are written together.
+    output, line = tl.arange(0, 16), tl.arange(0, 8)[:, None]
+    head_rows = output // 4 * _HEAD_ROWS + GROUPS + output % 4
+    correction = _apply_head(features, weight, bias, head_rows, output < 4 * PLANES, WIDTH, PRECISION)
+    correction = correction.reshape(PIXELS, 8, 2).permute(1, 0, 2).reshape(8, 2 * PIXELS)
+    plane, i, j = group * PLANES + line // 2, 2 * row + line % 2, 2 * first + tl.arange(0, 2 * PIXELS)[None, :]
+    offsets, is_pixel = (plane * height + i) * width + j, (line < 2 * PLANES) & (i < height) & (j < width)
+    correction *= tl.load(scale + plane, line < 2 * PLANES, 0)
+    if HAS_SCALE:
+        correction *= tl.load(correction_scale + (plane * rows + row) * columns + j // 2, is_pixel, 1)
+    old_u, old_w = tl.load(u + offsets, is_pixel), tl.load(w + offsets, is_pixel)
+
+    each = tl.arange(0, 16 if PLANES == 1 else 32)
+    owner, band, is_used = (group * PLANES + each // GROUPS)[None, :], each % GROUPS, each < PLANES * GROUPS
+    factors = tl.exp(_apply_head(features, weight, bias, each // GROUPS * _HEAD_ROWS + band, is_used, WIDTH, PRECISION))
     half_height, half_width = (height + 1) // 2, (width + 1) // 2
-    i, j = 2 * row + (output + 2) // 2 % 2, 2 * column + output % 2  # The subpixels are outputs 10 to 13.
-    is_threshold = (output < GROUPS) & (row < half_height) & (column < half_width)
-    is_correction = (output >= GROUPS) & (output < _HEAD_ROWS) & (i < height) & (j < width)
-    for each in tl.static_range(PLANES):
-        plane, head_row = group * PLANES + each, each * _HEAD_ROWS + output
-        matrix = tl.load(
-            weight + head_row * WIDTH + channel[:, None], (channel[:, None] < WIDTH) & (output < _HEAD_ROWS), 0
-        )
-        linear = tl.dot(features, matrix, input_precision="ieee") + tl.load(bias + head_row, output < _HEAD_ROWS, 0)
-        place = (plane * rows + row) * columns + column
-        factors, correction = tl.exp(linear), linear * tl.load(scale + plane)
-        if HAS_SIGMA:
-            factors *= tl.load(relative_sigma + place, is_inside, 1)
-        if HAS_SCALE:
-            correction *= tl.load(correction_scale + place, is_inside, 1)
-        bands = ((plane * half_height + row) * GROUPS + output) * half_width + column
-        tl.store(thresholds + bands, tl.minimum(factors, LARGEST) * tl.load(unit + plane), is_threshold)
-        offsets = (plane * height + i) * width + j
-        tl.store(new_u + offsets, tl.load(u + offsets, is_correction) - correction, is_correction)
-        tl.store(new_w + offsets, tl.load(w + offsets, is_correction) + correction, is_correction)
+    is_threshold = is_used[None, :] & (row < half_height) & (column < half_width)
+    if HAS_SIGMA:
+        factors *= tl.load(relative_sigma + (owner * rows + row) * columns + column, is_threshold, 1)
+    factors = tl.minimum(factors, LARGEST) * tl.load(unit + owner, is_used[None, :], 0)
+    tl.store(
+        thresholds + ((owner * half_height + row) * GROUPS + band[None, :]) * half_width + column, factors, is_threshold
+    )
+    tl.store(new_u + offsets, old_u - correction, is_pixel)
+    tl.store(new_w + offsets, old_w + correction, is_pixel)

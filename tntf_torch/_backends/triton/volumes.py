@@ -62,12 +62,12 @@ def ascend_volume(
         cell, cells = _locate_halved(voxel, depth, height, width)
     near = ()
     for tap in tl.static_range(27):
-        near += (tl.load(x + volume * size + _shift(voxel, depth, height, width, tap, 1)),)  # type: ignore[assignment]
+        near += (tl.load(x + volume * size + _shift(voxel, depth, height, width, tap, 1)),)
     for band in tl.static_range(BANDS):
         offsets, total = (volume * BANDS + band) * size + voxel, tl.zeros((VOXELS,), t.dtype.element_ty)
         for tap in tl.static_range(27):
             if TAPS[27 * band + tap] != 0:
-                total += near[tap] * TAPS[27 * band + tap]  # type: ignore[misc]
+                total += near[tap] * TAPS[27 * band + tap]
         total = tl.load(s + offsets) + tl.load(step + volume) * total
         if CLIPS:
             bound = tl.load(bounds + (volume * BANDS + band) * cells + cell)
