@@ -5,7 +5,7 @@ import torch
 from PIL import Image
 
 from tntf_torch import load_kernel, restore
-from tntf_torch._training.loader import load_pairs
+from tntf_torch._training.loader import PicturePair, load_pairs
 from tntf_torch._training.real_pairs import RealSamples
 
 from helpers import degrade, photo, psnr, tntf
@@ -36,6 +36,13 @@ def test_a_pair_comes_on_one_scale_with_its_noise(tmp_path, white):
     batch = samples.batch(3)
     assert torch.equal(batch.degraded, samples.batch(3).degraded)
     assert (batch.degraded - batch.clean).square().mean((1, 2, 3)).sqrt() == pytest.approx(batch.sigma, rel=0.1)
+
+
+def test_a_picture_whose_kernel_is_dropped_is_not_batched_with_the_others():
+    kernel = load_kernel("gaussian:3")
+    pairs = [PicturePair(None, CLEAN[0], degrade(CLEAN, each, 0.002, "mirror")[0]) for each in (kernel, None)]
+    batches = map(RealSamples(pairs, kernel[None, None].double(), seed=0, batch_size=4, patch=32).batch, range(8))
+    assert {None if batch.kernel is None else len(batch.kernel) for batch in batches} == {None, 4}
 
 
 @pytest.mark.parametrize("kernel", [None, "gaussian:1"])

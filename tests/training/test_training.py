@@ -1,4 +1,5 @@
 import csv
+import multiprocessing
 import shutil
 from pathlib import Path
 from unittest import mock
@@ -63,6 +64,16 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, tmp_path):
     assert "seed=0" in tntf("train", folder, "-o", tmp_path / "whole", "--seed", 5, *SMALL).output
     z = torch.rand(9, 9)
     assert not torch.equal(restore(z, weights=tmp_path / "whole" / "weights.npz"), restore(z))
+
+
+def test_workers_make_the_same_batches_and_a_resumed_run_sees_them_too(folder, tmp_path):
+    for name, workers, steps in (("none", 0, 6), ("one", 1, 6), ("two", 2, 6), ("resumed", 2, 3), ("resumed", 2, 6)):
+        tntf("train", folder, "-o", tmp_path / name, "--steps", steps, "--workers", workers, *SMALL)
+    none, one, two, resumed = (
+        [float(row["loss"]) for row in read_log(tmp_path / name)[1:]] for name in ("none", "one", "two", "resumed")
+    )
+    assert one == pytest.approx(none, abs=1e-3) and resumed == pytest.approx(two, abs=1e-3)
+    assert not multiprocessing.active_children()
 
 
 def read_log(output):

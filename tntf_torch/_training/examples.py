@@ -49,6 +49,11 @@ class Example(NamedTuple):
     data_weights: Tensor
     job: Job
 
+    @property
+    def kind(self) -> tuple[int, bool]:
+        """What the examples of a batch share: their channels, and whether they have a kernel. `restore` may drop one."""
+        return len(self.clean), self.job.model.kernel is not None
+
 
 def _make_example(job: Job, clean: Tensor) -> Example:
     # A grey picture that is stored as colour makes a job of one channel.
@@ -76,7 +81,7 @@ def _crop(random: Generator, example: Example, side: int) -> list[Tensor]:
 
 
 def crop_batch(random: Generator, examples: Sequence[Example], side: int) -> Batch:
-    """One crop of each. They have as many channels, and all or none have a kernel."""
+    """One crop of each. They are of one kind."""
     crops, jobs = [_crop(random, example, side) for example in examples], [example.job for example in examples]
     clean, degraded, data_weights = map(torch.stack, zip(*crops, strict=True))
     kernels = [job.model.kernel[0, 0].float() for job in jobs if job.model.kernel is not None]

@@ -26,8 +26,8 @@ class RealSamples:
             raise ValueError("the degraded pictures have no valid pixel")
 
     def batch(self, step: int, rank: int = 0) -> Batch:
-        # All ranks draw crops with as many channels, so that none waits for another.
-        kind, random = np.random.default_rng([self.seed, step]), np.random.default_rng([self.seed, step, rank + 1])
-        channels = len(self.examples[kind.integers(len(self.examples))].clean)
-        alike = [example for example in self.examples if len(example.clean) == channels]
+        # All ranks draw crops of one kind, so that none waits for another.
+        shared, random = np.random.default_rng([self.seed, step]), np.random.default_rng([self.seed, step, rank + 1])
+        kind = self.examples[shared.integers(len(self.examples))].kind
+        alike = [example for example in self.examples if example.kind == kind]
         return crop_batch(random, [alike[n] for n in random.integers(len(alike), size=self.batch_size)], self.patch)

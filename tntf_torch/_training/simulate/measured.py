@@ -77,5 +77,6 @@ def simulate_example(random: Generator, scenes: Scenes, size: int, channels: int
         original, picture = (torch.from_numpy(np.asarray(each, np.float32)) for each in (clean, degraded))
         for example in prepare_examples(original, picture, None if told is None else told[None, None].double()):
             # `restore` takes some pictures apart, and deblurs far values by themselves.
-            if example.clean.shape == (channels, size, size) and not (has_blur and example.job.has_far_values):
+            is_as_asked = example.kind == (channels, has_blur) and example.clean.shape[1:] == (size, size)
+            if is_as_asked and not (has_blur and example.job.has_far_values):
                 return example
