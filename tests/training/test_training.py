@@ -14,7 +14,7 @@ from scipy import ndimage
 from tntf_torch import LearnedTNTF, LinearOperator, restore
 from tntf_torch._training.examples import Batch
 from tntf_torch._training.recipes.restoration import log_loss
-from tntf_torch._training.simulate import degradations, sensors
+from tntf_torch._training.simulate import degradations, measured, sensors
 from tntf_torch._training.simulate.batches import BatchKind, Samples
 from tntf_torch._training.simulate.blurs import _bicubic
 from tntf_torch._training.simulate.scenes import Scenes
@@ -177,6 +177,15 @@ def test_a_sensors_noise_is_measured_about_right(source, channels, monkeypatch):
         sigma = (batch.degraded - batch.clean).std((1, 2, 3))
         ratios += (told / sigma)[sigma > 0.01].tolist()
     assert 0.6 < np.median(ratios) < 1.6
+
+
+@pytest.mark.parametrize("source", ["microscope", "linear light", "well lit", "camera"])
+def test_a_blurred_example_has_the_light_of_its_truth(source, monkeypatch):
+    monkeypatch.setattr(measured, "_SOURCES", {source: {1: (1, 1)}})
+    scenes = Scenes([photo(200, colour=True)[0]])
+    examples = [measured.simulate_example(np.random.default_rng(n), scenes, 96, 1, has_blur=True) for n in range(8)]
+    ratios = [float(each.clean.nanmean() / each.degraded.mean()) for each in examples]
+    assert np.median(ratios) == pytest.approx(1, abs=0.03)
 
 
 def test_joint_weights_grow_into_the_equivariant_design_and_train_in_bfloat16(folder, tmp_path, monkeypatch):

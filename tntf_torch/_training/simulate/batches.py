@@ -29,12 +29,12 @@ class BatchKind(NamedTuple):
 
 # Each task's share of the batches without a blur, and of those with one.
 BATCH_KINDS = {
-    BatchKind("known", 1): (0.25, 0.27),
-    BatchKind("known", 3): (0.32, 0.33),
-    BatchKind("measured", 1): (0.16, 0.13),
-    BatchKind("measured", 3): (0.27, 0.09),
-    BatchKind("downsampling", 1): (0, 0.11),
-    BatchKind("downsampling", 3): (0, 0.04),
+    BatchKind("known", 1): (0.25, 0.21),
+    BatchKind("known", 3): (0.32, 0.29),
+    BatchKind("measured", 1): (0.16, 0.22),
+    BatchKind("measured", 3): (0.27, 0.13),
+    BatchKind("downsampling", 1): (0, 0.09),
+    BatchKind("downsampling", 3): (0, 0.03),
     BatchKind("projection", 1): (0, 0.03),
 }
 # The share of batches by how far their kernels reach. The widest kernel of a batch sets the margins of all its crops.
@@ -42,11 +42,11 @@ _WIDE_REACH = 25
 _REACHES = {6: 0.1, 14: 0.8, _WIDE_REACH: 0.1}
 _LARGE_SHARE = 0.1
 _CROPPED_SHARE, _FLOORED_SHARE = 0.5, 0.3
-_NOISY_OPERATOR_SHARE = 0.08
+_NOISY_OPERATOR_SHARE, _PIXEL_ART_SHARE = 0.08, 0.01
 # Of the batches without a blur, and of those with one.
 _GAPS_SHARES = (0.14, 0.05)
 # This share of the known σ are told wrongly, with this deviation of their logarithm.
-_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 1 / 8, 0.3
+_WRONG_SIGMA_SHARE, _SIGMA_ERROR = 1 / 16, 0.3
 # This share of the scenes have lamps, up to these many times white without a blur and with one.
 _LAMPS_SHARE, _BRIGHTEST_LAMPS = 0.04, (1e4, 8)
 # Simulating and measuring a picture costs more than training on a crop. So a kind of batch draws its crops from up to
@@ -95,6 +95,8 @@ class Samples:
     def _scene(self, random: Generator, channels: int, size: int, has_blur: bool) -> Scene:
         if self.plain:
             return Scene(self.scenes.photograph(random, size, 1))
+        if random.random() < _PIXEL_ART_SHARE:
+            return Scene(self.scenes.pixel_art(random, size, channels), is_drawn=True)
         scene = self.scenes.any_kind(random, size, channels)
         if random.random() < _LAMPS_SHARE:
             return scene._replace(planes=add_lamps(random, scene.planes, _BRIGHTEST_LAMPS[has_blur]))

@@ -170,7 +170,7 @@ def _any_spectrum(random: Generator, scene: np.ndarray) -> Capture:
     return sensors.capture(expose, lambda: scene.clip(0, 1) if is_clipped else scene)
 
 
-def _photons(random: Generator, scene: np.ndarray) -> Capture:
+def count_photons(random: Generator, scene: np.ndarray) -> Capture:
     photons, read = log_uniform(random, 0.1, 5000), log_uniform(random, 0.1, 10) * (random.random() < 0.6)
     light, read = photons * (scene.clip(0) + log_uniform(random, 0.002, 1)), read * min(1, photons / 30)
     white = max(photons, 12)  # No sensor clips at a count or two.
@@ -258,7 +258,7 @@ SCENES = {"photograph": 0.68, "texture": 0.1, "sky": 0.2, "micrograph": 0.09, "d
 SOURCES: dict[str, tuple[Callable[[Generator, np.ndarray], Capture], float]] = {
     "white": (_white, 0.17),
     "any spectrum": (_any_spectrum, 0.2),
-    "photons": (_photons, 0.11),
+    "photons": (count_photons, 0.11),
     "speckle": (_speckle, 0.04),
     "shared": (_shared_noise, 0.05),
     "microscope": (sensors.microscope, 0.09),

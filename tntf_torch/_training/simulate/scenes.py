@@ -91,6 +91,12 @@ class Scenes:
         planes = gaussian_filter(crop.numpy(), random.uniform(0.6, 1.3), axes=(1, 2))
         return torch.from_numpy((planes - planes.min()) / (np.ptp(planes) + 1e-6))
 
+    def pixel_art(self, random: Generator, size: int, channels: int) -> Tensor:
+        """Flat squares. Their edges often lie where those of a JPEG's blocks would, and must stay."""
+        side = int(random.choice([2, 3, 4, 6, 8, 8, 8, 16]))
+        small = self.photograph(random, max(size // side + 1, 2), channels, log_uniform(random, 0.1, 1))
+        return small.repeat_interleave(side, 1).repeat_interleave(side, 2)[:, :size, :size]
+
     def any_kind(self, random: Generator, size: int, channels: int) -> Scene:
         """Mostly photographs, with some text, drawings and micrographs."""
         draw = random.random()

@@ -181,14 +181,18 @@ def _spread(random: Generator, shape: tuple[int, ...]) -> Callable[[np.ndarray],
     return lambda planes: _tent(planes * sites) / _tent(sites)
 
 
-def microscope(random: Generator, scene: np.ndarray) -> Capture:
-    """Photon counts, through an amplifier and a detector with noise of their own."""
+def microscope(random: Generator, scene: np.ndarray, is_metered: bool = True) -> Capture:
+    """Photon counts, through an amplifier and a detector with noise of their own.
+
+    If it `is_metered`, the exposure follows the scene's peak, and so differs between a scene and its blurred copy.
+    """
     photons = log_uniform(random, 1.5, 300) if random.random() < 0.8 else log_uniform(random, 300, 10000)
     light = photons * (scene.clip(0) + log_uniform(random, 0.001, 0.3))
     excess = random.uniform(0, 0.9) * (random.random() < 0.5)
     read = log_uniform(random, 0.03, 4) * min(1, photons / 20)
     spread, stripes = _spread(random, scene.shape), random.uniform(0, 0.25) * (random.random() < 0.15)
-    is_eight_bits, exposure = random.random() < 0.5, log_uniform(random, 0.15, 1.2) / light.max().clip(photons / 4)
+    peak = light.max().clip(photons / 4) if is_metered else 1.3 * photons
+    is_eight_bits, exposure = random.random() < 0.5, log_uniform(random, 0.15, 1.2) / peak
     offset = random.uniform(-0.01, 0.05) if random.random() < 0.8 else random.uniform(0.05, 0.3)
     # Some of the detector's noise comes after the spreading, and so stays white.
     late = log_uniform(random, 0.02, 0.5) * math.sqrt(light.mean() + read**2) * (random.random() < 0.5)
