@@ -29,11 +29,14 @@ def bm3d(z: Tensor, kernel: Tensor | None, sigma: float, factor: float = 1.0) ->
     return _each(lambda image: package.bm3d_deblurring(image[..., None], factor * sigma, _odd(kernel)), z)
 
 
-def ffdnet(weights: Path, dtype: torch.dtype = torch.float32) -> Callable[[Tensor, float], Tensor]:
+def ffdnet(weights: Path, dtype: torch.dtype = torch.float32, device: str = "cpu") -> Callable[[Tensor, float], Tensor]:
     """FFDNet (Zhang, Zuo and Zhang, 2018) from its published weights, for grey or for colour pictures."""
     with np.load(weights) as stored:
         layers = [
-            (torch.from_numpy(stored[f"weight{index}"]).to(dtype), torch.from_numpy(stored[f"bias{index}"]).to(dtype))
+            (
+                torch.from_numpy(stored[f"weight{index}"]).to(device, dtype),
+                torch.from_numpy(stored[f"bias{index}"]).to(device, dtype),
+            )
             for index in range(len(stored) // 2)
         ]
     layers = [(weight.contiguous(memory_format=torch.channels_last), bias) for weight, bias in layers]

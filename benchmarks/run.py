@@ -39,6 +39,7 @@ def describe_machine() -> str:
     described = Path("/proc/cpuinfo")
     lines = described.read_text().splitlines() if described.exists() else []
     name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.processor())
+    name += f", {torch.cuda.get_device_name()}" if torch.cuda.is_available() else ""
     return f"{name}, threads: {torch.get_num_threads()}, torch {torch.__version__}, tntf-torch {tntf_torch.__version__}"
 
 
@@ -68,7 +69,9 @@ def copy_new_pictures(output: Path) -> None:
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help="modules, or MODULE.FUNCTION; by default, all that the pages show")
+    parser.add_argument(
+        "names", nargs="*", help="modules, or MODULE.FUNCTION; by default, all that this machine can run"
+    )
     parser.add_argument("--data", type=Path, default=os.environ.get("TNTF_DATA"), help="the public pictures")
     parser.add_argument("--baseline", type=Path, help="a checkout of the release to compare with")
     parser.add_argument("--cases", type=Path, help="a folder of NPZ files for real.hard_cases")
@@ -78,7 +81,7 @@ def parse_arguments() -> argparse.Namespace:
     options, shown = parser.parse_args(), list_benchmarks()
     options.names = [
         name for asked in options.names for name in [each for each in shown if each.startswith(f"{asked}.")] or [asked]
-    ] or shown
+    ] or [name for name in shown if torch.cuda.is_available() or not name.startswith("gpu.")]
     for name in options.names:
         try:
             needed = inspect.signature(find_benchmark(name)).parameters

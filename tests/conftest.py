@@ -17,7 +17,8 @@ def _seed():
 
 
 @pytest.fixture(params=DEVICES)
-def device(request):
+def device(request, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)  # The tolerances are those of float32.
     return request.param
 
 
@@ -30,6 +31,13 @@ def fused_device(request):
 @pytest.fixture
 def engine(fused_device):
     return "numba" if fused_device == "cpu" else "triton"
+
+
+@pytest.fixture
+def without_gpu(monkeypatch):
+    """For exact comparisons of an array's result with a tensor's, since arrays go to a GPU if there is one."""
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
 
 
 @pytest.fixture

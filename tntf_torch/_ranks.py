@@ -49,15 +49,19 @@ def join_process_group(device: str | None, *, exchange_tensors: bool = False) ->
     rank, size = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1"))
     local_rank = int(os.environ.get("LOCAL_RANK", "0"))
     chosen = default_device(local_rank) if device is None else as_device(device)
+    has_own_gpu = False
     if chosen.type == "cuda":
+        is_named = device is not None and torch.device(device).index is not None
+        has_own_gpu = not is_named and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) <= torch.cuda.device_count()
         if chosen.index is None:
             chosen = torch.device("cuda", local_rank % torch.cuda.device_count())
         torch.cuda.set_device(chosen)
     if size == 1:
         yield Ranks(0, 1, chosen)
         return
+    # NCCL refuses ranks that share a GPU.
+    backend = "nccl" if exchange_tensors and has_own_gpu else "gloo"
     # A rank with a light share may wait long for the others.
-    backend = "nccl" if exchange_tensors and chosen.type == "cuda" else "gloo"
     dist.init_process_group(backend, timeout=timedelta(days=7))
     try:
         yield Ranks(rank, size, chosen)

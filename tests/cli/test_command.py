@@ -145,7 +145,7 @@ def test_check_passes_good_kernels_and_names_bad_ones(fault, monkeypatch):
     assert "Back end: numba" in output and "LearnedTNTF, with gradient" in output
 
 
-def test_two_ranks_finish_a_killed_run_as_one_process_would(tmp_path):
+def test_two_ranks_finish_a_killed_run_as_one_process_would(tmp_path, without_gpu):
     folder = make(tmp_path / "in", *(f"{index:02}.png" for index in range(70)))
     arguments = "restore", folder, "--kernel", "box:3", "-o"
     tntf(*arguments, tmp_path / "alone")

@@ -96,7 +96,7 @@ def test_cuda_gives_what_the_cpu_does(case, determinism):
 def test_cuda_finds_the_kernel(field, determinism):
     kernel = load_kernel("motion:9,30")
     found = estimate_kernel(degrade(photo(192), kernel, 0.005, "mirror").cuda(), field=field)
-    assert likeness((found.kernels if field else found).cpu().flatten(0, -3)[0], kernel.squeeze()) > 0.9
+    assert likeness((found.kernels[0, 0] if field else found).cpu(), kernel.squeeze()) > 0.9
 
 
 def test_a_noise_model_and_a_kernel_are_found_on_the_device():

@@ -126,7 +126,7 @@ def test_fill_at_the_margins_comes_back_as_it_was(random, how):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "tntf"}, {"sigma": 0.01}, {"tile": 64}, {"noise": "white"}])
-def test_missing_values_come_back_as_they_were(random, options):
+def test_missing_values_come_back_as_they_were(random, options, without_gpu):
     sound, hole = captured(random, BELL), np.zeros(SCENE.shape, bool)
     hole[50:58, 60:66], hole[5, 5] = True, True
     with_nan, with_junk = np.where(hole, np.nan, sound), np.where(hole, random.normal(0, 1e6, hole.shape), sound)
@@ -231,7 +231,7 @@ def test_one_model_serves_a_series(random):
         restore(frames[1] / 4095, noise=model)
 
 
-def test_tiles_and_batches_get_what_the_whole_does_alone(random):
+def test_tiles_and_batches_get_what_the_whole_does_alone(random, without_gpu):
     scene = photo(160)[0, 0].numpy()
     pictures = torch.from_numpy(np.stack([random.poisson(50 * blurred(scene, BELL)) / 50 for _ in range(2)]))[:, None]
     pictures[0, 0, 70, 70] = 9

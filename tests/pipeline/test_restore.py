@@ -107,7 +107,7 @@ def test_grey_stored_as_colour_stays_grey():
     assert np.array_equal(restore(BYTES[..., [0, 0, 0]], BOX), restore(BYTES[..., 0], BOX)[..., None].repeat(3, 2))
 
 
-def test_kernels_for_each_channel_and_image():
+def test_kernels_for_each_channel_and_image(without_gpu):
     kernels = torch.stack([LOPSIDED, LOPSIDED.flip(0), LOPSIDED.flip(1)])
     z = torch.cat([degrade(CLEAN[:, [c]], kernels[c], 0.005, "mirror") for c in range(3)], 1)
     assert psnr(restore(z, kernels[None]), CLEAN) > psnr(restore(z, LOPSIDED), CLEAN) + 5

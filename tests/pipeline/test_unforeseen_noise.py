@@ -331,7 +331,9 @@ def test_a_caption_that_was_never_blurred_does_not_ring(random):
 def test_ringing_is_taken_back(random):
     picture, ripples = blur(GREY) + random.normal(0, 0.01, GREY.shape), 0.3 * torch.cos(2.5 * torch.arange(160))
     forward = LearnedTNTF.forward
-    ring = mock.patch.object(LearnedTNTF, "forward", lambda *given, **named: forward(*given, **named) + ripples)
+    ring = mock.patch.object(
+        LearnedTNTF, "forward", lambda layer, z, **named: forward(layer, z, **named) + ripples.to(z)
+    )
     with ring, pytest.warns(RestorationWarning, match="sharpened less"):
         assert gain(picture, GREY, kernel=BELL) > -0.3
 

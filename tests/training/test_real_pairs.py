@@ -39,8 +39,8 @@ def test_a_pair_comes_on_one_scale_with_its_noise(tmp_path, white):
 
 
 def test_a_picture_whose_kernel_is_dropped_is_not_batched_with_the_others():
-    kernel = load_kernel("gaussian:3")
-    pairs = [PicturePair(None, CLEAN[0], degrade(CLEAN, each, 0.002, "mirror")[0]) for each in (kernel, None)]
+    kernel = load_kernel("motion:21,30")
+    pairs = [PicturePair(None, CLEAN[0], degrade(CLEAN, each, 0.005, "mirror")[0]) for each in (kernel, None)]
     batches = map(RealSamples(pairs, kernel[None, None].double(), seed=0, batch_size=4, patch=32).batch, range(8))
     assert {None if batch.kernel is None else len(batch.kernel) for batch in batches} == {None, 4}
 

@@ -188,7 +188,9 @@ def test_a_blurred_example_has_the_light_of_its_truth(source, monkeypatch):
     assert np.median(ratios) == pytest.approx(1, abs=0.03)
 
 
-def test_joint_weights_grow_into_the_equivariant_design_and_train_in_bfloat16(folder, tmp_path, monkeypatch):
+def test_joint_weights_grow_into_the_equivariant_design_and_train_in_bfloat16(
+    folder, tmp_path, monkeypatch, without_gpu
+):
     options = "--from", STORED / "weights-3.npz", "--design", "equivariant", "--steps", 3, "--patch", 16
     for precision in ("full", "auto"):
         monkeypatch.setattr("tntf_torch._layers.half_precision.has_cpu_feature", lambda _: True)

@@ -74,12 +74,12 @@ def test_the_scale_does_not_matter(restored):
     np.testing.assert_allclose(1e4 * restore(COUNTS.astype(float) / 1e4, 7 * KERNEL, dims=3), restored, atol=0.5)
 
 
-def test_each_leading_index_is_a_volume_with_its_channels_kernel(restored):
+def test_each_leading_index_is_a_volume_with_its_channels_kernel(without_gpu):
     other = make_bell((1, 1, 1))
     batch = torch.from_numpy(np.stack([COUNTS, COUNTS])[None].astype(np.uint16))
     result, infos = restore(batch, np.stack([other, KERNEL]), dims=3, return_info=True)
     assert (result.dtype, result.shape, len(infos)) == (torch.uint16, batch.shape, 2)
-    np.testing.assert_allclose(result[0, 1].numpy(), restored, atol=0.51)
+    np.testing.assert_allclose(result[0, 1].numpy(), restore(COUNTS, KERNEL, dims=3), atol=0.51)
     np.testing.assert_allclose(infos[0].kernel, other, atol=1e-7)
 
 

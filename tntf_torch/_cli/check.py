@@ -14,6 +14,7 @@ import typer
 from kornia.metrics import psnr
 from torch import Tensor, nn
 
+from .. import __version__
 from .._backends import choose_backend
 from .._checks import as_device
 from .._files.kernels import load_kernel
@@ -48,7 +49,7 @@ def _describe_version(package: str) -> str:
 
 
 def _describe_machine(device: torch.device, backend: str) -> None:
-    say(", ".join(map(_describe_version, ("tntf-torch", "torch", "numba", "triton"))))
+    say(", ".join([f"tntf-torch {__version__}", *map(_describe_version, ("torch", "numba", "triton"))]))
     say(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{torch.get_num_threads()} threads"
     say(f"Device: {device} ({name})")
@@ -76,7 +77,10 @@ def _apply_layer(layer: nn.Module, z: Tensor, *, backward: bool) -> list[Tensor]
 def _compare_layer(name: str, backend: str, z: Tensor) -> bool:
     layers = [_LAYERS[name](load_kernel(_KERNEL), backend=each).to(z.device) for each in (backend, "conv")]
     # Without gradients the fused kernels work in place, so that is a case of its own.
-    found, expected = ([x for b in (False, True) for x in _apply_layer(each, z, backward=b)] for each in layers)
+    with torch.backends.cudnn.flags(
+        enabled=True, allow_tf32=False
+    ):  # Its rounding alone would come near the tolerance.
+        found, expected = ([x for b in (False, True) for x in _apply_layer(each, z, backward=b)] for each in layers)
     *values, gradient = (float((x - y).norm() / y.norm()) for x, y in zip(found, expected, strict=True))
     say(f"{name}: {backend} differs from conv by {np.max(values):.0e} in values and {gradient:.0e} in gradients")
     return all(error <= _TOLERANCE for error in (*values, gradient))

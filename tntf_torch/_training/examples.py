@@ -51,7 +51,7 @@ class Example(NamedTuple):
 
     @property
     def kind(self) -> tuple[int, bool]:
-        """What the examples of a batch share: their channels, and whether they have a kernel. `restore` may drop one."""
+        """What a batch shares: the channels, and whether there is a kernel, which `restore` may have dropped."""
         return len(self.clean), self.job.model.kernel is not None
 
 

@@ -79,10 +79,12 @@ def test_a_sharp_picture_is_left_alone():
 
 def offer(monkeypatch, *offered, advantage=30):
     """In place of the search, which is tested above and would take most of the time."""
-    found = [candidates.Candidate(pad_to_square(torch.as_tensor(each).float()), -1.5, 0.01) for each in offered]
-    monkeypatch.setattr(
-        "tntf_torch._pipeline.analyse.kernel_choice.search_kernel", lambda *_: SearchResult(found, advantage)
-    )
+
+    def search(picture, *_):
+        taps = (pad_to_square(torch.as_tensor(each).to(picture.planes)) for each in offered)
+        return SearchResult([candidates.Candidate(each, -1.5, 0.01) for each in taps], advantage)
+
+    monkeypatch.setattr("tntf_torch._pipeline.analyse.kernel_choice.search_kernel", search)
 
 
 def test_the_kernel_that_deblurs_best_is_chosen(monkeypatch):

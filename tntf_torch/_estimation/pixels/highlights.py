@@ -18,6 +18,8 @@ from .statistics import valid_extreme
 _JPEG_WOBBLE = 4
 # A highlight's rim must be this much steeper than the edge from black to white.
 _STEEPER = 1.25
+# More pixels of it than this must be so.
+_FEWEST_STEEP = 2
 # The light that was clipped also spills over this many pixels beyond the plateau.
 _SPILL = 3
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1))
@@ -66,7 +68,7 @@ def _steep_plateaus(clipped: np.ndarray, steep: np.ndarray) -> np.ndarray:
     labels, count = ndimage.label(clipped, np.ones((3, 3)))
     sizes, steep_steps = (np.bincount(each, minlength=count + 1) for each in (labels[clipped], labels[*steep]))
     # The steep steps must be a fair part of the rim, whose length is about the root of the size.
-    return (steep_steps >= 2 + 0.1 * np.sqrt(sizes))[labels]
+    return (steep_steps >= _FEWEST_STEEP + 0.1 * np.sqrt(sizes))[labels]
 
 
 def clipped_highlights(values: Tensor, invalid: Tensor | None, optics: Sequence[Optics]) -> Tensor | None:
@@ -83,12 +85,13 @@ def clipped_highlights(values: Tensor, invalid: Tensor | None, optics: Sequence[
         [each.parameters() for each in optics for _ in range(channels)], values.device, torch.float64
     )
     steep = _steep_places(planes, clipped, valid, peaks.double(), parameters)
-    if steep.shape[1] == 0:
+    marks = steep.cpu().numpy()
+    # Noise makes the one brightest pixel of many a plane steep, and that is no plateau.
+    if not (suspects := np.flatnonzero(np.bincount(marks[0]) > _FEWEST_STEEP).tolist()):
         return None
 
     # torch cannot label connected parts.
-    marks, found = steep.cpu().numpy(), np.zeros((count, 1, *values.shape[2:]), bool)
-    suspects = np.unique(marks[0]).tolist()
+    found = np.zeros((count, 1, *values.shape[2:]), bool)
     for plane, plateaus in zip(suspects, _mask_to_host(select_rows(clipped, suspects)), strict=True):
         found[plane // channels, 0] |= _steep_plateaus(plateaus, marks[1:, marks[0] == plane])
     return dilate_mask(to_device(found, values.device), _SPILL) if found.any() else None
