@@ -24,7 +24,7 @@ from tntf_torch import TNTF, LearnedTNTF, load_kernel, restore
 import peers
 from common import Rows, degrade, timed
 
-_SIGMA, _REPEATS, _BATCHES = 0.02, 7, (1, 16, 128)
+_SIGMA, _REPEATS, _BATCHES = 0.02, 5, (1, 16, 64)
 _KERNELS = {"no kernel": None, "21-pixel motion": load_kernel("motion:21,30").float()}
 
 
@@ -88,6 +88,15 @@ def restoring(baseline: Path) -> Rows:
     }
     for blur in _KERNELS:
         yield from ([blur, name, *(f"{time:.1f}" for time in times[blur])] for name, times in rows.items())
+
+
+def volumes() -> Rows:
+    yield ["ms for 64×256²", '`"conv"`', '`"triton"`', "times as fast"]
+    kernel, z = torch.ones(5, 5, 5) / 125, torch.rand(1, 1, 64, 256, 256, device="cuda")
+    layers = (TNTF(kernel, dims=3, iterations=10, backend=backend).cuda() for backend in ("conv", "triton"))
+    with torch.no_grad():
+        plain, fused = (measure_milliseconds(partial(layer, z, _SIGMA)) for layer in layers)
+    yield ["`TNTF(dims=3)`, 10 steps", f"{plain:.0f}", f"{fused:.0f}", f"{plain / fused:.1f}"]
 
 
 if __name__ == "__main__":

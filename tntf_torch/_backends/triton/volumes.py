@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._filters.taps import Taps
 from .launch import launch_kernel
+from .layout import move
 
 _VOXELS = 256
 _SIZES = ["depth", "height", "width"]
@@ -24,20 +25,28 @@ def _locate(depth: tl.tensor, height: tl.tensor, width: tl.tensor, VOXELS: tl.co
 
 
 @triton.jit
+def _split(voxel: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tuple:
+    """Its plane, row and column."""
+    line = voxel // width
+    plane = line // height
+    return plane.to(tl.int32), (line - plane * height).to(tl.int32), (voxel - line * width).to(tl.int32)
+
+
+@triton.jit
 def _locate_halved(voxel: tl.tensor, depth: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tuple:
     """The voxel's place in a volume of half the size, rounded up, and the size of that volume."""
+    z, y, x = _split(voxel, height, width)
     rows, columns = tl.cdiv(height, 2), tl.cdiv(width, 2)
-    cell = (voxel // width // height // 2 * rows + voxel // width % height // 2) * columns + voxel % width // 2
-    return cell, tl.cdiv(depth, 2).to(tl.int64) * rows * columns
+    return (z.to(tl.int64) // 2 * rows + y // 2) * columns + x // 2, tl.cdiv(depth, 2).to(tl.int64) * rows * columns
 
 
 @triton.jit
 def _shift(
     voxel: tl.tensor, depth: tl.tensor, height: tl.tensor, width: tl.tensor, tap: tl.constexpr, sign: tl.constexpr
 ) -> tl.tensor:
-    z = (voxel // width // height + depth + sign * (tap // 9 - 1)) % depth
-    y = (voxel // width + height + sign * (tap // 3 % 3 - 1)) % height
-    return (z * height + y) * width + (voxel + width + sign * (tap % 3 - 1)) % width
+    z, y, x = _split(voxel, height, width)
+    line = move(z, depth, sign * (tap // 9 - 1)).to(tl.int64) * height + move(y, height, sign * (tap // 3 % 3 - 1))
+    return line * width + move(x, width, sign * (tap % 3 - 1))
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -60,7 +69,7 @@ def ascend_volume(
     cell, cells = voxel, size
     if HALVED:
         cell, cells = _locate_halved(voxel, depth, height, width)
-    near = ()
+    near, totals = (), ()
     for tap in tl.static_range(27):
         near += (tl.load(x + volume * size + _shift(voxel, depth, height, width, tap, 1)),)
     for band in tl.static_range(BANDS):
@@ -72,7 +81,9 @@ def ascend_volume(
         if CLIPS:
             bound = tl.load(bounds + (volume * BANDS + band) * cells + cell)
             total = tl.minimum(tl.maximum(total, -bound), bound)
-        tl.store(t + offsets, total, owned)
+        totals += (total,)
+    for band in tl.static_range(BANDS):  # After all the loads, as in `framelets.py`.
+        tl.store(t + (volume * BANDS + band) * size + voxel, totals[band], owned)
 
 
 @triton.jit(do_not_specialize=_SIZES)

@@ -13,6 +13,7 @@ from ..._physics.kernels import stack_centred
 from .. import DENOISING_SHARE
 from ..examples import Batch, Example, crop_batch
 from .blurs import random_downsampling, random_kernel, random_projection
+from .drawings import stars
 from .measured import simulate_example
 from .pairs import add_lamps, random_mask, with_known_noise
 from .scenes import Scene, Scenes
@@ -41,8 +42,10 @@ BATCH_KINDS = {
 _WIDE_REACH = 25
 _REACHES = {6: 0.1, 14: 0.8, _WIDE_REACH: 0.1}
 _LARGE_SHARE = 0.1
-_CROPPED_SHARE, _FLOORED_SHARE = 0.5, 0.3
-_NOISY_OPERATOR_SHARE, _PIXEL_ART_SHARE = 0.08, 0.01
+_CROPPED_SHARE, _FLOORED_SHARE = 0.5, 0.5
+_NOISY_OPERATOR_SHARE = 0.08
+# Of the scenes with known noise.
+_PIXEL_ART_SHARE, _POINTS_SHARE, _ALIASED_SHARE = 0.01, 0.15, 0.06
 # Of the batches without a blur, and of those with one.
 _GAPS_SHARES = (0.14, 0.05)
 # This share of the known σ are told wrongly, with this deviation of their logarithm.
@@ -95,8 +98,14 @@ class Samples:
     def _scene(self, random: Generator, channels: int, size: int, has_blur: bool) -> Scene:
         if self.plain:
             return Scene(self.scenes.photograph(random, size, 1))
-        if random.random() < _PIXEL_ART_SHARE:
+        if (draw := random.random()) < _PIXEL_ART_SHARE:
             return Scene(self.scenes.pixel_art(random, size, channels), is_drawn=True)
+        if has_blur and channels == 1 and draw > 1 - _POINTS_SHARE:
+            points = log_uniform(random, 0.5, _BRIGHTEST_LAMPS[True]) * stars(random, size, widths=(0, 0.7))
+            return Scene(torch.from_numpy(points), is_drawn=True)
+        if not has_blur and draw > 1 - _ALIASED_SHARE:  # As a plane of a mosaic is. Its detail looks like noise.
+            step = int(random.choice([2, 3, 4, 6]))
+            return Scene(self.scenes.photograph(random, size, channels, zoom=1 / step, antialias=False))
         scene = self.scenes.any_kind(random, size, channels)
         if random.random() < _LAMPS_SHARE:
             return scene._replace(planes=add_lamps(random, scene.planes, _BRIGHTEST_LAMPS[has_blur]))

@@ -8,10 +8,10 @@ from scipy import ndimage
 from .sensors import log_uniform
 
 
-def stars(random: Generator, size: int, least_width: float = 0.7) -> np.ndarray:
+def stars(random: Generator, size: int, widths: tuple[float, float] = (0.7, 2.5)) -> np.ndarray:
     count, sky = round(log_uniform(random, 1, size**2 / 150)), np.zeros((1, size, size), np.float32)
     sky[0, *random.integers(size, size=(2, count))] = np.exp(random.uniform(-random.uniform(0, 7), 0, count))
-    sky = ndimage.gaussian_filter(sky, random.uniform(least_width, 2.5), axes=(1, 2))
+    sky = ndimage.gaussian_filter(sky, random.uniform(*widths), axes=(1, 2))
     return sky / sky.max()
 
 

@@ -36,14 +36,14 @@ def _posterise(random: Generator, crop: Tensor) -> Tensor:
     return F.avg_pool2d(tones[:, np.digitize(grey, cuts)], zoom)
 
 
-def _cut(random: Generator, picture: Tensor, size: int, zoom: float) -> Tensor:
+def _cut(random: Generator, picture: Tensor, size: int, zoom: float, antialias: bool = True) -> Tensor:
     """Half of the time the busier of two crops, since plain sky teaches little."""
     span = min(round(size / zoom), *picture.shape[1:])
     corners = random.integers(np.array(picture.shape[1:]) - span + 1, size=(random.integers(1, 3), 2))
     crops = [picture[:, top : top + span, left : left + span].float() for top, left in corners]
     crop = max(crops, key=lambda each: float(each[0].diff().abs().mean()))
     if span != size:
-        crop = F.interpolate(crop[None], (size, size), mode="bicubic", antialias=True)[0]
+        crop = F.interpolate(crop[None], (size, size), mode="bicubic", antialias=antialias)[0]
     crop = crop.rot90(int(random.integers(4)), (1, 2))
     return crop.flip(2) if random.random() < 0.5 else crop
 
@@ -62,10 +62,12 @@ class Scenes:
         sides = {count: np.sqrt([picture[0].numel() for picture in pool]) for count, pool in self.pools.items()}
         self.chances = {count: each / each.sum() for count, each in sides.items()}
 
-    def photograph(self, random: Generator, size: int, channels: int, zoom: float | None = None) -> Tensor:
+    def photograph(
+        self, random: Generator, size: int, channels: int, zoom: float | None = None, antialias: bool = True
+    ) -> Tensor:
         pool = self.pools[channels]
         zoom = zoom or (1 if random.random() < 0.6 else log_uniform(random, 0.45, 1.4))
-        crop = _cut(random, pool[random.choice(len(pool), p=self.chances[channels])], size, zoom)
+        crop = _cut(random, pool[random.choice(len(pool), p=self.chances[channels])], size, zoom, antialias)
         if channels == 1:
             crop = crop.mean(0, keepdim=True)
         elif random.random() < 0.35:
