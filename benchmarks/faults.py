@@ -11,6 +11,7 @@ from scipy import ndimage
 from tntf_torch._training.simulate import drawings, patterns, sensors
 from tntf_torch._training.simulate.blurs import perturb_kernel, random_kernel
 from tntf_torch._training.simulate.degradations import draw_galaxy
+from tntf_torch._training.simulate.patterns import add_stripes
 from tntf_torch._training.simulate.scenes import Scenes
 from tntf_torch._training.simulate.sensors import log_uniform
 
@@ -260,6 +261,13 @@ def draw_rough_kernel(random: Generator, scenes: Scenes) -> Case:
     return Case(picture, truth, perturb_kernel(random, kernel).numpy())
 
 
+def draw_blurred_stripes(random: Generator, scenes: Scenes) -> Case:
+    """Under a kernel that is a little wrong, they look like ringing."""
+    truth, kernel = add_stripes(random, _draw_photograph(random, scenes)), random_kernel(random, 12)
+    picture = _add_noise(random, _blur(truth, kernel.numpy()), 0.001, 0.006)
+    return Case(picture, truth, perturb_kernel(random, kernel).numpy())
+
+
 def draw_tone_curve(random: Generator, scenes: Scenes) -> Case:
     """Blurred before a camera's curve, and given a measured kernel."""
     truth, kernel = _draw_photograph(random, scenes), random_kernel(random, 8)
@@ -333,6 +341,7 @@ FAULTS: dict[str, Draw] = {
     "partly sharp": draw_partly_sharp,
     "wrong kernel": draw_wrong_kernel,
     "rough kernel": draw_rough_kernel,
+    "blurred stripes": draw_blurred_stripes,
     "tone curve": draw_tone_curve,
     "galaxy": partial(draw_points, ground="galaxy"),
     "galaxy and far star": draw_far_star_on_galaxy,

@@ -14,7 +14,7 @@ def run(monkeypatch):
 
 
 def test_every_table_names_a_benchmark_that_the_command_can_call(run):
-    pytest.importorskip("triton", minversion="3.3")  # The counts for a GPU import the Triton kernels.
+    pytest.importorskip("triton", minversion="3.4")  # The counts for a GPU import the Triton kernels.
     names = run.list_benchmarks()
     options = {option for name in names for option in inspect.signature(run.find_benchmark(name)).parameters}
     assert len(names) > 20 and options <= {"data", "baseline", "device", "output"}

@@ -16,7 +16,7 @@ from tntf_torch._networks.fused.on_gpu import try_operations
 from helpers import BOX, python
 from operations import OPERATIONS, fused, make_inputs
 
-triton = pytest.importorskip("triton", minversion="3.3")
+triton = pytest.importorskip("triton", minversion="3.4")
 
 
 def test_kernels_equal_conv_in_the_interpreter():

@@ -3,6 +3,7 @@
 import io
 import pickle
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -17,7 +18,7 @@ from tntf_torch._pipeline.execute import solving
 from tntf_torch._pipeline.verify.result_check import limit_removal
 from tntf_torch._training.simulate import sensors
 
-from helpers import photo, psnr, tntf
+from helpers import JOINT_WEIGHTS, photo, psnr, tntf
 
 GREY = photo(160)[0, 0].double().numpy()
 COLOUR = photo(160, colour=True)[0].permute(1, 2, 0).double().numpy()
@@ -123,7 +124,6 @@ def draw_grid_of_spots(random):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*(its texture|explain all)")
 @pytest.mark.parametrize(
     ("draw", "name"),
     [(draw_particles, "motion:7,30"), (draw_siemens_star, "gaussian:1"), (draw_grid_of_spots, "gaussian:1")],
@@ -131,7 +131,9 @@ def draw_grid_of_spots(random):
 def test_a_scene_with_another_spectrum_than_a_photograph_is_deblurred(random, draw, name):
     scene, kernel = draw(random), load_kernel(name).numpy()
     picture = ndimage.convolve(scene, kernel, mode="mirror") + random.normal(0, 0.005, scene.shape)
-    assert gain(picture, scene, kernel=kernel) > 5
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(its texture|explain all)")
+        assert gain(picture, scene, kernel=kernel) > 5
 
 
 @pytest.mark.parametrize("gamma", [None, 2.2])
@@ -320,12 +322,15 @@ def test_a_caption_that_was_never_blurred_does_not_ring(random):
     picture = ndimage.convolve(GREY, kernel, mode="mirror") + random.normal(0, 0.005, GREY.shape)
     picture[20:29, 20:44] = scene[20:29, 20:44]
     unchecked = mock.patch.object(solving.result_check, "discount_misfit", lambda z, k, variance, _: 1 + 0 * variance)
+    # The shipped network hardly rings here, so the checks are tried on one that does.
+    score = partial(gain, picture, scene, kernel=kernel, weights=JOINT_WEIGHTS)
     with warnings.catch_warnings(action="ignore"):
-        checked = gain(picture, scene, kernel=kernel)
+        checked = score()
+        assert gain(picture, scene, kernel=kernel) > checked
         with mock.patch.object(solving, "_keep_where_better", lambda _, result: result):
-            only_reweighted = gain(picture, scene, kernel=kernel)
+            only_reweighted = score()
             with unchecked:
-                assert min(checked, only_reweighted) > gain(picture, scene, kernel=kernel) + 2
+                assert min(checked, only_reweighted) > score() + 2
 
 
 def test_ringing_is_taken_back(random):

@@ -172,7 +172,7 @@ def test_the_shipped_weights_still_start_the_joint_design(folder, tmp_path):
 def test_a_sensors_noise_is_measured_about_right(source, channels, monkeypatch):
     monkeypatch.setattr("tntf_torch._training.simulate.measured._SOURCES", {source: {channels: (1, 1)}})
     samples, ratios = Samples([photo(200, colour=True)[0]], seed=0, batch_size=2, patch=48, denoising_share=1), []
-    for batch in (samples.batch(step, task=BatchKind("measured", channels)) for step in range(5)):
+    for batch in (samples.batch(0, rank, BatchKind("measured", channels)) for rank in range(5)):
         told = batch.noise.variance(batch.clean.mean(1, keepdim=True)).mean((1, 2, 3)).sqrt()
         sigma = (batch.degraded - batch.clean).std((1, 2, 3))
         ratios += (told / sigma)[sigma > 0.01].tolist()

@@ -59,8 +59,9 @@ def set_up(
     equal_steps: bool = True,
     linear_steps: bool = False,
     data_term: BoundDataTerm | None = None,
+    floors_each_step: bool = True,
 ) -> SetUp:
-    """`few_steps`, `equal_steps` and `linear_steps` are as in `StepOptions`."""
+    """`few_steps`, `equal_steps` and `linear_steps` are as in `StepOptions`. The result always keeps to its floor."""
     data, is_channelwise = observation.data, observation.model.is_channelwise
     # Older builds of MKL cannot transform an expanded tensor.
     z = median_filter(data.z) if data_term and data_term.term._is_robust and is_channelwise else data.z.contiguous()
@@ -77,7 +78,7 @@ def set_up(
         changes_basis = observation.luma_chroma and is_channelwise
         maps = (colour.to_rgb, colour.to_luma_chroma) if changes_basis else (torch.positive, torch.positive)
         problem = problem._replace(step=DataTermStep(problem.step, *data_term, *maps))
-    if observation.floor is not None:
+    if observation.floor is not None and floors_each_step:
         problem = problem._replace(step=LowerBoundStep(problem.step, _onto_grid(observation.floor, problem)))
     return SetUp(observation, problem)
 

@@ -97,11 +97,8 @@ def test_a_wrong_kernel_gives_a_warning(monkeypatch):
     assert restore(shot(HOOK), "auto", return_info=True)[1].warnings
 
 
-_UNFITTED = pytest.mark.xfail(reason="it loses 1.09 dB: the check of the result was fitted beside the joint weights")
-
-
 @pytest.mark.filterwarnings("ignore::tntf_torch.RestorationWarning")
-@pytest.mark.parametrize("weights", [JOINT_WEIGHTS, pytest.param(None, marks=_UNFITTED)], ids=["joint", "shipped"])
+@pytest.mark.parametrize("weights", [JOINT_WEIGHTS, None], ids=["joint", "shipped"])
 def test_a_wrong_kernel_does_little_harm(weights, monkeypatch):
     offer(monkeypatch, kernels.motion(31, 0))
     assert aligned_psnr(restore(picture := shot(HOOK), "auto", weights=weights)) > aligned_psnr(picture) - 1

@@ -204,7 +204,8 @@ class UnrolledNetwork:
         # Weights that need gradients may not be among the parameters, as in DataParallel's replicas.
         keeps_states = resuming or torch.is_grad_enabled() or self.iterations > self.stages
         backend = make_backend(self.backend, observation.data.z, may_overwrite=not keeps_states)
-        setting = set_up(observation, backend, few_steps=True)
+        # In so few steps a floor's multiplier overshoots, and adds light. Weights of the other designs rely on it.
+        setting = set_up(observation, backend, few_steps=True, floors_each_step=not self._is_equivariant)
         step, grid, start = setting.problem[:3]
         if relative_sigma is not None:
             if relative_sigma.shape[2:] != grid.picture:

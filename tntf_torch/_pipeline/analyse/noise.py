@@ -26,7 +26,7 @@ from .screening import Screening
 # Outliers in more than this share of the pixels bias the noise estimate, so both are measured again.
 _BIASING_SHARE, _MOST_SEARCHES = 5e-4, 2
 # Where the check finds that the log error may grow by more than this, σ is lowered by this factor, with a warning.
-_MOST_HARM, _CAUTION = 0.14, 0.35
+_MOST_HARM, _CAUTION = 0.14, 0.4
 # Warn when a given model and the picture differ by this factor in σ, unless both are below this share of the range.
 _FOREIGN_FACTOR, _NOTICEABLE_SIGMA = 5, 0.01
 

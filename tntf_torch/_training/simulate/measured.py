@@ -17,6 +17,7 @@ from . import sensors
 from .blurs import perturb_kernel, random_kernel
 from .degradations import count_photons, degrade_at_random
 from .pairs import add_lamps, blur_scene
+from .patterns import add_stripes
 from .scenes import Scenes
 from .sensors import log_uniform
 
@@ -32,7 +33,7 @@ _SOURCES: dict[str, dict[int, tuple[float, float]]] = {
     "well lit": {1: (0, 0.26), 3: (0, 0.2)},
     "lamps": {1: (0, 0.1), 3: (0, 0.17)},
 }
-_REACH, _MISMEASURED_SHARE, _DISCOUNTED_SHARE = 14, 0.6, 0.25
+_REACH, _MISMEASURED_SHARE, _DISCOUNTED_SHARE, _STRIPED_SHARE = 14, 0.6, 0.25, 0.15
 
 
 class _Picture(NamedTuple):
@@ -61,6 +62,8 @@ def _photograph(
     else:
         scene = scenes.any_kind(random, size + 2 * margin, channels).planes
         sensor = sensors.plain_jpeg if source == "compressed" else sensor
+    if source in ("well lit", "camera") and random.random() < _STRIPED_SHARE:
+        scene = torch.from_numpy(add_stripes(random, scene.numpy()))
     scene = add_lamps(random, scene * random.uniform(0.2, 1), brightest=200) if source == "lamps" else scene
     inner = np.s_[:, margin : margin + size, margin : margin + size]
     twin = deepcopy(random)  # So that the sharp scene meets the same sensor.

@@ -62,6 +62,18 @@ def draw_grating(random: Generator, size: int) -> np.ndarray:
     return 0.5 + random.uniform(0.1, 0.5) * lines / np.abs(lines).max()
 
 
+def add_stripes(random: Generator, scene: np.ndarray) -> np.ndarray:
+    """A part of a (C, size, size) scene becomes striped, as a shirt or a fence is. That looks like ringing."""
+    size, turn = scene.shape[1], random.uniform(0, np.pi)
+    along = np.tensordot([np.cos(turn), np.sin(turn)], np.indices((size, size)), 1)
+    along += random.uniform(0, 5) * _draw_field(random, size, log_uniform(random, 10, 40))
+    lines = np.tanh(log_uniform(random, 0.5, 5) * np.sin(2 * np.pi * along / log_uniform(random, 4, 18)))
+    region = _draw_field(random, size, random.uniform(12, 30))
+    region = ndimage.gaussian_filter(1.0 * (region > np.quantile(region, random.uniform(0.5, 0.92))), 1)
+    stripes = random.uniform(0.1, 0.45) * (random.uniform(1, 1.2) + lines) * random.uniform(0.6, 1, (len(scene), 1, 1))
+    return (scene + region * (stripes - scene)).astype(np.float32)
+
+
 def draw_pattern(random: Generator, size: int, photograph: np.ndarray) -> np.ndarray:
     """(3, size, size) on [0, 1], in two colours and a light that may be uneven."""
     draw = (_draw_speckle, _draw_particles, _draw_modules, _draw_screen)[random.choice(4, p=[0.3, 0.35, 0.2, 0.15])]

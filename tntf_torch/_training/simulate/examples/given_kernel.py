@@ -16,7 +16,7 @@ from ...._pipeline.restorer import Restorer
 from ...._pipeline.verify.result_check import clear_rim
 from ..blurs import perturb_kernel, random_kernel
 from ..degradations import HELD_OUT, SCENES, degrade_at_random
-from ..patterns import draw_grating
+from ..patterns import add_stripes, draw_grating
 from ..scenes import Scenes
 from ..sensors import log_uniform
 from ..shake import draw_light
@@ -26,7 +26,7 @@ _SIDE, _CPU = 160, torch.device("cpu")
 # Text and fine patterns look like ringing, and must not be taken for it.
 _SCENES = SCENES | {"pattern": 0.3, "drawing": 0.25, "texture": 0.15, "sky": 0.1}
 _PARTLY_BLURRED_SHARE, _WRONG_SHARE, _ROUGH_SHARE = 0.3, 0.12, 0.2
-_FAINT_NOISE_SHARE, _GRATING_SHARE, _LAMP_BLUR = 0.65, 0.12, 20
+_FAINT_NOISE_SHARE, _GRATING_SHARE, _STRIPED_SHARE, _LAMP_BLUR = 0.65, 0.12, 0.2, 20
 _COLOUR_SHARE, _TONE_CURVE_SHARE, _OUTLIER_SHARE, _RIPPLES_SHARE = 0.25, 0.2, 0.08, 0.02
 
 
@@ -51,6 +51,7 @@ def _record_faint_noise(random: Generator, scenes: Scenes, planes: int, kernel: 
         light, gamma = _record_any_noise(random, scenes, planes, None)[1], 1
         light = light / max(1, float(light.max()))
     light = light.reshape(-1, _SIDE, _SIDE)
+    light = add_stripes(random, light) if random.random() < _STRIPED_SHARE else light
     blurred, scene = (each.clip(0, 1) ** (1 / gamma) for each in (ndimage.convolve(light, kernel[None]), light))
     picture = np.where(blurred < 1, random.normal(blurred, log_uniform(random, 0.002, 0.03)), 1).clip(0, 1)
     return picture.astype(np.float32), scene.astype(np.float32)
