@@ -1,6 +1,11 @@
 import csv
 import multiprocessing
+import os
 import shutil
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -114,6 +119,16 @@ def test_interrupted_training_says_where_it_stopped(folder, tmp_path):
     with mock.patch("tntf_torch._training.loop._take_step", side_effect=[0.0] * 4 + [KeyboardInterrupt]):
         result = tntf("train", folder, "-o", tmp_path, *SMALL)
     assert result.exit_code == 130 and "after step 4. The same command goes on from step 3" in result.output
+
+
+def test_a_scheduler_may_end_a_run_with_its_workers(folder, tmp_path):
+    command = map(str, (sys.executable, "-m", "tntf_torch", "train", folder, "-o", tmp_path, "--workers", 1, *SMALL))
+    with subprocess.Popen(command, start_new_session=True, stderr=subprocess.PIPE, text=True) as run:
+        while run.poll() is None and not (tmp_path / "checkpoint.pt").exists():
+            time.sleep(0.05)
+        os.killpg(run.pid, signal.SIGTERM)
+        assert "Traceback" not in run.communicate(timeout=60)[1]
+    assert run.returncode == 143
 
 
 def test_weights_and_checkpoints_with_nan_are_refused(folder, tmp_path):

@@ -1,5 +1,6 @@
 """Makes training batches ahead in other processes, since a GPU learns from them faster than one core can."""
 
+import signal
 from collections.abc import Iterator
 from itertools import count
 
@@ -22,6 +23,11 @@ class _Batches(Dataset[Batch]):
         return self.samples.batch(step, self.rank)
 
 
+def _end_quietly_on_sigterm(worker: int) -> None:
+    """As on Ctrl-C. A job scheduler signals every process, and torch would report the workers as failed."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
 def prefetch_batches(samples: Samples | RealSamples, ranks: Ranks, first_step: int, workers: int) -> Iterator[Batch]:
     """Without end. The workers take the steps in turn, and stop when the iterator is dropped."""
     loader = DataLoader(
@@ -29,6 +35,7 @@ def prefetch_batches(samples: Samples | RealSamples, ranks: Ranks, first_step: i
         batch_size=None,
         sampler=count(first_step),
         num_workers=workers,
+        worker_init_fn=_end_quietly_on_sigterm,
         pin_memory=ranks.device.type == "cuda",
         prefetch_factor=_BATCHES_AHEAD if workers else None,
     )
