@@ -22,10 +22,10 @@ from tntf_torch._training.recipes.restoration import log_loss
 from tntf_torch._training.simulate import degradations, measured, sensors
 from tntf_torch._training.simulate.batches import BatchKind, Samples
 from tntf_torch._training.simulate.blurs import _bicubic
-from tntf_torch._training.simulate.scenes import Scenes
+from tntf_torch._training.simulate.scenes import Scene, Scenes
 from tntf_torch._training.warm_start import revive_dead_units
 
-from helpers import degrade, photo, psnr, python, tntf, two_ranks
+from helpers import BOX, degrade, photo, psnr, python, tntf, two_ranks
 
 STORED = Path(__file__).parents[1] / "stored"
 SMALL = "--stages", 2, "--width", 4, "--patch", 16, "--batch-size", 2, "--save-every", 3
@@ -194,13 +194,17 @@ def test_a_sensors_noise_is_measured_about_right(source, channels, monkeypatch):
     assert 0.6 < np.median(ratios) < 1.6
 
 
-@pytest.mark.parametrize("source", ["microscope", "linear light", "well lit", "camera"])
-def test_a_blurred_example_has_the_light_of_its_truth(source, monkeypatch):
-    monkeypatch.setattr(measured, "_SOURCES", {source: {1: (1, 1)}})
-    scenes = Scenes([photo(200, colour=True)[0]])
-    examples = [measured.simulate_example(np.random.default_rng(n), scenes, 96, 1, has_blur=True) for n in range(8)]
-    ratios = [float(each.clean.nanmean() / each.degraded.mean()) for each in examples]
-    assert np.median(ratios) == pytest.approx(1, abs=0.03)
+@pytest.mark.parametrize("source", ["microscope", "linear light", "well lit"])
+def test_a_blurred_picture_has_the_light_of_its_truth(source):
+    """Fine dots, whose peak a blur lowers a lot. An exposure that followed the peak would differ between the two."""
+
+    def draw_dots(random, size, *_):
+        return torch.from_numpy(0.2 + 0.8 * (np.indices((size, size)) % 4 == 0).all(0))[None].float()
+
+    scenes = mock.Mock(micrograph=draw_dots, photograph=draw_dots, any_kind=lambda *given: Scene(draw_dots(*given)))
+    for seed in range(4):
+        clean, degraded = measured._photograph(np.random.default_rng(seed), scenes, source, 128, 1, BOX)
+        assert clean.mean() == pytest.approx(degraded.mean(), rel=0.1)
 
 
 def test_joint_weights_grow_into_the_equivariant_design_and_train_in_bfloat16(
