@@ -1,7 +1,11 @@
 """What the benchmarks share: test data, degradations, scores, time and memory."""
 
+import json
 import multiprocessing
+import os
 import re
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -101,6 +105,10 @@ def seconds(function: Callable[..., Any], *inputs: Any, repeats: int = 3) -> flo
     return min(timed(function, *inputs)[1] for _ in range(repeats))
 
 
+def training_step(layer: torch.nn.Module, z: Tensor) -> None:
+    layer(z.detach().requires_grad_(), 0.02).square().mean().backward()
+
+
 def megabytes(field: str) -> float:
     """Of this process, on Linux: "VmRSS" now, or "VmHWM" at its peak."""
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
@@ -109,6 +117,13 @@ def megabytes(field: str) -> float:
 def run_in_new_process(function: Callable[..., Any], *inputs: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, inputs)
+
+
+def run_with_checkout(checkout: Path, script: str, *arguments: str) -> Any:
+    """The JSON that the script prints. It imports that checkout's `tntf_torch`, and may use the simulated device."""
+    folders = checkout.resolve(), HERE / "tests" / "pipeline", os.environ.get("PYTHONPATH")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(str(each) for each in folders if each)}
+    return json.loads(subprocess.check_output([sys.executable, script, *arguments], env=environment))
 
 
 def search(score: Callable[[float], float], start: float, ratio: float = 1.3) -> float:

@@ -11,7 +11,6 @@ from scipy import ndimage
 from tntf_torch._training.simulate import drawings, patterns, sensors
 from tntf_torch._training.simulate.blurs import perturb_kernel, random_kernel
 from tntf_torch._training.simulate.degradations import draw_galaxy
-from tntf_torch._training.simulate.patterns import add_stripes
 from tntf_torch._training.simulate.scenes import Scenes
 from tntf_torch._training.simulate.sensors import log_uniform
 
@@ -263,7 +262,7 @@ def draw_rough_kernel(random: Generator, scenes: Scenes) -> Case:
 
 def draw_blurred_stripes(random: Generator, scenes: Scenes) -> Case:
     """Under a kernel that is a little wrong, they look like ringing."""
-    truth, kernel = add_stripes(random, _draw_photograph(random, scenes)), random_kernel(random, 12)
+    truth, kernel = patterns.add_stripes(random, _draw_photograph(random, scenes)), random_kernel(random, 12)
     picture = _add_noise(random, _blur(truth, kernel.numpy()), 0.001, 0.006)
     return Case(picture, truth, perturb_kernel(random, kernel).numpy())
 

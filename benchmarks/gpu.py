@@ -5,9 +5,7 @@ path.
 """
 
 import json
-import os
 import statistics
-import subprocess
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,12 +15,12 @@ from typing import Any
 
 import skimage.data
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tntf_torch import TNTF, LearnedTNTF, load_kernel, restore
 
 import peers
-from common import Rows, degrade, timed
+from common import Rows, degrade, run_with_checkout, timed, training_step
 
 _SIGMA, _REPEATS, _BATCHES = 0.02, 5, (1, 16, 64)
 _KERNELS = {"no kernel": None, "21-pixel motion": load_kernel("motion:21,30").float()}
@@ -40,10 +38,6 @@ def measure_milliseconds(run: Callable[[], Any]) -> float:
     return 1000 * statistics.median(timed(run)[1] for _ in range(_REPEATS))
 
 
-def differentiate(layer: nn.Module, z: Tensor) -> None:
-    layer(z.detach().requires_grad_(), _SIGMA).square().mean().backward()
-
-
 def time_layers(backend: str) -> dict[str, float]:
     times = {}
     for blur, kernel in _KERNELS.items():
@@ -53,7 +47,7 @@ def time_layers(backend: str) -> dict[str, float]:
             with torch.no_grad():
                 times[f"{name}, {blur}"] = measure_milliseconds(partial(layer, z, _SIGMA))
             if kernel is not None:
-                times[f"{name}, {blur}, 4 with gradient"] = measure_milliseconds(partial(differentiate, layer, z[:4]))
+                times[f"{name}, {blur}, 4 with gradient"] = measure_milliseconds(partial(training_step, layer, z[:4]))
     return times
 
 
@@ -64,14 +58,9 @@ def time_restore(**options: Any) -> dict[str, list[float]]:
     }
 
 
-def time_in(checkout: Path, function: Callable[..., Any]) -> Any:
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(checkout.resolve()), *sys.path])}
-    return json.loads(subprocess.check_output([sys.executable, __file__, function.__name__], env=environment))
-
-
 def layers(data: Path, baseline: Path) -> Rows:
     yield ["ms for 16×3×512²", '`"conv"`', "baseline", "now", "times as fast as the baseline"]
-    plain, old, new = time_layers("conv"), time_in(baseline, time_layers), time_layers("auto")
+    plain, old, new = time_layers("conv"), run_with_checkout(baseline, __file__, "layers"), time_layers("auto")
     for name, time in new.items():
         yield [name, *(f"{each:.0f}" for each in (plain[name], old[name], time)), f"{old[name] / time:.1f}"]
     for name, dtype in (("TF32", torch.float32), ("float16", torch.float16)):
@@ -82,7 +71,7 @@ def layers(data: Path, baseline: Path) -> Rows:
 def restoring(baseline: Path) -> Rows:
     yield ["ms a picture of 3×512²", "", *(f"batch of {count}" for count in _BATCHES)]
     rows = {
-        "baseline": time_in(baseline, time_restore),
+        "baseline": run_with_checkout(baseline, __file__, "restore"),
         "`restore`": time_restore(),
         "given `sigma`": time_restore(sigma=_SIGMA),
     }
@@ -101,4 +90,4 @@ def volumes() -> Rows:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(time_restore() if sys.argv[1] == time_restore.__name__ else time_layers("auto")))
+    print(json.dumps(time_restore() if sys.argv[1] == "restore" else time_layers("auto")))

@@ -4,9 +4,6 @@ Run as a script, it prints them for whichever `tntf_torch` comes first on the pa
 """
 
 import json
-import os
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -15,7 +12,7 @@ import torch
 
 from tntf_torch import blur, estimate_kernel, load_kernel, restore
 
-from common import HERE, Rows
+from common import HERE, Rows, run_with_checkout
 
 
 def count_calls() -> dict[str, tuple[int, int]]:
@@ -38,13 +35,9 @@ def count_calls() -> dict[str, tuple[int, int]]:
 
 
 def calls(baseline: Path) -> Rows:
-    def count_in(checkout: Path) -> dict[str, list[int]]:
-        path = os.pathsep.join(map(str, (checkout.resolve(), HERE / "tests" / "pipeline")))
-        return json.loads(subprocess.check_output([sys.executable, __file__], env=os.environ | {"PYTHONPATH": path}))
-
     yield ["128² in colour", "launches", "in the baseline", "waits", "in the baseline"]
-    old = count_in(baseline)
-    for name, (launches, waits) in count_in(HERE).items():
+    old = run_with_checkout(baseline, __file__)
+    for name, (launches, waits) in run_with_checkout(HERE, __file__).items():
         yield [name, f"{launches:,}", f"{old[name][0]:,}", waits, old[name][1]]
 
 

@@ -15,7 +15,7 @@ from tntf_torch import TNTF, LearnedTNTF, load_kernel
 from tntf_torch._layers.half_precision import store_in_half
 
 import peers
-from common import BOX, HERE, Rows, degrade, levin, megapixel, psnr, seconds, seven_pictures, timed
+from common import BOX, HERE, Rows, degrade, levin, megapixel, psnr, seconds, seven_pictures, timed, training_step
 
 _HEADER = ["first, and second", "first (s)", "second (s)", "ratio"]
 _BATCH, _PATCH, _FEW_STEPS, _MANY_STEPS = 8, 72, 5, 45
@@ -37,10 +37,6 @@ def compared(label: str, slow: Callable[[], Any], fast: Callable[[], Any], round
     """The two take turns, so that a busy moment on the machine does not favour either."""
     times = torch.tensor([[timed(run)[1] for run in (slow, fast)] for _ in range(rounds)]).amin(0).tolist()
     return [label, *(f"{time:.3f}" for time in times), f"{times[0] / times[1]:.1f}×"]
-
-
-def training_step(layer: TNTF, z: torch.Tensor) -> None:
-    layer(z.clone().requires_grad_(), 0.02).square().mean().backward()
 
 
 def back_ends(device: str) -> Rows:

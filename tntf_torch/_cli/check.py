@@ -76,10 +76,9 @@ def _apply_layer(layer: nn.Module, z: Tensor, *, backward: bool) -> list[Tensor]
 
 def _compare_layer(name: str, backend: str, z: Tensor) -> bool:
     layers = [_LAYERS[name](load_kernel(_KERNEL), backend=each).to(z.device) for each in (backend, "conv")]
-    # Without gradients the fused kernels work in place, so that is a case of its own.
-    with torch.backends.cudnn.flags(
-        enabled=True, allow_tf32=False
-    ):  # Its rounding alone would come near the tolerance.
+    # The rounding of TF32 alone would come near the tolerance.
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        # Without gradients the fused kernels work in place, so that is a case of its own.
         found, expected = ([x for b in (False, True) for x in _apply_layer(each, z, backward=b)] for each in layers)
     *values, gradient = (float((x - y).norm() / y.norm()) for x, y in zip(found, expected, strict=True))
     say(f"{name}: {backend} differs from conv by {np.max(values):.0e} in values and {gradient:.0e} in gradients")

@@ -92,8 +92,8 @@ def _take_step(recipe: Recipe[Any], learner: Learner, ranks: Ranks, step: int, r
     if nn.utils.clip_grad_norm_(parameters, recipe.max_gradient_norm).isfinite():
         optimiser.step()
     with torch.no_grad():
-        # Only the weights that were used decay, or a part that few batches use would fade away.
-        multiply_each([each for each in parameters if each.grad is not None], 1 - recipe.weight_decay * rate)
+        if recipe.weight_decay:  # Only of the weights that were used, or a part that few batches use would fade away.
+            multiply_each([each for each in parameters if each.grad is not None], 1 - recipe.weight_decay * rate)
         lerp_each(list(average.parameters()), parameters, 1 / min(1 + step / 10, recipe.averaged_steps))
     return loss.item()
 

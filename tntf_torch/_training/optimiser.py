@@ -27,7 +27,8 @@ class Soap(torch.optim.Optimizer):
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     state = self.state[parameter]
-                    state.update({} if state else _start_state(parameter))
+                    if not state:
+                        state.update(_start_state(parameter))
                     state["count"] += 1
                     alike[parameter.shape, state["count"]].append(parameter)
             for parameters in alike.values():
@@ -73,7 +74,7 @@ def _find_directions(states: list[dict[str, Any]], grads: Tensor) -> Tensor:
         flat = grads.movedim(axis, 1).flatten(2)
         covariance.lerp_(flat @ flat.mT, 1 - _VARIANCE_DECAY)
     if bases and count % _REFRESH_EVERY == 1:
-        # The host is quicker than a GPU at matrices this small.
+        # On the host, since a GPU would be waited for at each of these small matrices.
         fresh = [torch.linalg.eigh(covariance.cpu().double())[1].to(grads) for covariance in covariances]
         # Carry the variances over to the new axes.
         variance = _rotate(variance, [(old.mT @ new).square() for old, new in zip(bases, fresh, strict=True)])

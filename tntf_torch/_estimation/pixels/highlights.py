@@ -85,7 +85,9 @@ def clipped_highlights(values: Tensor, invalid: Tensor | None, optics: Sequence[
         [each.parameters() for each in optics for _ in range(channels)], values.device, torch.float64
     )
     steep = _steep_places(planes, clipped, valid, peaks.double(), parameters)
-    marks = steep.cpu().numpy() if steep.shape[1] else np.zeros((3, 0), int)
+    if steep.shape[1] == 0:
+        return None
+    marks = steep.cpu().numpy()
     # Noise makes the one brightest pixel of many a plane steep, and that is no plateau.
     if not (suspects := np.flatnonzero(np.bincount(marks[0]) > _FEWEST_STEEP).tolist()):
         return None
