@@ -64,6 +64,7 @@ RULES = [
     ),
     Rule("mask values that mean no reading", "no data", _PIXELS + "no_data._STEP_RATIO", math.inf),
     Rule("but not the zeros between photons", "single photons", _PIXELS + "no_data._PHOTON_SPREAD", 0),
+    Rule("nor fill the lines of a drawing", "line drawing", _PIXELS + "no_data._MOST_SHARED_HEIGHT", math.inf),
     Rule("fill dead lines", "dead lines", _PIXELS + "dead_lines._SHORTEST_LINE", math.inf),
     Rule("fill outliers", "hot pixels", _ANALYSE + "noise._MOST_SEARCHES", 0),
     Rule("search again if there are many", "impulses", _ANALYSE + "noise._MOST_SEARCHES", 1),

@@ -70,6 +70,18 @@ def draw_artwork(random: Generator, scenes: Scenes) -> Case:
     return Case(truth, truth, families=("none",))
 
 
+def draw_line_drawing(random: Generator, scenes: Scenes) -> Case:
+    """Thin lines that are clipped at black, as in a scan, so that they have one value as pepper has."""
+    pen = ImageDraw.Draw(page := Image.new("L", (SIDE, SIDE)))
+    for _ in range(random.integers(1, 5)):
+        corners = random.integers(SIDE, size=(2, 2))
+        pen.line(corners.ravel().tolist(), 255)
+        pen.rectangle(np.sort(corners, 0).ravel().tolist(), outline=255)
+    paper = 0.5 + 0.4 * _draw_photograph(random, scenes, 1)
+    is_ink = np.asarray(page) > 0
+    return Case(_add_noise(random, paper, 0.01, 0.06) * ~is_ink, paper * ~is_ink)
+
+
 def draw_pixel_art(random: Generator, scenes: Scenes) -> Case:
     """Enlarged eight times, so that its edges lie where those of a JPEG's blocks would."""
     truth = _draw_photograph(random, scenes)[:, ::8, ::8].repeat(8, 1).repeat(8, 2)
@@ -310,6 +322,7 @@ FAULTS: dict[str, Draw] = {
     "blurred": draw_blurred,
     "nearly clean": draw_clean,
     "artwork": draw_artwork,
+    "line drawing": draw_line_drawing,
     "pixel art": draw_pixel_art,
     "clipped noise": draw_clipped,
     "pattern": draw_pattern,

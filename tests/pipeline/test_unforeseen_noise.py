@@ -13,6 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, stats
 
 from tntf_torch import LearnedTNTF, NoiseModel, RestorationWarning, load_kernel, restore
+from tntf_torch._estimation.pixels.impulses import find_impulses
 from tntf_torch._pipeline.analyse import noise as measuring
 from tntf_torch._pipeline.execute import solving
 from tntf_torch._pipeline.verify.result_check import limit_removal
@@ -235,6 +236,28 @@ def test_sharp_stars_keep_their_peaks_among_many_hot_pixels(random, width):
     assert np.median(np.abs(result - scene)[is_hot]) < 0.02
 
 
+def test_a_star_keeps_its_peak_beside_a_dead_pixel():
+    star = torch.from_numpy(ndimage.gaussian_filter(50.0 * (np.indices((15, 15)) == 7).all(0), 0.65))[None, None]
+    star[..., 7, 8] = 0
+    found = find_impulses(star, star, 0.01, torch.full((1, 1, 1, 1), 0.05), star < 0)
+    assert not found[..., 7, 7]
+
+
+@pytest.mark.parametrize("ink", [0, 1])
+@pytest.mark.parametrize("corners", [(10, 15, 150, 140), (4, 60, 153, 60), (30, 5, 70, 155)])
+def test_thin_lines_of_pure_ink_are_not_taken_for_faults(random, ink, corners):
+    ImageDraw.Draw(page := Image.new("L", GREY.shape)).line(corners, 255)
+    is_ink, paper = np.asarray(page) > 0, 0.4 + GREY / 5
+    result = restore(np.where(is_ink, ink, random.normal(paper, 0.02)))
+    assert np.abs(result - ink)[is_ink].max() < 0.1
+
+
+def test_a_drawn_grid_is_not_erased_without_a_word(random):
+    picture = np.where((np.indices(GREY.shape) % 20 == 10).any(0), 1, random.normal(GREY / 2, 0.02))
+    with pytest.warns(RestorationWarning, match="taken for faults"):
+        restore(picture)
+
+
 def test_a_dead_pixel_in_a_very_bright_star_is_filled_from_the_star(random):
     scene = GREY + 1e4 * np.exp(-np.square(np.indices(GREY.shape) - 80).sum(0) / 50)
     picture = random.normal(scene, 0.01)
@@ -321,7 +344,7 @@ def test_a_caption_that_was_never_blurred_does_not_ring(random):
     scene[20:29, 20:44] += 0.3 * np.kron(random.integers(2, size=(3, 6)), np.ones((3, 4)))
     picture = ndimage.convolve(GREY, kernel, mode="mirror") + random.normal(0, 0.005, GREY.shape)
     picture[20:29, 20:44] = scene[20:29, 20:44]
-    unchecked = mock.patch.object(solving.result_check, "discount_misfit", lambda z, k, variance, _: 1 + 0 * variance)
+    unchecked = mock.patch.object(solving.result_check, "discount_misfit", lambda *given: 1 + 0 * given[3])
     # The shipped network hardly rings here, so the checks are tried on one that does.
     score = partial(gain, picture, scene, kernel=kernel, weights=JOINT_WEIGHTS)
     with warnings.catch_warnings(action="ignore"):

@@ -16,7 +16,7 @@ _DEPTHS = tuple(10 ** (-step / 3) for step in range(18))
 # A curve must take this much from the mean deviation of the log of the fine detail. From the validation pictures.
 _LEAST_GAIN = 0.2
 # A logarithm must beat a square root by this much, since it does more harm where it is wrong.
-_LOGARITHM_HANDICAP = 0.1
+_LOGARITHM_HANDICAP = 0.2
 
 
 class Stabiliser(NamedTuple):

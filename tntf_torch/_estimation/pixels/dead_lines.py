@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._tensors.host import find_nonzero, median_along
 
 # A dead line is this many times further from its neighbours than their own steps are, and this share of it is constant.
-_STEP_RATIO, _CONSTANT_SHARE = 4, 0.9
+_STEP_RATIO, _CONSTANT_SHARE = 4, 0.97
 # The lines beside it change at this share of their steps.
 _LEAST_VARIED = 0.3
 # A dead line is judged on this many of its pixels, against the lines within this distance.

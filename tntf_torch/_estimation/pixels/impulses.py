@@ -29,10 +29,20 @@ def _bracket_neighbours(x: Tensor, distance: int = 1) -> tuple[Tensor, Tensor]:
 
 
 def _measure_hill(x: Tensor) -> Tensor:
-    """How far all four pixels beside each one rise above the next ring, as around the peak of a star."""
+    """How far three of the four pixels beside each one rise above the next ring, as around the peak of a star.
+
+    The fourth may be a fault itself.
+    """
     padded = mirror(mirror(x, -2, 1, 1), -1, 1, 1)
-    beside = padded[..., 1:-1, :-2].minimum(padded[..., 1:-1, 2:])
-    beside = beside.minimum(padded[..., :-2, 1:-1]).minimum(padded[..., 2:, 1:-1])
+    left, right, above, below = (
+        padded[..., 1:-1, :-2],
+        padded[..., 1:-1, 2:],
+        padded[..., :-2, 1:-1],
+        padded[..., 2:, 1:-1],
+    )
+    beside = (
+        left.minimum(right).maximum(above.minimum(below)).minimum(left.maximum(right)).minimum(above.maximum(below))
+    )
     return (beside - torch.add(*_bracket_neighbours(x, 2)) / 2).relu()
 
 

@@ -23,6 +23,8 @@ _MIXED_RISE, _MIXED_SHARE = 0.8, 0.3
 _FEWEST_ENDS = 4
 # Sparse readings may be single photons if half are within this share of their median.
 _PHOTON_SPREAD = 0.2
+# A fault's neighbours share none of its height. Those in a thin line share twice this much.
+_MOST_SHARED_HEIGHT = 0.07
 EXTREMES = 2
 """The first candidates are the least and the greatest value, and the rest are the four corners."""
 
@@ -122,3 +124,12 @@ def locate_colour(values: Tensor, colours: Tensor, *, from_edges: bool) -> Tenso
 def keep_scattered(marks: Tensor) -> Tensor:
     """Without any solid region, such as a clipped sky that has the value of the salt."""
     return marks & ~dilate_mask(F.avg_pool2d(marks.float(), 3, 1, 1, count_include_pad=False) == 1, 1)
+
+
+def stand_alone(values: Tensor, marks: Tensor) -> Tensor:
+    """(B,): whether the marked pixels leave their neighbours as they are, as faults do and strokes of ink do not."""
+    grey = values.double().mean(1, keepdim=True)
+    inner, outer = (n**2 * F.avg_pool2d(grey, n, 1, n // 2, count_include_pad=False) for n in (3, 5))
+    beside, ring = (inner - grey) / 8, (outer - inner) / 16
+    heights = (grey - ring) * marks
+    return (heights * (beside - ring)).sum((1, 2, 3)) < _MOST_SHARED_HEIGHT * heights.square().sum((1, 2, 3))

@@ -134,7 +134,7 @@ class Screening:
             found = _only(found, counts & (count_true(found) > 1))
             single = _only(no_data.keep_scattered(found), scattered) if is_scattered.any() else torch.zeros_like(found)
             regions = found & ~single
-            marks[_FAULTS] |= single
+            marks[_FAULTS] |= _only(single, no_data.stand_alone(values, single))
             marks[_NO_DATA] |= regions | _only(dilate_mask(regions, 1), mixed) if is_mixed.any() else regions
         self._mark_invalid(marks)
 
@@ -178,9 +178,10 @@ class Screening:
     def report(self, row: int, findings: Findings, has_kernel: bool) -> None:
         counts = ", ".join(f"{count:,} {cause}" for cause, count in self.counts[row].items())
         findings.notes.append(f"pixels left out: {counts or 'none'}")
-        faults, highlights = (self.counts[row][cause] / self.area for cause in (_FAULTS, _HIGHLIGHTS))
-        if faults > _MANY_FAULTS and has_kernel:  # The kernel may be wider than the blur.
-            findings.warn("many-faults", f"{faults:.0%} of its pixels were taken for outliers, and filled in")
+        faults, lines, highlights = (self.counts[row][cause] / self.area for cause in (*_FILLED, _HIGHLIGHTS))
+        # The lines may be a drawn grid, and a kernel that is wider than the blur makes detail look like outliers.
+        if (doubtful := lines + faults * has_kernel) > _MANY_FAULTS:
+            findings.warn("many-faults", f"{doubtful:.0%} of its pixels were taken for faults, and filled in")
         if highlights > _MANY_HIGHLIGHTS:
             findings.warn(
                 "clipped-highlights", f"{highlights:.0%} of it is at clipped highlights, which hide its detail"

@@ -121,7 +121,7 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
     if not batch.jobs[0].may_reweight:
         return _Deblurred(u, variance, torch.zeros_like(variance)), to_host(u.amax((1, 2, 3)))[0].tolist()
     blurred = blur_result(u, batch.model)
-    factor = result_check.discount_misfit(batch.z - blurred, kernel, variance, batch.valid)
+    factor = result_check.discount_misfit(batch.z, blurred, kernel, variance, batch.valid)
     peaks, most = to_host(u.amax((1, 2, 3)), factor.amax((1, 2, 3)))
     if rows := (most > 1).nonzero()[:, 0].tolist():
         by_pixel = gaussian_smooth(result_check.from_cells(select_rows(factor, rows), u), 1.0)

@@ -24,6 +24,8 @@ _LIGHT_WIDTH, _CHANCE_LIGHT = 2.5, 1.5
 _PEAKS = (10, 30)
 # After deblurring, noise explains this misfit, over this width in cells. Each unit beyond adds this many variances.
 _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
+# A kernel's small errors leave this share of the local contrast unexplained, as in bold stripes. That is no fault.
+_MISFIT_PER_CONTRAST = 0.04
 # A shadow keeps this share of the least light around it in the input, up to this many deviations of the noise.
 _SHADOW_SHARE, _SHADOW_DEVIATIONS = 0.5, 3
 # The squared error is  variance × (base + share × activity / (activity + knee × variance)) + lost × activity,  where
@@ -121,11 +123,19 @@ def clear_rim(residual: Tensor, kernel: Tensor) -> Tensor:
     return residual
 
 
-def discount_misfit(residual: Tensor, kernel: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
-    """For deblurring: a factor on each cell's variance, above 1 where the result does not explain its input."""
-    squares = clear_rim(residual.square().mean(1, keepdim=True), kernel)
+def _measure_local_variance(x: Tensor) -> Tensor:
+    """Of the channels' mean, around each cell."""
+    grey = x.mean(1, keepdim=True)
+    means, squares = gaussian_smooth(to_cells(torch.cat([grey, grey.square()], 1)), 1.0).split(1, 1)
+    return (squares - means.square()).relu()
+
+
+def discount_misfit(z: Tensor, blurred: Tensor, kernel: Tensor, variance: Tensor, valid: Tensor | None) -> Tensor:
+    """For deblurring: a factor on each cell's variance, above 1 where the `blurred` result does not match its input."""
+    squares = clear_rim((z - blurred).square().mean(1, keepdim=True), kernel)
     squares = squares if valid is None else squares.mul_(valid)
-    misfit = gaussian_smooth(to_cells(squares) / (variance + 1e-20), _MISFIT_WIDTH).nan_to_num(posinf=0)
+    explained = variance + _MISFIT_PER_CONTRAST**2 * _measure_local_variance(blurred) + 1e-20
+    misfit = gaussian_smooth(to_cells(squares) / explained, _MISFIT_WIDTH).nan_to_num(posinf=0)
     is_worth_solving = misfit.amax((1, 2, 3), keepdim=True) > 2 * _MOST_MISFIT
     # It rises steeply, since the result has already absorbed most of an outlier.
     return 1 + _DISCOUNT * (misfit - _MOST_MISFIT).relu() * is_worth_solving
