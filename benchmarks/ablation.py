@@ -37,9 +37,9 @@ _ANALYSE, _EXECUTE, _VERIFY = "_pipeline.analyse.", "_pipeline.execute.", "_pipe
 RULES = [
     Rule("measure the noise again", "random", _ANALYSE + "noise._check_noise", lambda s, c, noises, b: noises),
     Rule("tell texture from noise", "fine pattern", _VERIFY + "noise_check._TEXTURE_ODDS", math.inf),
-    Rule("let it vary with the place", "random", _VERIFY + "noise_check._CHANCE_BY_PLACE", math.inf),
+    Rule("let it vary with the place", "uneven noise", _VERIFY + "noise_check._CHANCE_BY_PLACE", math.inf),
     Rule("correct the bias of clipping", "clipped noise", _VERIFY + "noise_check._LEAST_CLIPPED", math.inf),
-    Rule("but not a slight one", "few counts", _VERIFY + "noise_check._CHANCE_BIAS", 1e-10),
+    Rule("but not a slight one", "photometry", _VERIFY + "noise_check._CHANCE_BIAS", 1e-10),
     Rule("limit how steeply it grows", "stars and hot pixels", _ANALYSE + "planning._MOST_GROWTH", 1e12),
     Rule("solve a root or a logarithm", "high range", _NOISE + "stabilising._LEAST_GAIN", math.inf),
     Rule("remove stripes", "stripes", _NOISE + "stripes._SHORTEST", math.inf),
@@ -53,7 +53,7 @@ RULES = [
     Rule("read a JPEG's quality", "JPEG", _NOISE + "compression._LEAST_EVIDENCE", math.inf),
     Rule("allow for block edges", "blurred JPEG", _NOISE + "compression._ERROR_PER_EXCESS", 0),
     Rule("but not for strong ones", "pixel art", _ANALYSE + "model_errors._MOST_DEBLOCKING", math.inf),
-    Rule("allow for a small error in any kernel", "blurred JPEG", _ANALYSE + "model_errors.LEAST_KERNEL_ERROR", 0),
+    Rule("allow for a small error in any kernel", "rough kernel", _ANALYSE + "model_errors.LEAST_KERNEL_ERROR", 0),
     Rule("allow for a wrong kernel", "wrong kernel", _MISMATCH + "_UNDERSTATEMENT", 0),
     Rule("or do without it", "wrong kernel", _ANALYSE + "model_errors._USELESS_KERNEL", math.inf),
     Rule(
@@ -87,7 +87,7 @@ RULES = [
     Rule("put patterns back", "pattern", _VERIFY + "result_check._LEAST_PEAK", 1e12),
     Rule("reweight from the residual", "rays", _VERIFY + "result_check._DISCOUNT", 0),
     Rule("keep the input where better", "partly sharp", _EXECUTE + "solving._keep_where_better", lambda _, u: u),
-    Rule("return lost light", "few counts, blurred", _VERIFY + "result_check._CHANCE_LIGHT", 1e6),
+    Rule("return lost light", "photometry", _VERIFY + "result_check._CHANCE_LIGHT", 1e6),
     Rule("keep shadows from turning black", "tone curve", _VERIFY + "result_check._SHADOW_SHARE", 0),
 ]
 

@@ -54,6 +54,13 @@ def draw_either(random: Generator, scenes: Scenes) -> Case:
     return draw_noisy(random, scenes) if random.random() < 0.5 else draw_blurred(random, scenes)
 
 
+def draw_uneven_noise(random: Generator, scenes: Scenes) -> Case:
+    """Strongest around one place, as with an array of coils."""
+    truth, centre = _draw_photograph(random, scenes), random.uniform(0, SIDE, (2, 1, 1))
+    nearness = np.exp(-np.square(np.indices((SIDE, SIDE)) - centre).sum(0) / random.uniform(40, 100) ** 2)
+    return Case(random.normal(truth, log_uniform(random, 0.005, 0.03) * random.uniform(2, 8) ** nearness), truth)
+
+
 def draw_clean(random: Generator, scenes: Scenes) -> Case:
     """With noise at about 46 dB, so that any change shows as a loss."""
     truth = scenes.any_kind(random, SIDE, int(random.choice([1, 3])))[0].numpy()
@@ -156,6 +163,12 @@ def draw_blurred_counts(random: Generator, scenes: Scenes) -> Case:
         random_kernel(random, 8).numpy(),
     )
     return Case(_add_noise(random, random.poisson(_blur(truth, kernel).clip(0)), 0.002, 0.2), truth, kernel)
+
+
+def draw_photometry(random: Generator, scenes: Scenes) -> Case:
+    """Scored on the light in squares of 40 pixels, which should not change."""
+    case = (draw_counts, draw_blurred_counts)[random.integers(2)](random, scenes)
+    return case._replace(view=lambda x: x.reshape(len(x), 4, SIDE // 4, 4, -1).mean((2, 4)))
 
 
 def draw_crowded_stars(random: Generator, scenes: Scenes) -> Case:
@@ -319,6 +332,7 @@ def draw_stars_and_hot_pixels(random: Generator, scenes: Scenes) -> Case:
 FAULTS: dict[str, Draw] = {
     "random": draw_case,
     "noisy": draw_noisy,
+    "uneven noise": draw_uneven_noise,
     "blurred": draw_blurred,
     "nearly clean": draw_clean,
     "artwork": draw_artwork,
@@ -334,6 +348,7 @@ FAULTS: dict[str, Draw] = {
     "single photons": draw_single_photons,
     "few counts": draw_counts,
     "few counts, blurred": draw_blurred_counts,
+    "photometry": draw_photometry,
     "crowded stars": draw_crowded_stars,
     "bright stars": draw_bright_stars,
     "high range": draw_high_range,
