@@ -52,9 +52,9 @@ def test_an_overflow_at_one_voxel_does_not_undo_the_denoising_around_it(monkeypa
     sound = restore(noisy, dims=3)
 
     def overflow(*arguments):
-        u = solve(*arguments)
-        u[..., 8, 12, 12] = torch.nan
-        return u
+        solved = solve(*arguments)
+        solved.u[..., 8, 12, 12] = torch.nan
+        return solved
 
     monkeypatch.setattr(VolumeRestorer, "_solve", overflow)
     with pytest.warns(RestorationWarning, match="overflowed"):
@@ -68,6 +68,26 @@ def test_without_a_kernel_it_denoises_and_measures_the_noise():
     assert measure_gain(result, noisy, SPECIMEN / 5 + 100) > 4 and info.kernel is None
     variances = info.noise.variance(torch.tensor([101.0, 140]).view(1, 1, 1, 2)).flatten()
     assert variances.tolist() == pytest.approx([2.25 + 2, 2.25 + 80], rel=0.4)
+
+
+@pytest.mark.parametrize("kernel", [KERNEL, None])
+@pytest.mark.parametrize("tile", [None, 48])
+def test_a_bright_bead_does_not_cost_the_rest_its_detail(kernel, tile):
+    specimen, far = np.tile(SPECIMEN / 5, (1, 3, 3)), np.s_[:, 28:]
+    with_bead = specimen + 3e6 * (np.indices(specimen.shape) == 8).all(0)
+    gains = []
+    for scene in (specimen, with_bead):
+        counts = record(scene, KERNEL)
+        truth = scene if kernel is not None else ndimage.convolve(scene, KERNEL, mode="nearest")
+        gains.append(measure_gain(restore(counts, kernel, dims=3, tile=tile)[far], counts[far], truth[far]))
+    assert gains[1] > gains[0] - 1
+
+
+@pytest.mark.parametrize("light", [3e4, 1e6])
+def test_a_bead_keeps_its_own_light(light):
+    specimen = 100 + light * (np.indices((24, 48, 48)) == 12).all(0)
+    restored = restore(record(specimen, KERNEL), KERNEL, dims=3)
+    assert (restored[5:20, 5:20, 5:20] - 100).sum() == pytest.approx(light, rel=0.05)
 
 
 def test_the_scale_does_not_matter(restored):

@@ -1,5 +1,6 @@
 """The networks that choose the steps and the thresholds for a volume."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -49,9 +50,8 @@ class VolumePlanner(nn.Module):
 
 
 def _unshuffle(x: Tensor) -> Tensor:
-    """(B, 1, D, H, W) as (B, d, h, w, 8)."""
-    count, _, depth, height, width = x.shape
-    return x.reshape(count, depth // 2, 2, height // 2, 2, width // 2, 2).permute(0, 1, 3, 5, 2, 4, 6).flatten(4)
+    """(B, 1, D, H, W) as (B, d, h, w, 8). On a CPU, a stack is several times as fast as a permutation."""
+    return torch.stack([x[:, 0, z::2, row::2, column::2] for z, row, column in product(range(2), repeat=3)], 4)
 
 
 def _shuffle(x: Tensor) -> Tensor:

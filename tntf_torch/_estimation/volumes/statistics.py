@@ -18,6 +18,10 @@ _MOST_SQUARE, _ROUNDS = 40, 3
 _LEAST_NOISE, _MOST_PHOTONS = 1e-3, 5000
 # From this many values, chance and the scene can make white noise look this much stronger at the coarser scale.
 _LEAST_VALUES, _CHANCE_EXCESS = 300, 1.5
+FAR = 4
+"""A local mean is far if it is this many times as high as the rest reach."""
+# They reach this many times as high as the brightest hundredth begins, and at least this many deviations of the noise.
+_PAST_HUNDREDTH, _LEAST_REACH = 3, 16
 
 
 class VolumeStatistics(NamedTuple):
@@ -59,6 +63,15 @@ class VolumeStatistics(NamedTuple):
         dark, bright = noise.variance(ends.view(1, 1, 1, 2))[0, 0, 0].tolist()
         least = (_LEAST_NOISE * self.contrast) ** 2
         return self._replace(dark_variance=max(dark, least), gain=max(bright - dark, 0) / self.peak)
+
+    def widen_to(self, heights: Tensor) -> "VolumeStatistics":
+        """With the range of these local means, which are on the working scale."""
+        contrast, peak = (self.sigma * float(each) for each in (heights.square().mean().sqrt(), heights.max()))
+        return self._replace(contrast=contrast, peak=peak).allow_for_model_error()
+
+    def allow_for_model_error(self) -> "VolumeStatistics":
+        dark_variance = max(self.dark_variance, (_LEAST_NOISE * self.contrast) ** 2)
+        return self._replace(dark_variance=dark_variance, gain=max(self.gain, self.peak / _MOST_PHOTONS))
 
     def amplify_noise(self, factor: float) -> "VolumeStatistics":
         return self._replace(dark_variance=factor**2 * self.dark_variance, gain=factor**2 * self.gain)
@@ -112,16 +125,16 @@ def _fit_line(heights: np.ndarray, variances: np.ndarray, counts: np.ndarray) ->
     return float(line[0]), float(line[1])
 
 
-def measure_volume(blocks: Tensor) -> VolumeStatistics | None:
+def measure_volume(blocks: Tensor, *, without_far_values: bool = False) -> VolumeStatistics | None:
     """From (N, 1, D, H, W) blocks of it, with NaN at invalid voxels. None if it has too few others, or is flat."""
     is_valid = blocks.isfinite()
     if not is_valid.any():
         return None
     lowest = float(blocks[is_valid].min())
-    blocks = (blocks - lowest).float()  # Far from zero, single precision would round the noise away.
+    given, blocks = blocks, (blocks - lowest).float()  # Far from zero, single precision would round the noise away.
     means = smooth_volume(blocks.nan_to_num(0, 0, 0)) / smooth_volume(is_valid.float())
     levels = means[is_valid].cpu().numpy()
-    dark, median, peak = np.quantile(levels, (0.002, 0.5, 0.9999)).tolist()
+    dark, median, bright, peak = np.quantile(levels, (0.002, 0.5, 0.99, 0.9999)).tolist()
     contrast = float(np.square(levels.clip(dark, peak) - dark, dtype=float).mean()) ** 0.5
     steps, heights = (each.flatten().cpu().numpy() for each in _difference_twice(blocks, means - dark))
     squares, heights = np.square(steps[np.isfinite(steps)], dtype=float), heights[np.isfinite(steps)].clip(0)
@@ -135,6 +148,11 @@ def measure_volume(blocks: Tensor) -> VolumeStatistics | None:
     # The frequencies that the kernel passes are lower still, and there the noise is about as much stronger again.
     is_correlated = excess > _CHANCE_EXCESS
     base, slope = ((excess**2 if is_correlated else 1) * each for each in _fit_line(*np.array(rows).T))
-    dark_variance, gain = max(base, _LEAST_NOISE**2) * contrast**2, max(slope * contrast, (peak - dark) / _MOST_PHOTONS)
-    heights_above_dark = median - dark, contrast, peak - dark
-    return VolumeStatistics(dark + lowest, *heights_above_dark, dark_variance, gain, lowest, is_correlated)
+    range_and_noise = median - dark, contrast, peak - dark, base * contrast**2, slope * contrast
+    whole = VolumeStatistics(dark + lowest, *range_and_noise, lowest, is_correlated).allow_for_model_error()
+    reach = max(_PAST_HUNDREDTH * (bright - dark), _LEAST_REACH * whole.dark_variance**0.5)
+    if not without_far_values or whole.peak <= FAR * reach:
+        return whole
+    # A few bright beads would otherwise set the scale, and all else would be smoothed away as noise.
+    rest = measure_volume(given.masked_fill(means > dark + reach, torch.nan))
+    return whole if rest is None else rest._replace(lowest=lowest)

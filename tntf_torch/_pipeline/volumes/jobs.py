@@ -52,10 +52,12 @@ class Totals(NamedTuple):
     failed: float = 0
     """Those at which the result was not finite."""
     misfit: float = 0
-    """The squared difference between the blurred result and the data, less what the noise explains."""
+    """The squared difference of the blurred result from the data, beyond the noise, in squared contrasts."""
     light: float = 0
     spilt: float = 0
     """The light above the type's limit."""
+    far_tiles: float = 0
+    """The number that have far values."""
 
 
 @dataclass
@@ -89,12 +91,12 @@ class VolumeJob:
             findings.warn(
                 "not-finite", "the solver overflowed, so some of it is left as it was; mask any extreme values"
             )
-        if totals.misfit > totals.valid * (_MOST_MISFIT * statistics.contrast / statistics.sigma) ** 2:
+        if totals.misfit > totals.valid * _MOST_MISFIT**2:
             findings.warn("poor-fit", "the kernel and the noise do not explain it; check the kernel and its voxel size")
         if totals.saturated > _MOST_SATURATED * totals.valid:
             findings.warn("clipped-highlights", "some of it is saturated, so the result is too faint and wide there")
         if totals.spilt > _MOST_SPILT * totals.light:
             findings.warn("peaks-clipped", f"its sharpened peaks do not fit its type; {_ADVICE}")
-        if is_integer(self.volume.dtype) and statistics.peak < _LEAST_STEPS:
+        if is_integer(self.volume.dtype) and statistics.peak < _LEAST_STEPS and not totals.far_tiles:
             findings.warn("few-values", f"rounding to integers loses much of the result; {_ADVICE}")
         return findings

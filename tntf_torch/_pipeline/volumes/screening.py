@@ -42,10 +42,10 @@ def measure_sample(read: ReadBox, shape: Sequence[int]) -> tuple[VolumeStatistic
     is_lowest = blocks == lowest
     # With few photons the zeros are data, but they are scattered.
     if is_lowest.sum() > _LEAST_PADDING * blocks.numel() and _lie_together(is_lowest):
-        rest = measure_volume(blocks.masked_fill(is_lowest, math.nan))
+        rest = measure_volume(blocks.masked_fill(is_lowest, math.nan), without_far_values=True)
         if rest is not None and rest.dark - lowest > _PADDING_GAP * rest.dark_variance**0.5:
             return rest, float(lowest)
-    return measure_volume(blocks), None
+    return measure_volume(blocks, without_far_values=True), None
 
 
 def _lie_together(marks: Tensor) -> bool:
