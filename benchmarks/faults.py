@@ -8,7 +8,7 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from tntf_torch._training.simulate import drawings, patterns, sensors
+from tntf_torch._training.simulate import drawings, patterns, sensors, shake
 from tntf_torch._training.simulate.blurs import perturb_kernel, random_kernel
 from tntf_torch._training.simulate.degradations import draw_galaxy
 from tntf_torch._training.simulate.scenes import Scenes
@@ -251,6 +251,18 @@ def draw_lamps(random: Generator, scenes: Scenes) -> Case:
     return Case((case.picture + _blur(lamps, case.kernel)).clip(0, 1), (case.truth + lamps).clip(0, 1), case.kernel)
 
 
+def draw_night(random: Generator, scenes: Scenes) -> Case:
+    """Lamps whose streaks may or may not be saturated, behind a camera's curve and with a measured kernel."""
+    kernel, scene = (
+        random_kernel(random, 16),
+        _draw_photograph(random, scenes, 1) ** 2.2 * log_uniform(random, 0.03, 0.6),
+    )
+    light = scene + shake.draw_lamps(random, SIDE, len(kernel))
+    blurred, truth = (each.clip(0, 1) ** (1 / 2.2) for each in (_blur(light, kernel.numpy()), light))
+    picture = np.where(blurred < 1, _add_noise(random, blurred, 0.003, 0.015), 1).clip(0, 1)
+    return Case(picture, truth, perturb_kernel(random, kernel).numpy(), gamma=2.2)
+
+
 def draw_far_star(random: Generator, scenes: Scenes) -> Case:
     """Scored far from the star."""
     case, star = draw_blurred(random, scenes), np.zeros((1, SIDE, SIDE))
@@ -287,7 +299,8 @@ def draw_rough_kernel(random: Generator, scenes: Scenes) -> Case:
 
 def draw_blurred_stripes(random: Generator, scenes: Scenes) -> Case:
     """Under a kernel that is a little wrong, they look like ringing."""
-    truth, kernel = patterns.add_stripes(random, _draw_photograph(random, scenes)), random_kernel(random, 12)
+    truth = patterns.add_stripes(random, ndimage.gaussian_filter(_draw_photograph(random, scenes, 1), 0.5))
+    kernel = shake.draw_kernels(random, random.uniform(14, 28))[0]
     picture = _add_noise(random, _blur(truth, kernel.numpy()), 0.001, 0.006)
     return Case(picture, truth, perturb_kernel(random, kernel).numpy())
 
@@ -363,6 +376,7 @@ FAULTS: dict[str, Draw] = {
     "dead lines": draw_dead_lines,
     "no data": draw_no_data,
     "lamps": draw_lamps,
+    "night": draw_night,
     "blurred far star": draw_far_star,
     "overlay": draw_overlay,
     "partly sharp": draw_partly_sharp,

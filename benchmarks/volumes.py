@@ -105,10 +105,11 @@ def memory() -> Rows:
     floor = measure_peak("-c", "import tntf_torch._cli.volumes")
     with tempfile.TemporaryDirectory() as name:
         np.save((folder := Path(name)) / "kernel.npy", kernel)
-        for side, suffix in ((384, ".zarr"), (1024, ".zarr"), (1024, ".tif")):
+        # The first two have twice and ten times the voxels of one tile's budget.
+        for side, suffix in ((432, ".zarr"), (968, ".zarr"), (1024, ".tif")):
             source, values = (
                 folder / f"{side}{suffix}",
-                np.tile(block.clip(0).astype(np.uint16), (1, side // 128, side // 128)),
+                np.tile(block.clip(0).astype(np.uint16), (1, 8, 8))[:, :side, :side],
             )
             (write_zarr if suffix == ".zarr" else tifffile.imwrite)(source, values)
             options = "-o", source.with_stem("out" + source.stem), "--dims", 3, "--kernel", folder / "kernel.npy"

@@ -13,6 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, stats
 
 from tntf_torch import LearnedTNTF, NoiseModel, RestorationWarning, load_kernel, restore
+from tntf_torch._estimation.noise.algebra import clamp_growth
 from tntf_torch._estimation.pixels.impulses import find_impulses
 from tntf_torch._pipeline.analyse import noise as measuring
 from tntf_torch._pipeline.execute import solving
@@ -476,6 +477,18 @@ def test_a_solver_that_overflows_gives_back_the_input(random):
     overflow = mock.patch.object(LearnedTNTF, "forward", lambda _, z, **__: z / 0)
     with overflow, pytest.warns(RestorationWarning, match="overflowed"):
         np.testing.assert_allclose(restore(picture, BELL), picture, atol=1e-5)
+
+
+def test_a_check_that_overflows_gives_back_the_input(random):
+    picture = random.normal(GREY, 0.05)
+    with mock.patch.object(solving.result_check, "return_light", lambda u, *_: u * torch.nan):
+        with pytest.warns(RestorationWarning, match="overflowed"):
+            np.testing.assert_allclose(restore(picture), picture, atol=1e-6)
+
+
+def test_noise_that_was_seen_at_one_level_alone_is_limited_to_finite_values():
+    limited = clamp_growth(NoiseModel([0.2, 0.2], [1e-8, 1e-4]), 9, 1)
+    assert limited.variances.isfinite().all() and limited.levels.isfinite().all()
 
 
 def test_what_the_noise_cannot_explain_is_put_back(random):

@@ -55,7 +55,7 @@ def clamp_growth(model: NoiseModel, factor: float, peak: float) -> NoiseModel:
     first, last = variances[..., :1], variances[..., -1:]
     if (model.variance(torch.full_like(last[..., None], peak))[..., 0] <= most).all():
         return model
-    slope = (last - first).relu() / (levels[..., -1:] - levels[..., :1])
+    slope = ((last - first).relu() / (levels[..., -1:] - levels[..., :1])).nan_to_num(posinf=0)
     run = ((most - last).relu() / slope).nan_to_num().clamp_max(_FLAT_RUN)
     # The level that is added below keeps the typical one where it was, a quarter of the way up.
     levels = torch.cat(

@@ -25,8 +25,6 @@ _OVER_SCENE = 2
 _MOST_STRAY_LIGHT = 4
 # The rest is solved well where this share of the light falls on data.
 _LEAST_SEEN = 0.12
-# A light that is fainter than this share of one within the kernel's reach is an echo of that one.
-_ECHO = 0.1
 
 
 class Lights(NamedTuple):
@@ -81,8 +79,6 @@ def separate_lights(batch: PieceBatch, boundary: str) -> Lights:
     is_hidden = (1.25 - gaussian_smooth(seen, 3.0) / _LEAST_SEEN).clamp(0, 1)
 
     scene = grid.crop(scene)
-    smooth = gaussian_smooth(scene.amax(1, keepdim=True), 0.7)
-    is_light = (scene > 1) & is_lit & (smooth > _ECHO * max_filter(smooth, reach))
-    brightness = black + white * torch.where(is_light, scene, torch.where(lost > _SATURATED, 1, -torch.inf))
+    brightness = black + white * torch.where((scene > 1) & is_lit, scene, torch.where(lost > _SATURATED, 1, -torch.inf))
     scene = black + white * gaussian_smooth(scene.clamp_max(1), 1.0)
     return Lights(batch._replace(z=(z - stray) * valid, valid=valid), brightness, scene, is_hidden)

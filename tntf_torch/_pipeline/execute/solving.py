@@ -201,6 +201,12 @@ def estimate_bias(batch: PieceBatch, u: Tensor, variance: Tensor) -> Tensor:
     return bias
 
 
+def _replace_failures(u: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """With the input wherever it is not finite. Also gives which pictures had such values."""
+    has_failed = ~u.sum((1, 2, 3)).isfinite()
+    return u.where(u.isfinite(), z) if not can_read(u) or has_failed.any() else u, has_failed
+
+
 class Solved(NamedTuple):
     """On the working scale, beside the pictures."""
 
@@ -235,9 +241,7 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         u = _apply_layer(batch, layer)
     if first.has_points:
         u = clamp_max_keeping_sum(u, to_per_picture_tensor([job.ceiling for job in batch.jobs], u), _SPILL_ROUNDS)
-    has_failed = ~u.sum((1, 2, 3)).isfinite()
-    if not can_read(u) or has_failed.any():
-        u = u.where(u.isfinite(), batch.z)
+    u, has_failed = _replace_failures(u, batch.z)
 
     if variance is None:
         variance = result_check.measure_variance(u, batch.noise, batch.by_place)
@@ -245,7 +249,8 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         u, unexplained = result_check.limit_removal(batch.z, u, variance, batch.valid)
         u = result_check.keep_peaks(batch.z, u, variance, batch.valid)
         u = result_check.return_light(u, batch.z - u, variance, batch.valid)
-        u -= estimate_bias(batch, u, variance)
+        u, has_check_failed = _replace_failures(u.sub_(estimate_bias(batch, u, variance)), batch.z)
+        has_failed |= has_check_failed
     planes = torch.cat([u, result_check.expect_error(u, variance, batch.model.kernel)], 1) if maps_error else u
     checks = torch.stack([unexplained, has_failed.to(unexplained)], 1)
     return Solved(planes.to(first.pixels.device), checks.to(first.pixels.device))
