@@ -479,6 +479,15 @@ def test_a_solver_that_overflows_gives_back_the_input(random):
         np.testing.assert_allclose(restore(picture, BELL), picture, atol=1e-5)
 
 
+@pytest.mark.parametrize("side", [20, 64])
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_values_whose_squares_do_not_fit_their_type(random, side, unit):
+    picture = random.normal(COLOUR[:side, :side], 0.05).astype(np.float32)
+    (expected, usual), (result, info) = (restore(picture * each, return_info=True) for each in (1, unit))
+    assert psnr(result / unit, expected) > 40
+    assert np.median(info.error / unit) == pytest.approx(np.median(usual.error), rel=0.1)
+
+
 def test_a_check_that_overflows_gives_back_the_input(random):
     picture = random.normal(GREY, 0.05)
     with mock.patch.object(solving.result_check, "return_light", lambda u, *_: u * torch.nan):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import torch
@@ -74,6 +75,6 @@ def describe_result(
         invalid=convert(invalid.any(0)),
         method="+".join(dict.fromkeys(job.method for job in jobs)),
         warnings=[*warnings, *result.findings.warnings],
-        error=convert(result.error.norm(dim=0) / len(result.error) ** 0.5),
+        error=convert(reduce(torch.hypot, result.error / len(result.error) ** 0.5)),
         notes=result.findings.notes,
     )

@@ -29,6 +29,10 @@ def precise_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float32 if dtype.itemsize <= 2 or dtype == torch.float32 else torch.float64
 
 
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def to_computable_dtype(x: Tensor) -> Tensor:
     """The same values as bytes, which are the quickest to search, or else as floats."""
     return x.to(torch.uint8 if x.dtype in (torch.bool, torch.uint8) else precise_dtype(x.dtype))

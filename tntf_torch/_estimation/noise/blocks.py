@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._networks.estimation.noise import KNOTS
 from ..._tensors.constants import constant
-from ..._tensors.dtypes import as_bits, precise_dtype
+from ..._tensors.dtypes import as_bits, precise_dtype, widest_dtype
 from ..._tensors.host import median_along
 from ..pixels.statistics import FAR, SHARES, robust_range
 
@@ -109,7 +109,7 @@ def sample_blocks(
     offset = means.nanmean((1, 2), keepdim=True).nan_to_num()
     values = torch.where(gaps, means.where(~means.isnan(), offset), values).sub_(offset)
     unit = values.abs().mean((1, 2, 3, 4), keepdim=True).clamp_min(torch.finfo(precise).tiny ** 0.75)
-    wide = torch.float32 if images.device.type == "mps" else torch.float64
+    wide = widest_dtype(images.device)
     offset, unit_wide = origin.to(wide) + offset.to(wide), unit.to(wide).clamp_min(torch.finfo(wide).tiny ** 0.25)
     return Sample(values.div_(unit).float(), gaps, offset[..., 0, 0], unit_wide[..., 0, 0])
 

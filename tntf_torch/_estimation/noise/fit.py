@@ -10,6 +10,7 @@ from ..._networks.estimation.noise import BANDS
 from ..._networks.shipped import load_noise_network
 from ..._physics import colour
 from ..._physics.noise import interpolate, mean_power
+from ..._tensors.dtypes import widest_dtype
 from ..._tensors.modes import can_read, full_precision
 from .blocks import BLOCK, FAINTEST, NEGLIGIBLE, BlockFeatures, describe_blocks, fill_mean_cell, sample_blocks
 from .white import estimate_noise
@@ -61,7 +62,10 @@ def _fit_white(images: Tensor, invalid: Tensor | None, luma_chroma: bool) -> Fit
     values = torch.where(values.isfinite() if invalid is None else values.isfinite() & ~invalid, values, torch.nan)
     values = (values - values.nanmean((2, 3), keepdim=True)).nan_to_num()
     planes = values if luma_chroma else values.flatten(0, 1)[:, None]
-    variances = estimate_noise(planes).square().reshape(len(images), -1, 1)
+    unit = planes.abs().amax((1, 2, 3)).clamp_min(torch.finfo(planes.dtype).tiny)  # Squares must not overflow.
+    wide = widest_dtype(images.device)
+    sigmas = estimate_noise(planes / unit[:, None, None, None]).to(wide) * unit.to(wide)
+    variances = sigmas.square().reshape(len(images), -1, 1)
     white = variances.new_ones(*variances.shape[:2], BANDS, BANDS)
     return FittedNoise(torch.zeros_like(variances), variances, white)
 

@@ -23,21 +23,12 @@ _SATURATED, _PEDESTAL = 0.97, 0.01
 _OVER_SCENE = 2
 # No kernel is exact, so the data are left out where the lights add more than this many deviations of the noise.
 _MOST_STRAY_LIGHT = 4
-# The rest is solved well where this share of the light falls on data.
-_LEAST_SEEN = 0.12
 
 
 class Lights(NamedTuple):
     rest: PieceBatch
     brightness: Tensor
     """On the working scale where there is a light, and −∞ elsewhere."""
-    scene: Tensor
-    """Richardson–Lucy's result, which is noisy."""
-    is_hidden: Tensor
-    """(B, 1, H, W), from 0 to 1: where `rest` has too few data to say anything of the scene."""
-
-    def add_to(self, u: Tensor) -> Tensor:
-        return torch.lerp(u, self.scene, self.is_hidden).maximum(self.brightness)
 
 
 def _run_richardson_lucy(light: Tensor, valid: Tensor, is_saturated: Tensor, convolution: Convolution) -> Tensor:
@@ -73,12 +64,10 @@ def separate_lights(batch: PieceBatch, boundary: str) -> Lights:
     sigma = batch.noise.variance((z - stray).mean(1, keepdim=True)).mean(1, keepdim=True).sqrt()
     is_clear = gaussian_smooth(stray.amax(1, keepdim=True), 1.0) < _MOST_STRAY_LIGHT * sigma
     valid = valid * is_clear * ~(is_saturated.any(1, keepdim=True) & is_lit)
-    # The shares of each pixel's light that fell on data, and on saturated pixels.
+    # The share of each pixel's light that fell on saturated pixels.
     within_frame = convolution.adjoint(torch.ones_like(valid)).clamp_min(0.01)
-    seen, lost = (grid.crop(convolution.adjoint(each) / within_frame) for each in (valid, is_saturated.to(z)))
-    is_hidden = (1.25 - gaussian_smooth(seen, 3.0) / _LEAST_SEEN).clamp(0, 1)
+    lost = grid.crop(convolution.adjoint(is_saturated.to(z)) / within_frame)
 
     scene = grid.crop(scene)
     brightness = black + white * torch.where((scene > 1) & is_lit, scene, torch.where(lost > _SATURATED, 1, -torch.inf))
-    scene = black + white * gaussian_smooth(scene.clamp_max(1), 1.0)
-    return Lights(batch._replace(z=(z - stray) * valid, valid=valid), brightness, scene, is_hidden)
+    return Lights(batch._replace(z=(z - stray) * valid, valid=valid), brightness)

@@ -135,7 +135,7 @@ def _deblur_and_check(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Modu
 def _deblur_around_lights(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
     lights = separate_lights(batch, str(layer.boundary))
     rest, _ = _deblur_and_check(pieces, lights.rest, layer)
-    return rest._replace(u=lights.add_to(rest.u))
+    return rest._replace(u=rest.u.maximum(lights.brightness))
 
 
 def deblur(pieces: Sequence[Piece], batch: PieceBatch, layer: nn.Module) -> _Deblurred:
