@@ -20,10 +20,10 @@ from ..degradations import HELD_OUT, SCENES, degrade_at_random
 from ..scenes import Scenes
 
 _SIZE = 192
-# A texture or a pattern that looks like noise must be told from noise on a plain ground.
-_SCENES = SCENES | {"texture": 0.3, "pattern": 0.2, "plain": 0.2, "high range": 0.06}
+# A pattern that looks like noise must be told from noise on a plain ground.
+_SCENES = SCENES | {"pattern": 0.4, "plain": 0.25}
 # In this share of the examples the first estimate is spoilt, so that the network learns to read the evidence.
-_SPOILT_SHARE = 0.3
+_SPOILT_SHARE = 0.5
 # With a kernel, the variance cannot be stabilised.
 _UNSTABILISED_SHARE = 0.3
 # The photographs have about this much grain of their own, so it is no error to find it.
