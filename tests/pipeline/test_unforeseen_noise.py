@@ -253,6 +253,12 @@ def test_thin_lines_of_pure_ink_are_not_taken_for_faults(random, ink, corners):
     assert np.abs(result - ink)[is_ink].max() < 0.1
 
 
+@pytest.mark.parametrize("fill", [-9999, np.finfo(np.float32).min, np.finfo(np.float64).min])
+def test_scattered_fill_is_not_taken_for_ink(random, fill):
+    is_hit = random.random(GREY.shape) < 0.02
+    assert psnr(restore(np.where(is_hit, fill, random.normal(GREY, 0.02))), GREY) > 33
+
+
 def test_a_drawn_grid_is_not_erased_without_a_word(random):
     picture = np.where((np.indices(GREY.shape) % 20 == 10).any(0), 1, random.normal(GREY / 2, 0.02))
     with pytest.warns(RestorationWarning, match="taken for faults"):
@@ -490,9 +496,9 @@ def test_values_whose_squares_do_not_fit_their_type(random, side, unit):
 
 def test_a_check_that_overflows_gives_back_the_input(random):
     picture = random.normal(GREY, 0.05)
-    with mock.patch.object(solving.result_check, "return_light", lambda u, *_: u * torch.nan):
-        with pytest.warns(RestorationWarning, match="overflowed"):
-            np.testing.assert_allclose(restore(picture), picture, atol=1e-6)
+    overflow = mock.patch.object(solving.result_check, "return_light", lambda u, *_: u * torch.nan)
+    with overflow, pytest.warns(RestorationWarning, match="overflowed"):
+        np.testing.assert_allclose(restore(picture), picture, atol=1e-6)
 
 
 def test_noise_that_was_seen_at_one_level_alone_is_limited_to_finite_values():

@@ -5,10 +5,12 @@ from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
 from tntf_torch import RestorationWarning, restore
+from tntf_torch._estimation.volumes.statistics import measure_volume
 from tntf_torch._networks.shipped import VOLUME_WEIGHTS
 from tntf_torch._networks.volume import CubeConvolution
+from tntf_torch._physics.grid import Grid
 from tntf_torch._pipeline.volumes import tiles
-from tntf_torch._pipeline.volumes.restorer import VolumeRestorer
+from tntf_torch._pipeline.volumes.solving import TileSolver
 from tntf_torch._training.recipes.volumes import fit_volume_networks
 
 from drawn import draw_specimen, make_bell, measure_gain, record
@@ -48,7 +50,7 @@ def test_a_lattice_is_not_removed_with_the_noise():
 
 
 def test_an_overflow_at_one_voxel_does_not_undo_the_denoising_around_it(monkeypatch):
-    noisy, solve = record(SPECIMEN, None), VolumeRestorer._solve
+    noisy, solve = record(SPECIMEN, None), TileSolver.solve
     sound = restore(noisy, dims=3)
 
     def overflow(*arguments):
@@ -56,7 +58,7 @@ def test_an_overflow_at_one_voxel_does_not_undo_the_denoising_around_it(monkeypa
         solved.u[..., 8, 12, 12] = torch.nan
         return solved
 
-    monkeypatch.setattr(VolumeRestorer, "_solve", overflow)
+    monkeypatch.setattr(TileSolver, "solve", overflow)
     with pytest.warns(RestorationWarning, match="overflowed"):
         result = restore(noisy, dims=3)
     assert (np.abs(result - sound) > 0.1 * np.abs(noisy - sound).mean()).sum() < 100
@@ -81,6 +83,14 @@ def test_a_bright_bead_does_not_cost_the_rest_its_detail(kernel, tile):
         truth = scene if kernel is not None else ndimage.convolve(scene, KERNEL, mode="nearest")
         gains.append(measure_gain(restore(counts, kernel, dims=3, tile=tile)[far], counts[far], truth[far]))
     assert gains[1] > gains[0] - 1
+
+
+@pytest.mark.parametrize("method", ["auto", "tntf"])
+def test_a_tile_of_nothing_but_far_values(method):
+    statistics, z = measure_volume(torch.from_numpy(COUNTS)[None, None]), 1e4 + torch.randn(1, 1, 16, 16, 16)
+    solver = TileSolver(torch.from_numpy(KERNEL)[None, None], Grid.periodic(z.shape[2:]), method, "circular", "auto")
+    with torch.inference_mode():
+        torch.testing.assert_close(solver.solve(z, torch.ones_like(z), statistics).u, z, rtol=0.05, atol=0)
 
 
 @pytest.mark.parametrize("light", [3e4, 1e6])

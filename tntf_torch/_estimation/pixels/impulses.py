@@ -34,15 +34,9 @@ def _measure_hill(x: Tensor) -> Tensor:
     The fourth may be a fault itself.
     """
     padded = mirror(mirror(x, -2, 1, 1), -1, 1, 1)
-    left, right, above, below = (
-        padded[..., 1:-1, :-2],
-        padded[..., 1:-1, 2:],
-        padded[..., :-2, 1:-1],
-        padded[..., 2:, 1:-1],
-    )
-    beside = (
-        left.minimum(right).maximum(above.minimum(below)).minimum(left.maximum(right)).minimum(above.maximum(below))
-    )
+    across, down = (padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]), (padded[..., :-2, 1:-1], padded[..., 2:, 1:-1])
+    lows, highs = ((pick(*across), pick(*down)) for pick in (torch.minimum, torch.maximum))
+    beside = torch.maximum(*lows).minimum(torch.minimum(*highs))  # The second least of the four.
     return (beside - torch.add(*_bracket_neighbours(x, 2)) / 2).relu()
 
 

@@ -128,7 +128,8 @@ def keep_scattered(marks: Tensor) -> Tensor:
 
 def stand_alone(values: Tensor, marks: Tensor) -> Tensor:
     """(B,): whether the marked pixels leave their neighbours as they are, as faults do and strokes of ink do not."""
-    grey = values.double().mean(1, keepdim=True)
+    grey = values.double()
+    grey = (grey / grey.abs().amax((1, 2, 3), keepdim=True)).mean(1, keepdim=True)  # A fill's square may overflow.
     inner, outer = (n**2 * F.avg_pool2d(grey, n, 1, n // 2, count_include_pad=False) for n in (3, 5))
     beside, ring = (inner - grey) / 8, (outer - inner) / 16
     heights = (grey - ring) * marks

@@ -132,9 +132,11 @@ class Screening:
             )
             # A value that does not repeat may be the peak of a star, so it is left to the search for outliers.
             found = _only(found, counts & (count_true(found) > 1))
-            single = _only(no_data.keep_scattered(found), scattered) if is_scattered.any() else torch.zeros_like(found)
-            regions = found & ~single
-            marks[_FAULTS] |= _only(single, no_data.stand_alone(values, single))
+            regions = found
+            if is_scattered.any():
+                single = _only(no_data.keep_scattered(found), scattered)
+                regions = found & ~single
+                marks[_FAULTS] |= _only(single, no_data.stand_alone(values, single))
             marks[_NO_DATA] |= regions | _only(dilate_mask(regions, 1), mixed) if is_mixed.any() else regions
         self._mark_invalid(marks)
 

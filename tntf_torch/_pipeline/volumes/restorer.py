@@ -2,20 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._backends import BACKENDS, run_with_fallback
+from ..._backends import BACKENDS
 from ..._checks import check_count, check_option, check_sign
 from ..._estimation.noise.model import NoiseModel, describe_noise
-from ..._estimation.volumes.statistics import FAR, VolumeStatistics, smooth_volume
-from ..._layers.classical import TNTF
-from ..._layers.unrolling.volume import make_volume_grid, solve_volume
-from ..._networks.shipped import load_volume_networks
-from ..._physics.convolution import Convolution
+from ..._estimation.volumes.statistics import VolumeStatistics
+from ..._layers.unrolling.volume import make_volume_grid
 from ..._physics.grid import Grid
 from ..._physics.smoothing import clamp_max_keeping_sum, clamp_min_keeping_sum
 from ..._tensors.dtypes import is_integer
@@ -24,24 +20,11 @@ from ..jobs import Findings
 from ..verify import result_check
 from .jobs import Totals, Volume, VolumeJob
 from .screening import find_hot_voxels, measure_sample
+from .solving import TileSolver
 from .tiles import Tile, choose_tile_shape
 
-# A residual of up to this many times the noise's variance is no misfit.
-_NOISE_ALLOWANCE = 1.5
 # How far light moves in a plane, to lift a dip to the floor or to fit a peak below the limit: a width, and rounds.
 _DIP_WIDTH, _SPILL_ROUNDS = 1.5, 40
-# Light that is fainter than this, in deviations of the noise, is not corrected, and none by more than this share.
-_FAINTEST_LIGHT, _MOST_CORRECTION = 0.05, 0.7
-# Far values get or lose at most this share of their light, since the rest may have errors of its own.
-_MOST_OWED = 0.15
-
-
-class _Solved(NamedTuple):
-    u: Tensor
-    """On the grid."""
-    misfit: Tensor
-    """As in `Totals`, at each voxel."""
-    has_far_values: bool = False
 
 
 def _fit_within_limits(u: Tensor, volume: Volume, statistics: VolumeStatistics) -> tuple[Tensor, Tensor]:
@@ -52,15 +35,6 @@ def _fit_within_limits(u: Tensor, volume: Volume, statistics: VolumeStatistics) 
         return u, torch.zeros_like(u)
     ceiling = u.new_tensor((volume.limits[1] - statistics.dark) / statistics.sigma)
     return clamp_max_keeping_sum(u[0], ceiling, _SPILL_ROUNDS)[None], (u - ceiling).relu()
-
-
-def _match_light(u: Tensor, z: Tensor, blurred: Tensor, valid: Tensor, convolution: Convolution) -> Tensor:
-    """One smoothed step of Richardson–Lucy. The solver's floor cuts off a bead's rings, and so adds to its light."""
-    sums = torch.cat([z - blurred, blurred.relu()]).nan_to_num(0, 0, 0) * valid
-    missing, light, seen = convolution.adjoint(torch.cat([smooth_volume(smooth_volume(sums)), valid])).split(1)
-    change = u.relu() * (missing / (light.relu() + _FAINTEST_LIGHT)).clamp(-_MOST_CORRECTION, _MOST_CORRECTION)
-    # To keep the total, the solver took that light evenly from everywhere.
-    return u + change - (seen * change).nansum() / valid.sum()
 
 
 def _limit_removal(z: Tensor, u: Tensor, statistics: VolumeStatistics, valid: Tensor) -> Tensor:
@@ -110,39 +84,6 @@ class VolumeRestorer:
             findings.notes += [f"voxels left out: the padding of {padding}"] * (padding is not None)
         return VolumeJob(volume, statistics, padding, self.choose_tile_shape(volume.shape, volume.taps.shape), findings)
 
-    def _solve(self, z: Tensor, kernel: Tensor, statistics: VolumeStatistics, valid: Tensor, grid: Grid) -> _Solved:
-        weights, convolution = None if valid.all() else valid, Convolution(kernel, grid)
-        if self.method == "tntf":
-            layer = TNTF(kernel, dims=3, boundary=self.boundary, backend=self.backend)
-            layer._few_gaps, peak = True, statistics.peak / statistics.sigma
-            u = grid.extend(layer(z, 1.0, data_weights=weights, floor=statistics.floor, data_range=peak))
-        else:
-            solve = partial(solve_volume, load_volume_networks(self.device), z, kernel, statistics, weights, grid)
-            u = run_with_fallback(self.backend, partial(solve, self.backend))
-        blurred = convolution.forward(u)
-        if self.method != "tntf" and kernel.numel() > 1:
-            u = _match_light(u, z, blurred, valid, convolution)
-        misfit = ((z - blurred).square() - _NOISE_ALLOWANCE * statistics.measure_variance(blurred)) * valid
-        return _Solved(u, misfit.nan_to_num() * (statistics.sigma / statistics.contrast) ** 2)
-
-    def _solve_on_both_scales(
-        self, z: Tensor, kernel: Tensor, statistics: VolumeStatistics, valid: Tensor, grid: Grid
-    ) -> _Solved:
-        """Far values, such as bright beads, are solved first on a scale of their own, and the rest without them."""
-        heights, peak = smooth_volume(z), statistics.peak / statistics.sigma
-        if heights.max() <= FAR * peak:
-            return self._solve(z, kernel, statistics, valid, grid)
-        wide, shares = statistics.widen_to(heights), (heights / peak - 1).clamp(0, 1)
-        factor = wide.sigma / statistics.sigma
-        bright = self._solve(z / factor, kernel, wide, valid, grid)
-        far, is_near = factor * grid.extend(shares) * bright.u, valid * (shares < 1)
-        halo = (convolution := Convolution(kernel, grid)).forward(far)
-        rest = grid.extend(1 - shares) * self._solve((z - halo) * is_near, kernel, statistics, is_near, grid).u
-        # Whatever light the rest does not explain is theirs.
-        owed = ((z - convolution.forward(rest)) * valid).sum() / (halo * valid).sum()
-        owed = owed.clamp(1 - _MOST_OWED, 1 + _MOST_OWED)
-        return _Solved(rest + owed * far, bright.misfit, has_far_values=True)
-
     @torch.inference_mode()
     def restore_tile(self, job: VolumeJob, tile: Tile) -> tuple[Tensor, Tensor]:
         """Its kept voxels as floats that fit the result's type, and which of them were invalid and are as they were."""
@@ -157,8 +98,9 @@ class VolumeRestorer:
         is_hot, shape = find_hot_voxels(z, kernel, statistics), z.shape[2:]
         valid = (~(is_invalid | is_hot)).float()
         grid = Grid.periodic(shape) if self.boundary == "circular" else make_volume_grid(shape, volume.taps.shape)
+        solver = TileSolver(kernel, grid, self.method, self.boundary, self.backend)
         with full_precision(z):
-            u, misfit, has_far_values = self._solve_on_both_scales(z.mul_(valid), kernel, statistics, valid, grid)
+            u, misfit, has_far_values = solver.solve(z.mul_(valid), valid, statistics)
         u = grid.crop(u)
         has_failed = ~u.isfinite()
         u = torch.where(has_failed, z, u)

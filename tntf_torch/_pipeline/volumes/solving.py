@@ -1,0 +1,87 @@
+"""Solves one tile of a volume, and gives each part of it the light that the data show."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._backends import run_with_fallback
+from ..._estimation.volumes.statistics import FAR, VolumeStatistics, smooth_volume
+from ..._layers.classical import TNTF
+from ..._layers.unrolling.volume import solve_volume
+from ..._networks.shipped import load_volume_networks
+from ..._physics.convolution import Convolution
+from ..._physics.grid import Grid
+
+# A residual of up to this many times the noise's variance is no misfit.
+_NOISE_ALLOWANCE = 1.5
+# Light that is fainter than this, in deviations of the noise, is not corrected, and none by more than this share.
+_FAINTEST_LIGHT, _MOST_CORRECTION = 0.05, 0.7
+# Far values get or lose at most this share of their light, since the rest may have errors of its own.
+_MOST_OWED = 0.15
+
+
+class SolvedTile(NamedTuple):
+    u: Tensor
+    """On the grid."""
+    misfit: Tensor
+    """As in `Totals`, at each voxel."""
+    has_far_values: bool = False
+
+
+def _match_light(u: Tensor, z: Tensor, blurred: Tensor, valid: Tensor, convolution: Convolution) -> Tensor:
+    """One smoothed step of Richardson–Lucy. The solver's floor cuts off a bead's rings, and so adds to its light."""
+    sums = torch.cat([z - blurred, blurred.relu()]).nan_to_num(0, 0, 0) * valid
+    missing, light, seen = convolution.adjoint(torch.cat([smooth_volume(smooth_volume(sums)), valid])).split(1)
+    change = u.relu() * (missing / (light.relu() + _FAINTEST_LIGHT)).clamp(-_MOST_CORRECTION, _MOST_CORRECTION)
+    # To keep the total, the solver took that light evenly from everywhere.
+    return u + change - (seen * change).nansum() / valid.sum().clamp_min(1)
+
+
+@dataclass(frozen=True)
+class TileSolver:
+    """Values are on the working scale, and `valid` is 1 where there is data. The last fields are `restore`'s."""
+
+    kernel: Tensor
+    grid: Grid
+    method: str
+    boundary: Any
+    backend: Any
+
+    @cached_property
+    def _convolution(self) -> Convolution:
+        return Convolution(self.kernel, self.grid)
+
+    def _solve_on_one_scale(self, z: Tensor, valid: Tensor, statistics: VolumeStatistics) -> SolvedTile:
+        weights = None if valid.all() else valid
+        if self.method == "tntf":
+            layer = TNTF(self.kernel, dims=3, boundary=self.boundary, backend=self.backend)
+            layer._few_gaps, peak = True, statistics.peak / statistics.sigma
+            u = self.grid.extend(layer(z, 1.0, data_weights=weights, floor=statistics.floor, data_range=peak))
+        else:
+            solve = partial(
+                solve_volume, load_volume_networks(z.device), z, self.kernel, statistics, weights, self.grid
+            )
+            u = run_with_fallback(self.backend, partial(solve, self.backend))
+        blurred = self._convolution.forward(u)
+        if self.method != "tntf" and self.kernel.numel() > 1:
+            u = _match_light(u, z, blurred, valid, self._convolution)
+        misfit = ((z - blurred).square() - _NOISE_ALLOWANCE * statistics.measure_variance(blurred)) * valid
+        return SolvedTile(u, misfit.nan_to_num() * (statistics.sigma / statistics.contrast) ** 2)
+
+    def solve(self, z: Tensor, valid: Tensor, statistics: VolumeStatistics) -> SolvedTile:
+        """Far values, such as bright beads, are solved first on a scale of their own, and the rest without them."""
+        heights, peak = smooth_volume(z), statistics.peak / statistics.sigma
+        if heights.max() <= FAR * peak:
+            return self._solve_on_one_scale(z, valid, statistics)
+        wide, shares = statistics.widen_to(heights), (heights / peak - 1).clamp(0, 1)
+        factor = wide.sigma / statistics.sigma
+        bright = self._solve_on_one_scale(z / factor, valid, wide)
+        far, is_near = factor * self.grid.extend(shares) * bright.u, valid * (shares < 1)
+        halo = self._convolution.forward(far)
+        rest = self.grid.extend(1 - shares) * self._solve_on_one_scale((z - halo) * is_near, is_near, statistics).u
+        # Whatever light the rest does not explain is theirs.
+        owed = ((z - self._convolution.forward(rest)) * valid).sum() / (halo * valid).sum()
+        return SolvedTile(rest + far * owed.clamp(1 - _MOST_OWED, 1 + _MOST_OWED), bright.misfit, has_far_values=True)
