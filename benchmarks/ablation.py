@@ -92,6 +92,7 @@ RULES = [
     Rule("but not for bold stripes", "blurred stripes", _VERIFY + "result_check._MISFIT_PER_CONTRAST", 0),
     Rule("keep the input where better", "partly sharp", _EXECUTE + "solving._keep_where_better", lambda _, u: u),
     Rule("return lost light", "photometry", _VERIFY + "result_check._CHANCE_LIGHT", 1e6),
+    Rule("keep saturated areas white", "overexposed", _VERIFY + "result_check._NEARLY_WHITE", -1e9),
     Rule("keep shadows from turning black", "tone curve", _VERIFY + "result_check._SHADOW_SHARE", 0),
 ]
 

@@ -251,6 +251,12 @@ def draw_lamps(random: Generator, scenes: Scenes) -> Case:
     return Case((case.picture + _blur(lamps, case.kernel)).clip(0, 1), (case.truth + lamps).clip(0, 1), case.kernel)
 
 
+def draw_overexposed(random: Generator, scenes: Scenes) -> Case:
+    scene, kernel = _draw_photograph(random, scenes), random_kernel(random, 10).numpy()
+    scene = scene / np.quantile(scene, random.uniform(0.6, 0.95))
+    return Case(_add_noise(random, _blur(scene, kernel), 0.003, 0.015).clip(0, 1), scene.clip(0, 1), kernel)
+
+
 def draw_night(random: Generator, scenes: Scenes) -> Case:
     """Lamps whose streaks may or may not be saturated, behind a camera's curve and with a measured kernel."""
     kernel, scene = (
@@ -376,6 +382,7 @@ FAULTS: dict[str, Draw] = {
     "dead lines": draw_dead_lines,
     "no data": draw_no_data,
     "lamps": draw_lamps,
+    "overexposed": draw_overexposed,
     "night": draw_night,
     "blurred far star": draw_far_star,
     "overlay": draw_overlay,

@@ -230,10 +230,12 @@ def solve_batch(pieces: Sequence[Piece], layer: nn.Module, device: torch.device,
         and not first.has_points
     ):
         result = deblur(pieces, batch, layer)
+        white = to_per_picture_tensor([job.white for job in batch.jobs], batch.z)
+        u = result_check.keep_white(batch.z, result.u, white)
         if isinstance(first.curve, ToneCurve):
-            black = to_per_picture_tensor([job.scale.zero for job in batch.jobs], result.u)
-            u = result_check.fill_shadows(batch.z, result.u, result.variance, first.model.kernel, black)
-            result = result._replace(u=u)
+            black = to_per_picture_tensor([job.scale.zero for job in batch.jobs], u)
+            u = result_check.fill_shadows(batch.z, u, result.variance, first.model.kernel, black)
+        result = result._replace(u=u)
         is_judged = first.is_kernel_uncertain or first.may_reweight
         u, variance, unexplained_by_cell = _keep_where_better(batch, result) if is_judged else result
         unexplained = unexplained_by_cell.mean((1, 2, 3)) * u[0, 0].numel()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._estimation.noise.model import NoiseModel
 from ..._physics.models import ForwardModel
-from ..._physics.smoothing import gaussian_smooth, min_filter
+from ..._physics.smoothing import dilate_mask, gaussian_smooth, min_filter
 from ..._tensors.complex import power
 
 _CELL = 4
@@ -28,6 +28,8 @@ _MOST_MISFIT, _MISFIT_WIDTH, _DISCOUNT = 2.5, 0.5, 16
 _MISFIT_PER_CONTRAST = 0.04
 # A shadow keeps this share of the least light around it in the input, up to this many deviations of the noise.
 _SHADOW_SHARE, _SHADOW_DEVIATIONS = 0.5, 3
+# A pixel stays white if all within this reach are saturated. A lamp's streak is thinner.
+_SATURATED_REACH, _NEARLY_WHITE = 5, 0.003
 # The squared error is  variance × (base + share × activity / (activity + knee × variance)) + lost × activity,  where
 # the activity is the result's local squared gradient. The rows are without and with a blur.
 _ERROR_TERMS = ((0.008, 0.31, 0.16, 0.015), (0.002, 0.15, 0.094, 0.06))
@@ -146,6 +148,11 @@ def fill_shadows(z: Tensor, u: Tensor, variance: Tensor, kernel: Tensor, black: 
     darkest = min_filter(gaussian_smooth(z, 1.0) - black, max(kernel.shape[2:]) // 2)
     sigma = variance.amin((2, 3), keepdim=True).sqrt()
     return u.maximum(black + (_SHADOW_SHARE * darkest).minimum(_SHADOW_DEVIATIONS * sigma))
+
+
+def keep_white(z: Tensor, u: Tensor, white: Tensor) -> Tensor:
+    """For deblurring: the edge of a saturated area is steeper than the kernel allows, and would ring into it."""
+    return u.where(dilate_mask(z < white - _NEARLY_WHITE, _SATURATED_REACH), u.maximum(z))
 
 
 def estimate_removed_variance(z: Tensor, u: Tensor, variance: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
-from ...._estimation.kernel.windows import pad_to_square, recentre_kernels
 from ...._physics.models import Blur
 from ...._pipeline.analyse.preparation import Request, prepare
 from ...._pipeline.execute.pieces import Piece, load_batch
@@ -26,7 +25,7 @@ _Pair = tuple[np.ndarray, np.ndarray]
 _SIDE, _CPU = 160, torch.device("cpu")
 # Text and fine patterns look like ringing, and must not be taken for it.
 _SCENES = SCENES | {"pattern": 0.3, "drawing": 0.25, "texture": 0.15, "sky": 0.1}
-_PARTLY_BLURRED_SHARE, _WRONG_SHARE, _ROUGH_SHARE = 0.3, 0.2, 0.2
+_PARTLY_BLURRED_SHARE, _WRONG_SHARE, _ROUGH_SHARE = 0.3, 0.12, 0.2
 _FAINT_NOISE_SHARE, _GRATING_SHARE, _STRIPED_SHARE, _LAMP_BLUR = 0.65, 0.12, 0.2, 20
 _COLOUR_SHARE, _TONE_CURVE_SHARE, _OUTLIER_SHARE, _RIPPLES_SHARE = 0.25, 0.2, 0.08, 0.02
 
@@ -58,17 +57,6 @@ def _record_faint_noise(random: Generator, scenes: Scenes, planes: int, kernel: 
     return picture.astype(np.float32), scene.astype(np.float32)
 
 
-def _draw_wrong_kernel(random: Generator, kernel: Tensor, reach: int) -> Tensor:
-    """Another one altogether, or what users get wrong: its direction or its size."""
-    draw = random.random()
-    if draw < 0.3:
-        return random_kernel(random, reach)
-    if draw < 0.6:
-        return (kernel.flip(0, 1), kernel.flip(0), kernel.T)[random.integers(3)]
-    factor = log_uniform(random, 1.15, 2)
-    return recentre_kernels([pad_to_square(kernel)], factor, _SIDE // 3)[0]
-
-
 def _draw_shot(random: Generator, scenes: Scenes) -> tuple[np.ndarray, np.ndarray, Tensor]:
     """The picture, its scene, and the kernel that the user gives."""
     reach, planes = int(random.integers(4, 17)), 3 if random.random() < _COLOUR_SHARE else 1
@@ -90,7 +78,7 @@ def _draw_shot(random: Generator, scenes: Scenes) -> tuple[np.ndarray, np.ndarra
         picture, scene = (np.sqrt((each / white).clip(0, 1) + 0.01) for each in (picture, scene))
     draw = random.random()
     if draw < _WRONG_SHARE:
-        return picture, scene, _draw_wrong_kernel(random, kernel, reach)
+        return picture, scene, random_kernel(random, reach)
     return picture, scene, perturb_kernel(random, kernel) if draw < _WRONG_SHARE + _ROUGH_SHARE else kernel
 
 
