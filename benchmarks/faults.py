@@ -259,10 +259,8 @@ def draw_overexposed(random: Generator, scenes: Scenes) -> Case:
 
 def draw_night(random: Generator, scenes: Scenes) -> Case:
     """Lamps whose streaks may or may not be saturated, behind a camera's curve and with a measured kernel."""
-    kernel, scene = (
-        random_kernel(random, 16),
-        _draw_photograph(random, scenes, 1) ** 2.2 * log_uniform(random, 0.03, 0.6),
-    )
+    kernel = random_kernel(random, 16)
+    scene = _draw_photograph(random, scenes, 1) ** 2.2 * log_uniform(random, 0.03, 0.6)
     light = scene + shake.draw_lamps(random, SIDE, len(kernel))
     blurred, truth = (each.clip(0, 1) ** (1 / 2.2) for each in (_blur(light, kernel.numpy()), light))
     picture = np.where(blurred < 1, _add_noise(random, blurred, 0.003, 0.015), 1).clip(0, 1)

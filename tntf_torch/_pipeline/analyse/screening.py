@@ -180,9 +180,9 @@ class Screening:
     def report(self, row: int, findings: Findings, has_kernel: bool) -> None:
         counts = ", ".join(f"{count:,} {cause}" for cause, count in self.counts[row].items())
         findings.notes.append(f"pixels left out: {counts or 'none'}")
-        faults, lines, highlights = (self.counts[row][cause] / self.area for cause in (*_FILLED, _HIGHLIGHTS))
+        lines, highlights = (self.counts[row][cause] / self.area for cause in (_DEAD_LINES, _HIGHLIGHTS))
         # The lines may be a drawn grid, and a kernel that is wider than the blur makes detail look like outliers.
-        if (doubtful := lines + faults * has_kernel) > _MANY_FAULTS:
+        if (doubtful := lines + self.fault_share(row) * has_kernel) > _MANY_FAULTS:
             findings.warn("many-faults", f"{doubtful:.0%} of its pixels were taken for faults, and filled in")
         if highlights > _MANY_HIGHLIGHTS:
             findings.warn(
