@@ -1,5 +1,6 @@
 """The networks that choose the steps and the thresholds for a volume."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from .._filters.groups import VOLUME_BANK
 from .._tensors.modes import needs_grad
-from .blocks import MOST_LOG_THRESHOLD, UNIT_THRESHOLD, compress
+from .blocks import MOST_LOG_THRESHOLD, UNIT_THRESHOLD, add_into, compress
 from .joint import FEATURE_LIMIT
 
 STEPS, STEPS_PER_STAGE = 20, 2
@@ -49,15 +50,24 @@ class VolumePlanner(nn.Module):
         return VolumePlan(rows[..., :3], planned[:, :3], rows[:, :-1:STEPS_PER_STAGE, 3:])
 
 
-def _unshuffle(x: Tensor) -> Tensor:
-    """(B, 1, D, H, W) as (B, d, h, w, 8). On a CPU, a stack is several times as fast as a permutation."""
-    return torch.stack([x[:, 0, z::2, row::2, column::2] for z, row, column in product(range(2), repeat=3)], 4)
+def _list_subvoxels(x: Tensor) -> list[Tensor]:
+    """(B, 1, D, H, W) as eight (B, 1, d, h, w) views."""
+    return [x[:, :, z::2, row::2, column::2] for z, row, column in product(range(2), repeat=3)]
 
 
 def _shuffle(x: Tensor) -> Tensor:
-    """The inverse of `_unshuffle`."""
-    count, depth, height, width, _ = x.shape
-    return x.unflatten(4, (2, 2, 2)).permute(0, 1, 4, 2, 5, 3, 6).reshape(count, 1, 2 * depth, 2 * height, 2 * width)
+    """(B, 8, d, h, w) subvoxels as (B, 1, D, H, W). On a CPU, a stack is several times as fast as a permutation."""
+    count, _, depth, height, width = x.shape
+    rows = torch.stack(x.unflatten(1, (2, 2, 2)).permute(0, 4, 1, 5, 2, 6, 3).unbind(6), 6)
+    return rows.view(count, 1, 2 * depth, 2 * height, 2 * width)
+
+
+def _apply_heads(heads: Sequence[nn.Linear], first: Tensor, second: Tensor) -> Sequence[Tensor]:
+    """Each reads both (B, d, h, w, C) features, and gives (B, outputs, d, h, w). The products do the transposing."""
+    weights = torch.cat([head.weight for head in heads]).expand(len(first), -1, -1).chunk(2, 2)
+    outputs = torch.cat([head.bias for head in heads])[:, None].baddbmm(weights[0], first.flatten(1, 3).mT)
+    outputs = outputs.baddbmm_(weights[1], second.flatten(1, 3).mT).unflatten(2, first.shape[1:4])
+    return outputs.split([head.out_features for head in heads], 1)
 
 
 def _split_blocks(x: Tensor) -> Tensor:
@@ -114,23 +124,21 @@ class VolumeStage(nn.Module):
         u and v are (B, 1, D, H, W) after and before the data step, with the darkest level at 0. `noise` is its size at
         half resolution, where `context` has `CONTEXT_MAPS` channels. The sides are multiples of 4.
         """
-        cells, noise = _unshuffle(u), noise.movedim(1, 4)
-        mean = cells.mean(4, keepdim=True)
-        level = mean / noise
-        views = torch.cat([(cells - mean) / noise, _unshuffle(u - v) / noise, level / 8, level.asinh()], 4)
-        x = compress(self.stem(views), code[:, None, None, None], None, FEATURE_LIMIT)
-        x = x + self.context(context.movedim(1, 4))
-        x = x if memory is None else torch.addcmul(x, memory, self.retention)
-        x = x + self.mix(self.before(x).relu_())
+        cells = torch.cat(_list_subvoxels(u), 1)
+        mean = cells.mean(1, keepdim=True)
+        views = torch.cat([cells - mean, *_list_subvoxels(u - v), mean / 8, noise * (mean / noise).asinh()], 1) / noise
+        x = compress(self.stem(views.flatten(2).mT), code[:, None], None, FEATURE_LIMIT)
+        x = add_into(x, self.context(context.flatten(2).mT)).unflatten(1, cells.shape[2:])
+        x = x if memory is None else add_into(x, memory, self.retention)
+        x = add_into(self.mix(self.before(x).relu_()), x)
         blocks = _split_blocks(x)
         means = blocks.sum(2).sum(3).sum(4) / _SUBVOXELS  # One axis at a time is twice as fast.
         coarse = self.up(self.coarse(self.down(means)).relu_())
         x = (blocks + coarse[:, :, None, :, None, :, None]).view_as(x)
-        features = torch.cat([x, self.after(x).relu_()], 4)
-        logarithms = self.thresholds(features).movedim(4, 1).contiguous()
-        thresholds = logarithms.clamp_max(MOST_LOG_THRESHOLD).exp_() * (UNIT_THRESHOLD * noise.movedim(4, 1))
-        added = self.added(features) * (_ADDED_GAIN * noise)
-        return thresholds, _shuffle(added.addcmul(cells, self.scaled(features).tanh_(), value=_SCALED_GAIN)), x
+        logarithms, added, scaled = _apply_heads((self.thresholds, self.added, self.scaled), x, self.after(x).relu_())
+        thresholds = torch.add((UNIT_THRESHOLD * noise).log(), logarithms.clamp_max(MOST_LOG_THRESHOLD)).exp_()
+        correction = (added * (_ADDED_GAIN * noise)).addcmul_(cells, scaled.tanh(), value=_SCALED_GAIN)
+        return thresholds, _shuffle(correction), x
 
 
 class VolumeNetworks(nn.Module):

@@ -31,7 +31,7 @@ def _scratch(x: Tensor) -> Any:
 
 def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor, bounds: Tensor | None, taps: Taps) -> None:
     arrays = [*map(_array, (t, x, s)), _array(step).ravel(), _array(s[:0] if bounds is None else bounds)]
-    threads.run(volumes.ascend, _scratch(x), *arrays, _list_rows(taps, arrays[0].dtype))
+    threads.run(volumes.ascend, _scratch(x), *arrays, np.moveaxis(np.array(taps, arrays[0].dtype), 0, 3).ravel())
 
 
 def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor, taps: Taps) -> None:

@@ -71,8 +71,18 @@ def _trim(kernel: np.ndarray) -> np.ndarray:
     return kernel
 
 
+def _centre_even_axes(kernel: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """An axis of even size has no middle voxel. Programs put the centre on either of the two, or between them."""
+    shift = np.where(np.array(kernel.shape) % 2, 0, (np.round(-2 * offset) / 2).clip(0, 1))
+    if not shift.any():
+        return kernel, None
+    moved = ndimage.shift(kernel, shift, mode="nearest").clip(min(kernel.min(), 0))
+    sizes = ", ".join(f"{size:g}" for size in shift + 0)
+    return moved, f"kernel: it has an even size, and was moved by {sizes} voxels to its centre"
+
+
 def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Also says what was done. A kernel that is clean and about centred already is left as it is."""
+    """Also says what was done. A kernel that is clean and about centred already keeps its shape."""
     stack = stack.astype(np.float64)
     if min(stack.shape[1:]) < 8:
         return stack, None
@@ -81,12 +91,13 @@ def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
     if smooth.max() <= _CLEAR * sigma / 4 or np.ptp(stack) == 0:
         return stack, None
     centres, widths = _find_beads(smooth)
-    is_centred = (abs(centres[0] - np.array(stack.shape) // 2) <= np.maximum(widths / 2, 1)).all()
+    offset = centres[0] - np.array(stack.shape) // 2
+    is_centred = (abs(offset) <= np.maximum(widths / 2, 1)).all()
     is_lone = (abs(centres - centres[0]) <= _LEAST_DISTANCE / 2 * widths).all()
     # A background that holds much of the light, or noise that dips below zero, shows that it is as it was recorded.
     is_raw = level * stack.size > stack.sum() / 3 or stack.clip(None, 0).sum() < -stack.sum() / 3
     if is_centred and is_lone and not is_raw:
-        return stack, None
+        return _centre_even_axes(stack, offset)
 
     # Side lobes and close pairs are no beads of their own.
     gaps = abs(centres[:, None] - centres)[..., 1:].max(2) + np.diag(np.full(len(centres), np.inf))

@@ -1,13 +1,11 @@
-"""A bank of 3×3×3 filters on periodic volumes (N, D, H, W), whose subbands are (N, bands, D, H, W).
-
-A bank comes as its rows of three taps that are not all zero: `places` has each row's band and its two offsets, in the
-order of the bands, and `taps` its values.
-"""
+"""Nine 3×3×3 filters on periodic volumes (N, D, H, W), whose subbands are (N, 9, D, H, W)."""
 
 from typing import Any
 
 from .layout import Array, around, clip, inlined, serial, share, wrap_ends
 from .vectors import LANES, broadcast, interleave, load, peek, poke, splat, store
+
+BANDS = 9
 
 
 @inlined
@@ -22,12 +20,34 @@ def _load_doubled(row: Array, j: int) -> Any:
     return interleave(halved, halved)[0]
 
 
+@inlined
+def _add_products(sums: Any, taps: Array, start: int, value: Any) -> Any:
+    """To three of the bands."""
+    first, second, third = broadcast(taps, start), broadcast(taps, start + 1), broadcast(taps, start + 2)
+    return sums[0] + first * value, sums[1] + second * value, sums[2] + third * value
+
+
+@inlined
+def _filter_rows(rows: Array, j: int, taps: Array) -> Any:
+    """A vector of each band, from the nine rows around. Each value is read once, and the sums stay in the registers."""
+    low = middle = high = splat(taps, 0), splat(taps, 0), splat(taps, 0)
+    for near in range(9):
+        for across in range(3):
+            value, start = peek(rows[0], near * rows.shape[1] + j + across), (3 * near + across) * BANDS
+            low, middle = _add_products(low, taps, start, value), _add_products(middle, taps, start + 3, value)
+            high = _add_products(high, taps, start + 6, value)
+    return low + middle + high
+
+
 @serial
 def ascend(
-    part: int, parts: int, rows: Array, t: Array, x: Array, s: Array, step: Array, bounds: Array, bank: Any
+    part: int, parts: int, rows: Array, t: Array, x: Array, s: Array, step: Array, bounds: Array, taps: Array
 ) -> None:
-    """t = s + step · A x, clipped to ± `bounds` unless empty. They may be of half the size. `t` may be `s`."""
-    (count, depth, height, width), (places, taps) = x.shape, bank
+    """t = s + step · A x, clipped to ± `bounds` unless empty. They may be of half the size. `t` may be `s`.
+
+    `taps` is flat, with the bands last.
+    """
+    count, depth, height, width = x.shape
     (start, stop), is_halved = share(part, parts, count * depth * height), bounds.shape[2:] != x.shape[1:]
     for index in range(start, stop):
         volume, z, y = _locate(index, depth, height)
@@ -36,32 +56,25 @@ def ascend(
             for j in range(0, width, LANES):
                 poke(rows[near], j + 1, load(source, j, width) * step[volume])
             wrap_ends(rows[near], 1, width, 1)
-        first = 0
-        for band in range(s.shape[1]):
-            last = first
-            while last < len(places) and places[last, 0] == band:
-                last += 1
-            for j in range(0, width, LANES):
-                before, here, after = splat(taps, 0), load(s[volume, band, z, y], j, width), splat(taps, 0)
-                for n in range(first, last):
-                    at = (3 * places[n, 1] + places[n, 2]) * rows.shape[1] + j
-                    before = before + broadcast(taps, 3 * n) * peek(rows[0], at)
-                    here = here + broadcast(taps, 3 * n + 1) * peek(rows[0], at + 1)
-                    after = after + broadcast(taps, 3 * n + 2) * peek(rows[0], at + 2)
-                value = before + here + after
+        for j in range(0, width, LANES):
+            filtered = _filter_rows(rows, j, taps)
+            for band in range(BANDS):
+                value = filtered[band] + load(s[volume, band, z, y], j, width)
                 if is_halved:
                     value = clip(value, _load_doubled(bounds[volume, band, z // 2, y // 2], j))
                 elif len(bounds):
                     value = clip(value, load(bounds[volume, band, z, y], j, width))
                 store(t[volume, band, z, y], j, width, value)
-            first = last
 
 
 @serial
 def descend(
     part: int, parts: int, rows: Array, v: Array, w: Array, s: Array, step: Array, bank: Any, starts: Any
 ) -> None:
-    """v = w − step · Aᵀ s. `starts` is (parts, rows of the bank) of scratch space."""
+    """v = w − step · Aᵀ s. `starts` is (parts, rows of the bank) of scratch space.
+
+    The bank comes as its rows of three taps that are not all zero: each one's band and two offsets, and their values.
+    """
     (count, depth, height, width), (places, taps), offsets = w.shape, bank, starts[part]
     start, stop = share(part, parts, count * depth * height)
     for index in range(start, stop):
