@@ -17,6 +17,7 @@ from torch import Tensor
 from tntf_torch import restore
 from tntf_torch._backends.conv import Ascent, Conv
 from tntf_torch._backends.volumes import FusedVolumes
+from tntf_torch._files.volumes.kernels import prepare_kernel
 from tntf_torch._filters.groups import VOLUME_BANK
 from tntf_torch._layers.unrolling.volume import make_volume_grid
 from tntf_torch._physics.convolution import Convolution
@@ -49,16 +50,19 @@ def richardson_lucy(image: np.ndarray, kernel: np.ndarray, grid: Grid, steps: in
 
 
 def quality(data: Path) -> Rows:
-    yield ["", "input", "Richardson–Lucy (step)", '`method="tntf"`', "`restore`", "its lead"]
+    yield ["", "input", "Richardson–Lucy (step)", "with our kernel", '`method="tntf"`', "`restore`", "its lead"]
     for name in WITH_TRUTH:
         image, kernel, truth = (np.load(data / "volumes" / f"{name}.npz")[key] for key in ("image", "kernel", "truth"))
         grid = Grid.around(image.shape, torch.from_numpy(kernel), "unknown")
-        scores = [score(u, truth) for u in richardson_lucy(image, kernel, grid, MOST_STEPS)]
+        theirs = [
+            [score(u, truth) for u in richardson_lucy(image, taps, grid, MOST_STEPS)]
+            for taps in (kernel, prepare_kernel(kernel).taps.numpy())
+        ]
         classical, learned = (
             score(restore(image, kernel, dims=3, method=method), truth) for method in ("tntf", "auto")
         )
-        best = f"{max(scores):.2f} ({np.argmax(scores) + 1})"
-        yield [name, score(image, truth), best, classical, learned, f"{learned - max(scores):+.2f}"]
+        best = [f"{max(scores):.2f} ({np.argmax(scores) + 1})" for scores in theirs]
+        yield [name, score(image, truth), *best, classical, learned, f"{learned - np.max(theirs):+.2f}"]
 
 
 def times(data: Path) -> Rows:
@@ -106,14 +110,16 @@ def memory() -> Rows:
     with tempfile.TemporaryDirectory() as name:
         np.save((folder := Path(name)) / "kernel.npy", kernel)
         # The first two have twice and ten times the voxels of one tile's budget.
-        for side, suffix in ((432, ".zarr"), (968, ".zarr"), (1024, ".tif")):
+        alike = [(side, ".zarr", "--tile", 144) for side in (432, 968)]
+        for side, suffix, *more in ((432, ".zarr"), (968, ".zarr"), (1024, ".tif"), *alike):
             source, values = (
-                folder / f"{side}{suffix}",
+                folder / f"{side}-{len(more)}{suffix}",
                 np.tile(block.clip(0).astype(np.uint16), (1, 8, 8))[:, :side, :side],
             )
             (write_zarr if suffix == ".zarr" else tifffile.imwrite)(source, values)
             options = "-o", source.with_stem("out" + source.stem), "--dims", 3, "--kernel", folder / "kernel.npy"
-            yield [f"64×{side}×{side}, {suffix}", measure_peak("-m", "tntf_torch", "restore", source, *options) - floor]
+            peak = measure_peak("-m", "tntf_torch", "restore", source, *options, *more)
+            yield [" ".join(map(str, [f"64×{side}×{side},", suffix, *more])), peak - floor]
 
 
 def measure_depth(volume: np.ndarray) -> float:
@@ -123,7 +129,7 @@ def measure_depth(volume: np.ndarray) -> float:
 
 
 def real(data: Path, output: Path) -> Rows:
-    yield ["", "depth", "restored", "change in light", "warnings"]
+    yield ["", "depth", "restored", "change in light", "above the darkest level", "warnings"]
     names = "bead-widefield", "bead-lattice", "bead-confocal", "grid-confocal"
     figure, axes = plt.subplots(4, len(names), figsize=(12, 9), layout="constrained")
     for name, column in zip(names, axes.T, strict=True):
@@ -137,7 +143,7 @@ def real(data: Path, output: Path) -> Rows:
         ):
             axis.imshow(np.sqrt((volume.max(along) - np.median(image)).clip(0)), cmap="gray")
             axis.axis("off")
-        dark = np.quantile(image.mean(0), 0.02)
-        light = f"{(result - dark).sum() / (image - dark).sum() - 1:+.1%}"
-        yield [name, measure_depth(image), measure_depth(result), light, ", ".join(each.code for each in info.warnings)]
+        levels, codes = (0, np.quantile(image.mean(0), 0.02)), ", ".join(each.code for each in info.warnings)
+        lights = [f"{(result - dark).sum() / (image - dark).sum() - 1:+.1%}" for dark in levels]
+        yield [name, measure_depth(image), measure_depth(result), *lights, codes]
     figure.savefig(output / "volumes.png")

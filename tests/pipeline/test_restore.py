@@ -192,9 +192,17 @@ def test_gpu_batches_follow_free_memory():
     assert capacity(2**34) == pytest.approx(4 * capacity(2**32), rel=1e-3)
 
 
-def test_a_picture_is_solved_once_if_a_tile_would_need_all_of_it(monkeypatch):
+@pytest.mark.parametrize("side", [200, 256])
+def test_a_picture_is_solved_once_if_a_tile_would_need_most_of_it(monkeypatch, side):
     kernel, solved, solve_batch = torch.ones(41, 41) / 41**2, [], batching.solve_batch
     monkeypatch.setattr(devices, "capacity", lambda device: 64**2)
     monkeypatch.setattr(batching, "solve_batch", lambda some, *rest: solved.extend(some) or solve_batch(some, *rest))
-    restore(degrade(photo(200), kernel, 0.01), kernel, sigma=0.01)
-    assert [piece.shape for piece in solved] == [(1, 200, 200)]
+    restore(degrade(photo(side), kernel, 0.01), kernel, sigma=0.01)
+    assert [piece.shape for piece in solved] == [(1, side, side)]
+
+
+@pytest.mark.parametrize("taps", [1, 21, 51, 101])
+def test_wide_kernels_get_larger_tiles_so_that_little_is_solved_twice(taps):
+    pixels, margin = 2**19, tiles.overlap(taps, None)
+    side = tiles.choose_side(pixels, margin)
+    assert (side + 2 * margin) ** 2 <= min(4 * pixels, 2.5 * side**2)

@@ -166,6 +166,29 @@ def test_warnings(volume, kernel, code):
     assert code in [each.message.code for each in seen]
 
 
+def test_under_a_wrong_kernel_it_falls_back_and_does_less_harm():
+    counts, too_wide = record(SPECIMEN, make_bell((0.7, 0.7, 0.7))), make_bell((3, 3, 3), (13, 13, 13))
+    with pytest.warns(RestorationWarning, match="by Richardson–Lucy"):
+        cautious = restore(counts, too_wide, dims=3)
+    with pytest.warns(RestorationWarning, match="do not explain it;"):
+        bold = restore(counts, too_wide, dims=3, method="learned")
+    assert measure_gain(cautious, bold, SPECIMEN) > 1
+    assert cautious.sum() == pytest.approx(counts.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("centre", [6, 6.5, 7])
+def test_a_kernel_of_even_size_does_not_move_the_volume(restored, centre):
+    kernel = np.exp(-((np.arange(14) - centre) ** 2) / 8)[:, None, None] * KERNEL[6]
+    assert measure_gain(restore(COUNTS, kernel, dims=3), restored, SPECIMEN) > -0.1
+
+
+def test_any_other_offset_of_the_kernel_is_kept_and_named():
+    kernel = ndimage.shift(KERNEL, (0, 0, 0.6), order=1)
+    info = restore(COUNTS, kernel, dims=3, return_info=True)[1]
+    assert "its peak is 0, 0, 0.6 voxels from its centre" in info.notes[0]
+    np.testing.assert_allclose(info.kernel, kernel / kernel.sum(), atol=1e-7)
+
+
 @pytest.mark.parametrize("shape", [(1, 20, 20), (2, 3, 40), (30, 1, 1)], ids=str)
 def test_thin_volumes(shape):
     noisy = np.random.default_rng(0).normal(100, 10, shape)

@@ -41,7 +41,7 @@ def test_a_pinhole_rejects_the_light_that_is_out_of_focus():
 
 
 def test_a_clean_kernel_is_used_as_given():
-    for kernel in (make_bell(), make_bell()[1:, 1:, 1:], np.ones((3, 9, 9)), make_bell(sides=(13, 31, 31))):
+    for kernel in (make_bell(), make_bell()[:-1, :-1, :-1], np.ones((3, 9, 9)), make_bell(sides=(13, 31, 31))):
         prepared = prepare_kernel(kernel)
         np.testing.assert_allclose(prepared.taps, kernel / kernel.sum(), atol=1e-7)
         assert prepared.note is None

@@ -15,9 +15,10 @@ from .._physics.grid import BOUNDARIES
 from .._physics.tone import Gamma
 from .analyse.preparation import Request, prepare
 from .execute import devices
-from .execute.batching import SMALLEST_TILE, Batcher
+from .execute.batching import Batcher
 from .execute.finishing import assemble_error, assemble_picture, finish_jobs, warnings_about_result
 from .execute.solving import learned_layer
+from .execute.tiles import SMALLEST_TILE
 from .execute.transfers import download, upload
 from .grouping import count_within
 from .jobs import Findings, Job, PreparedPicture, Region

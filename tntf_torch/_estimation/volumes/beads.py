@@ -10,6 +10,8 @@ _FAINTEST_BEAD, _LEAST_DISTANCE = 0.3, 6
 # A value is taken as it is from this many deviations of its noise on. Fainter ones come from ever wider means.
 _CLEAR, _SMOOTHINGS = 4, (1, 2.5)
 _MOST_REACH, _NEGLIGIBLE_LIGHT = 64, 0.002
+# A peak this near to the centre counts as centred.
+_NEAR_VOXELS = 0.25
 
 
 def _take_rim(stack: np.ndarray) -> np.ndarray:
@@ -72,13 +74,22 @@ def _trim(kernel: np.ndarray) -> np.ndarray:
 
 
 def _centre_even_axes(kernel: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """An axis of even size has no middle voxel. Programs put the centre on either of the two, or between them."""
-    shift = np.where(np.array(kernel.shape) % 2, 0, (np.round(-2 * offset) / 2).clip(0, 1))
-    if not shift.any():
-        return kernel, None
-    moved = ndimage.shift(kernel, shift, mode="nearest").clip(min(kernel.min(), 0))
-    sizes = ", ".join(f"{size:g}" for size in shift + 0)
-    return moved, f"kernel: it has an even size, and was moved by {sizes} voxels to its centre"
+    """An axis of even size has no middle voxel, and programs put the centre on either of the two, or between them.
+
+    Any other offset may be meant, so it is only named.
+    """
+    shift, said = np.where(np.array(kernel.shape) % 2, 0, (np.round(-2 * offset) / 2).clip(0, 1)), []
+    if shift.any():
+        kernel = np.pad(kernel, [(0, int(each > 0)) for each in shift])
+        kernel = ndimage.shift(kernel, shift, mode="grid-constant").clip(kernel.min())
+        said.append(f"it has an even size, and was moved by {_list_voxels(shift)} to its centre")
+    if abs(offset + shift).max() > _NEAR_VOXELS:
+        said.append(f"its peak is {_list_voxels(offset + shift)} from its centre, which shifts the result")
+    return kernel, "kernel: " + "; ".join(said) if said else None
+
+
+def _list_voxels(lengths: np.ndarray) -> str:
+    return ", ".join(f"{length:g}" for length in lengths.round(1) + 0) + " voxels"
 
 
 def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:

@@ -83,7 +83,7 @@ class _VolumeStages:
         return v, w, s, weights
 
 
-def _fill_gaps(z: Tensor, valid: Tensor) -> Tensor:
+def fill_volume_gaps(z: Tensor, valid: Tensor) -> Tensor:
     """With the mean of their valid neighbours, or far from any with the darkest level."""
     return torch.lerp(smooth_volume(z * valid) / (smooth_volume(valid) + 1e-4), z, valid)
 
@@ -124,7 +124,7 @@ def solve_volume(
     amplified = passed * (gamma / (1 + gamma * passed)) ** 2
     scale = log_scale.exp() * _SUMMARY_GRID.mean_over_frequencies(amplified).sqrt()
 
-    extended = grid.extend(z if valid is None else _fill_gaps(z, valid))
+    extended = grid.extend(z if valid is None else fill_volume_gaps(z, valid))
     variance = statistics.measure_variance(smooth_volume(extended)) + _LEAST_VARIANCE
     known = grid.embed(torch.ones_like(z) if valid is None else valid)
     data = SplitFourierStep(

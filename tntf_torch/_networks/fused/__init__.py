@@ -19,7 +19,7 @@ def choose_operations(backend: Conv, like: Tensor, stage: JointStage, context: S
     if not isinstance(backend, Fused) or like.dtype != torch.float32:
         return Operations()
     if backend.engine == "numba":
-        return NumbaOperations() if can_read(like) else Operations()
+        return NumbaOperations(isinstance(backend, InPlace)) if can_read(like) else Operations()
     if not isinstance(backend, InPlace) or width > MAX_WIDTH:
         return Operations()
     if isinstance(backend, Guarded):

@@ -1,6 +1,7 @@
 """The operations of a joint stage on Numba's kernels, with their backward passes."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -99,8 +100,12 @@ def _pull_back_transposed(
     return grad_coarse, _kernels().differentiate_strided(grad, coarse, 2), _sum_pixels(grad), grad
 
 
+@dataclass(frozen=True)
 class NumbaOperations(Operations):
     """For float32 images. Features of another precision, or of an unusual width, are left to torch."""
+
+    overwrites_memory: bool = False
+    """Whether the memory that a stage is given is needed no more. Then one buffer serves all stages."""
 
     def stack_views(self, reading: Reading, planes: int) -> Tensor:
         if needs_grad(*reading):
@@ -123,10 +128,11 @@ class NumbaOperations(Operations):
         inputs = x, x[:0, :1] if sigma is None else sigma, x[:0] if memory is None else memory, code, retention
         bend = limit**-4
         if _may_reuse(*inputs):
-            return _kernels().compress(*inputs, bend, in_place=True)
+            is_spent = self.overwrites_memory and memory is not None and memory.stride() == x.stride()
+            return _kernels().compress(*inputs, bend, out=memory if is_spent else x)
 
         def run(*inputs: Tensor) -> list[Tensor]:
-            return [_kernels().compress(*inputs, bend, in_place=False)]
+            return [_kernels().compress(*inputs, bend)]
 
         def pull_back(grad: Tensor, _: object, x: Tensor, sigma: Tensor, memory: Tensor, *vectors: Tensor) -> Gradients:
             grads = _kernels().pull_back_compression(grad, x, sigma, memory, vectors[1], bend)

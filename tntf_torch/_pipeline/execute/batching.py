@@ -20,7 +20,6 @@ from . import tiles
 from .pieces import Piece
 from .solving import Solved, shipped_layer, solve_batch
 
-SMALLEST_TILE = 64
 # The network's features do not grow with the colours, and Numba takes the classical layer's planes one at a time.
 # So such tiles may be larger, and overlap less.
 _ROOM_FOR_JOINT_COLOUR, _ROOM_FOR_ONE_PLANE = 1.5, 1.5
@@ -69,7 +68,7 @@ class Batcher:
         (channels, *sizes), capacity = job.pixels.shape, round(self.capacity * self._room(job))
         kernel = job.model.kernel
         margins = [tiles.overlap(taps, self.tile) for taps in ((1, 1) if kernel is None else kernel.shape[2:])]
-        side = self.tile or max(math.isqrt(capacity // channels) - 2 * max(margins), 2 * max(margins), SMALLEST_TILE)
+        side = self.tile or tiles.choose_side(capacity // channels, max(margins))
         if side >= max(sizes) or (self.tile is None and job.pixels.numel() <= capacity):
             return []
         rows, columns = (
@@ -77,8 +76,9 @@ class Batcher:
             for size, margin in zip(sizes, margins, strict=True)
         )
         tiled = [Piece.tile(job, down, across) for down in rows for across in columns]
-        # Under a very wide kernel, one tile's context may be the whole picture.
-        return [] if self.tile is None and any(piece.shape == job.pixels.shape for piece in tiled) else tiled
+        # Under a very wide kernel, tiles would each repeat most of the work, and save little memory.
+        is_wasteful = 2 * max(math.prod(piece.shape) for piece in tiled) > job.pixels.numel()
+        return [] if self.tile is None and is_wasteful else tiled
 
     def _choose_layer(self, job: Job, boundary: str) -> nn.Module:
         """The fast method shares the learned one's weights, and stops after their first stages."""

@@ -1,7 +1,6 @@
 """Lights that are brighter than white, whose streaks would ring across the picture if they were deblurred with it.
 
-They are solved first, by Richardson–Lucy, where a saturated pixel only says that the light was at least that bright
-(Whyte, Sivic and Zisserman, 2014). The rest of the picture is then solved without them.
+They are solved first, by Richardson–Lucy. The rest of the picture is then solved without them.
 """
 
 from typing import NamedTuple
@@ -9,16 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._physics.convolution import Convolution
 from ..._physics.grid import Grid
 from ..._physics.models.convolutional import ConvolutionModel
 from ..._physics.smoothing import gaussian_smooth, max_filter
+from ..._solver.richardson_lucy import PEDESTAL, run_richardson_lucy
 from ..._tensors.host import to_per_picture_tensor
 from .pieces import PieceBatch
 
 _STEPS = 25
-# As shares of white: what counts as saturated, and a pedestal that keeps the ratios of dark pixels steady.
-_SATURATED, _PEDESTAL = 0.97, 0.01
+# As a share of white.
+_SATURATED = 0.97
 # A light exceeds white by this many times the picture's mean.
 _OVER_SCENE = 2
 # No kernel is exact, so the data are left out where the lights add more than this many deviations of the noise.
@@ -31,29 +30,17 @@ class Lights(NamedTuple):
     """On the working scale where there is a light, and −∞ elsewhere."""
 
 
-def _run_richardson_lucy(light: Tensor, valid: Tensor, is_saturated: Tensor, convolution: Convolution) -> Tensor:
-    """On the grid, and in units of white. Nesterov's momentum acts on the logarithm."""
-    data, seen = light + _PEDESTAL, convolution.adjoint(valid) + _PEDESTAL
-    logarithm = last = convolution.grid.extend(data).log()
-    for step in range(_STEPS):
-        ahead, last = torch.lerp(last, logarithm, 1 + step / (step + 3)), logarithm
-        excess = data / convolution.forward(ahead.exp()).clamp_min(_PEDESTAL**2) - 1
-        excess = torch.where(is_saturated, excess.relu(), excess) * valid
-        logarithm = (ahead + (convolution.adjoint(excess) / seen).clamp_min(-0.95).log1p()).clamp(-9, 9)
-    return logarithm.exp() - _PEDESTAL
-
-
 def separate_lights(batch: PieceBatch, boundary: str) -> Lights:
     z, model = batch.z, batch.model
     assert isinstance(model, ConvolutionModel) and model.kernel is not None
     # An offset far below the picture's own range is the camera's, and no light.
     black = to_per_picture_tensor([min(max(job.scale.zero, -1), 0) for job in batch.jobs], z)
-    white = (to_per_picture_tensor([job.white for job in batch.jobs], z) - black).clamp_min(_PEDESTAL)
+    white = (to_per_picture_tensor([job.white for job in batch.jobs], z) - black).clamp_min(PEDESTAL)
     grid, valid = Grid.around(z.shape[2:], model.kernel, boundary), batch.valid
     convolution, light = model.convolve_on(grid, z, reflect=False), ((z - black) / white).relu()
     valid = torch.ones_like(z[:, :1]) if valid is None else valid
     is_saturated = light > _SATURATED
-    scene = _run_richardson_lucy(light, valid, is_saturated, convolution)
+    scene = run_richardson_lucy(light, valid, convolution, _STEPS, is_saturated)
 
     # Paper and bright daylight stay among the data, since only what dwarfs the scene would ring.
     reach = max(model.kernel.shape[2:]) // 2

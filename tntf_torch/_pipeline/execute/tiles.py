@@ -15,6 +15,9 @@ from ..._tensors.padding import periodic_slice
 _FADE = 8
 _ALIGNMENT = 2 * STRIDE
 _COMMON_STEP = 64
+SMALLEST_TILE = 64
+# A tile should be this many times as wide as its context, which is work done twice.
+_MARGINS_PER_SIDE = 8
 
 
 class Span(NamedTuple):
@@ -53,6 +56,12 @@ def overlap(kernel_size: int, tile: int | None) -> int:
     widths = 4 if tile is not None and tile < 256 else 2.5
     reach = max(16, min(widths * (kernel_size - 1), 72 + 1.5 * kernel_size))
     return math.ceil((_FADE + reach) / _ALIGNMENT) * _ALIGNMENT
+
+
+def choose_side(pixels: int, margin: int) -> int:
+    """Of a tile that has about this many pixels with its context. For a wide margin it may have four times as many."""
+    usual, largest = (factor * math.isqrt(pixels) - 2 * margin for factor in (1, 2))
+    return max(usual, min(_MARGINS_PER_SIDE * margin, largest), 2 * margin, SMALLEST_TILE)
 
 
 def _widen_to_common_length(first: int, last: int, size: int, periodic: bool) -> range:

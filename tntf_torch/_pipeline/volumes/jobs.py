@@ -13,8 +13,6 @@ from ..jobs import Findings
 from .screening import ReadBox
 from .tiles import Tile, list_tiles
 
-# Warn when the blurred result misses the data by more than this share of its contrast, beyond the noise.
-_MOST_MISFIT = 0.15
 # Warn when more than these shares of the voxels are saturated, or of the light does not fit below the type's limit.
 _MOST_SATURATED, _MOST_SPILT = 1e-4, 1e-3
 # Warn when an integer volume's signal spans fewer values than this.
@@ -51,13 +49,13 @@ class Totals(NamedTuple):
     saturated: float = 0
     failed: float = 0
     """Those at which the result was not finite."""
-    misfit: float = 0
-    """The squared difference of the blurred result from the data, beyond the noise, in squared contrasts."""
     light: float = 0
     spilt: float = 0
     """The light above the type's limit."""
+    poor_tiles: float = 0
+    """This and the next two count the tiles with each flag of `SolvedTile`."""
     far_tiles: float = 0
-    """The number that have far values."""
+    fallback_tiles: float = 0
 
 
 @dataclass
@@ -91,8 +89,11 @@ class VolumeJob:
             findings.warn(
                 "not-finite", "the solver overflowed, so some of it is left as it was; mask any extreme values"
             )
-        if totals.misfit > totals.valid * _MOST_MISFIT**2:
-            findings.warn("poor-fit", "the kernel and the noise do not explain it; check the kernel and its voxel size")
+        if totals.poor_tiles:
+            done = ", so it was sharpened less, by Richardson–Lucy" if totals.fallback_tiles else ""
+            findings.warn(
+                "poor-fit", f"the kernel and the noise do not explain it{done}; check the kernel and its voxel size"
+            )
         if totals.saturated > _MOST_SATURATED * totals.valid:
             findings.warn("clipped-highlights", "some of it is saturated, so the result is too faint and wide there")
         if totals.spilt > _MOST_SPILT * totals.light:

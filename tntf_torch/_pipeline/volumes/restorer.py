@@ -100,15 +100,15 @@ class VolumeRestorer:
         grid = Grid.periodic(shape) if self.boundary == "circular" else make_volume_grid(shape, volume.taps.shape)
         solver = TileSolver(kernel, grid, self.method, self.boundary, self.backend)
         with full_precision(z):
-            u, misfit, has_far_values = solver.solve(z.mul_(valid), valid, statistics)
+            u, *flags = solver.solve(z.mul_(valid), valid, statistics)
         u = grid.crop(u)
         has_failed = ~u.isfinite()
         u = torch.where(has_failed, z, u)
         if volume.kernel is None:
             u = _limit_removal(z, u, statistics, valid)
         u, spilt = _fit_within_limits(u, volume, statistics)
-        maps = valid, is_hot, values >= volume.limits[1], has_failed, misfit, u.relu(), spilt
-        job.add(Totals._make([*(float(each[inner].sum()) for each in maps), has_far_values]))
+        maps = valid, is_hot, values >= volume.limits[1], has_failed, u.relu(), spilt
+        job.add(Totals._make([*(float(each[inner].sum()) for each in maps), *flags]))
 
         result = (u[inner].to(values.dtype) * statistics.sigma + statistics.dark).clamp(*volume.limits)
         result = result if statistics.floor is None else result.relu()  # Rounding may have crossed zero.

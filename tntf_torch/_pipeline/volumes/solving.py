@@ -1,4 +1,4 @@
-"""Solves one tile of a volume, and gives each part of it the light that the data show."""
+"""Solves one tile of a volume, and checks the result against the data."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,13 +10,18 @@ from torch import Tensor
 from ..._backends import run_with_fallback
 from ..._estimation.volumes.statistics import FAR, VolumeStatistics, smooth_volume
 from ..._layers.classical import TNTF
-from ..._layers.unrolling.volume import solve_volume
+from ..._layers.unrolling.volume import fill_volume_gaps, solve_volume
 from ..._networks.shipped import load_volume_networks
 from ..._physics.convolution import Convolution
 from ..._physics.grid import Grid
+from ..._solver.richardson_lucy import run_richardson_lucy
 
 # A residual of up to this many times the noise's variance is no misfit.
 _NOISE_ALLOWANCE = 1.5
+# The fit is poor when the blurred result misses the data by more than this share of their contrast, beyond the noise.
+_MOST_MISFIT = 0.15
+# Of Richardson–Lucy. With more, a wrong kernel does more harm.
+_FALLBACK_STEPS = 12
 # Light that is fainter than this, in deviations of the noise, is not corrected, and none by more than this share.
 _FAINTEST_LIGHT, _MOST_CORRECTION = 0.05, 0.7
 # Far values get or lose at most this share of their light, since the rest may have errors of its own.
@@ -26,9 +31,9 @@ _MOST_OWED = 0.15
 class SolvedTile(NamedTuple):
     u: Tensor
     """On the grid."""
-    misfit: Tensor
-    """As in `Totals`, at each voxel."""
+    fits_poorly: bool
     has_far_values: bool = False
+    has_fallen_back: bool = False
 
 
 def _match_light(u: Tensor, z: Tensor, blurred: Tensor, valid: Tensor, convolution: Convolution) -> Tensor:
@@ -38,6 +43,16 @@ def _match_light(u: Tensor, z: Tensor, blurred: Tensor, valid: Tensor, convoluti
     change = u.relu() * (missing / (light.relu() + _FAINTEST_LIGHT)).clamp(-_MOST_CORRECTION, _MOST_CORRECTION)
     # To keep the total, the solver took that light evenly from everywhere.
     return u + change - (seen * change).nansum() / valid.sum().clamp_min(1)
+
+
+def _fits_poorly(z: Tensor, blurred: Tensor, valid: Tensor, statistics: VolumeStatistics) -> bool:
+    """A tile that is brighter than the whole volume is held to its own contrast."""
+    variance = statistics.measure_variance(blurred)
+    misfit = (((z - blurred).square() - _NOISE_ALLOWANCE * variance) * valid).nansum()
+    energy = max(
+        ((z.square() - variance) * valid).nansum(), valid.sum() * (statistics.contrast / statistics.sigma) ** 2
+    )
+    return bool(misfit > _MOST_MISFIT**2 * energy)
 
 
 @dataclass(frozen=True)
@@ -68,10 +83,9 @@ class TileSolver:
         blurred = self._convolution.forward(u)
         if self.method != "tntf" and self.kernel.numel() > 1:
             u = _match_light(u, z, blurred, valid, self._convolution)
-        misfit = ((z - blurred).square() - _NOISE_ALLOWANCE * statistics.measure_variance(blurred)) * valid
-        return SolvedTile(u, misfit.nan_to_num() * (statistics.sigma / statistics.contrast) ** 2)
+        return SolvedTile(u, _fits_poorly(z, blurred, valid, statistics))
 
-    def solve(self, z: Tensor, valid: Tensor, statistics: VolumeStatistics) -> SolvedTile:
+    def _solve_around_far_values(self, z: Tensor, valid: Tensor, statistics: VolumeStatistics) -> SolvedTile:
         """Far values, such as bright beads, are solved first on a scale of their own, and the rest without them."""
         heights, peak = smooth_volume(z), statistics.peak / statistics.sigma
         if heights.max() <= FAR * peak:
@@ -84,4 +98,15 @@ class TileSolver:
         rest = self.grid.extend(1 - shares) * self._solve_on_one_scale((z - halo) * is_near, is_near, statistics).u
         # Whatever light the rest does not explain is theirs.
         owed = ((z - self._convolution.forward(rest)) * valid).sum() / (halo * valid).sum()
-        return SolvedTile(rest + far * owed.clamp(1 - _MOST_OWED, 1 + _MOST_OWED), bright.misfit, has_far_values=True)
+        return SolvedTile(
+            rest + far * owed.clamp(1 - _MOST_OWED, 1 + _MOST_OWED), bright.fits_poorly, has_far_values=True
+        )
+
+    def solve(self, z: Tensor, valid: Tensor, statistics: VolumeStatistics) -> SolvedTile:
+        """Under a wrong kernel the network leaves rings and cones, and Richardson–Lucy does less harm."""
+        solved = self._solve_around_far_values(z, valid, statistics)
+        if not solved.fits_poorly or self.method != "auto" or self.kernel.numel() == 1:
+            return solved
+        peak = statistics.peak / statistics.sigma
+        u = run_richardson_lucy(fill_volume_gaps(z, valid).relu() / peak, valid, self._convolution, _FALLBACK_STEPS)
+        return solved._replace(u=peak * u, has_fallen_back=True)

@@ -36,7 +36,7 @@ def compress(
     retention: Array,
     bend: float,
 ) -> None:
-    """`out` may be `x`."""
+    """`out` may be `x` or `memory`."""
     for image in range(len(x)):
         start, stop = share(part, parts, x.shape[1])
         for pixel in range(start, stop):

@@ -149,9 +149,9 @@ def predict(
 
 
 def compress(
-    x: Tensor, sigma: Tensor, memory: Tensor, code: Tensor, retention: Tensor, bend: float, *, in_place: bool
+    x: Tensor, sigma: Tensor, memory: Tensor, code: Tensor, retention: Tensor, bend: float, out: Tensor | None = None
 ) -> Tensor:
-    out = x if in_place else _allocate(x)
+    out = _allocate(x) if out is None else out
     given = _pixels(x), _pixels(sigma)[..., 0], _pixels(memory), _array(code), _array(retention), bend
     threads.run(compression.compress, _scratch(x), _pixels(out), *given)
     return out
