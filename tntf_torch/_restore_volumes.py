@@ -118,7 +118,8 @@ def restore_volumes(
         if sigma is not None:
             model = convert_sigma(float(sigma), values[len(values) // 2], data_range)
         read = partial(_read_box, values, None if invalid is None else invalid[index])
-        job = restorer.measure(Volume(read, values.shape, values.dtype, own and own.taps), model, own and own.note)
+        volume = Volume(read, values.shape, values.dtype, own and own.taps)
+        job = restorer.measure(volume, model, own and own.to_findings())
         left_out = _fill_tiles(restorer, job, restored[index], advance)
         findings = job.conclude()
         for warning in findings.warnings:

@@ -47,7 +47,7 @@ class _Command(NamedTuple):
 
     def measure(self, volume: Volume, middle_plane: np.ndarray, kernel: VolumeKernel | None) -> VolumeJob:
         noise = None if self.sigma is None else convert_sigma(self.sigma, as_tensor(middle_plane), self.run.data_range)
-        return self.restorer.measure(volume, noise, kernel and kernel.note)
+        return self.restorer.measure(volume, noise, kernel and kernel.to_findings())
 
 
 def _to_floats(values: np.ndarray) -> Tensor:

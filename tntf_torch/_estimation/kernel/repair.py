@@ -33,18 +33,19 @@ _MOST_ASYMMETRY, _NEAR_PIXELS = 0.025, 0.25
 def _moments(taps: np.ndarray) -> tuple[np.ndarray, float]:
     """The offset of the light's centre from the kernel's, and the light's variance about its centre."""
     light = np.where(taps >= 0.02 * taps.max(), taps, 0)
-    places = np.indices(taps.shape) - np.array(taps.shape)[:, None, None] // 2
-    centre = (places * light).sum((1, 2)) / light.sum()
-    return centre, float(((places - centre[:, None, None]) ** 2 * light).sum() / light.sum())
+    places, shares = np.argwhere(light) - np.array(taps.shape) // 2, light[light != 0] / light.sum()
+    centre = shares @ places
+    return centre, float((shares @ (places - centre) ** 2).sum())
 
 
-def _undo_fft_order(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
+def undo_fft_order(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
+    """For a kernel with any number of axes."""
     shifted = np.fft.fftshift(taps)
     (offset, variance), before = _moments(shifted), _moments(taps)[1]
     # Two dots are a double exposure, and would come together by chance.
     if np.count_nonzero(taps >= 0.02 * taps.max()) <= 2 or before <= _SUSPECT_SHRINKAGE * variance:
         return taps
-    if before > _SURE_SHRINKAGE * variance and np.hypot(*offset) <= max(variance**0.5, 1):
+    if before > _SURE_SHRINKAGE * variance and np.linalg.norm(offset) <= max(variance**0.5, 1):
         warnings.append(
             RestorationWarning("it is in FFT order, with its centre at the corner, and was centred", "kernel-order")
         )
@@ -147,7 +148,7 @@ def repair_kernel(kernel: Tensor) -> tuple[Tensor, list[RestorationWarning]]:
     planes, warnings = kernel.numpy().copy(), list[RestorationWarning]()
     for taps in planes.reshape(-1, *planes.shape[2:]):
         if min(taps.shape) >= _SMALLEST_SIDE:
-            taps[:] = _undo_fft_order(_remove_background(taps, warnings), warnings)
+            taps[:] = undo_fft_order(_remove_background(taps, warnings), warnings)
         _check_centre(taps, warnings)
     # A coloured light is too faint in some channels to be told from the scene.
     has_background = any(warning.code == "kernel-background" for warning in warnings)

@@ -12,6 +12,8 @@ _CLEAR, _SMOOTHINGS = 4, (1, 2.5)
 _MOST_REACH, _NEGLIGIBLE_LIGHT = 64, 0.002
 # A peak this near to the centre counts as centred.
 _NEAR_VOXELS = 0.25
+# A kernel is cut off along an axis of this many taps or more if a face has this share of its peak.
+_FEW_TAPS, _BRIGHT_FACE = 7, 0.25
 
 
 def _take_rim(stack: np.ndarray) -> np.ndarray:
@@ -92,6 +94,27 @@ def _list_voxels(lengths: np.ndarray) -> str:
     return ", ".join(f"{length:g}" for length in lengths.round(1) + 0) + " voxels"
 
 
+def _average_beads(stack: np.ndarray, beads: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """About their (N, 3) centres. What no bead has within the stack is taken to mirror the other side."""
+    offsets = np.stack(np.meshgrid(*(np.arange(-int(n), int(n) + 1) for n in reach), indexing="ij"))
+    spline, middle = ndimage.spline_filter(stack, mode="mirror"), (np.reshape(stack.shape, (3, 1, 1, 1)) - 1) / 2
+    sums, counts = np.zeros((2, *offsets.shape[1:]))
+    for bead in beads:
+        places = offsets + bead[:, None, None, None]
+        is_inside = (abs(places - middle) <= middle + 0.5).all(0)
+        sums += is_inside * ndimage.map_coordinates(spline, places, mode="mirror", prefilter=False)
+        counts += is_inside
+    for axis in range(3):
+        sums, counts = (np.where(counts > 0, each, np.flip(each, axis)) for each in (sums, counts))
+    return sums / counts.clip(1)
+
+
+def is_cut_off(kernel: np.ndarray) -> bool:
+    """Whether it is still bright at a face. A box, or a few taps along an axis, is meant to be."""
+    profiles = (np.moveaxis(kernel, axis, 0).max((1, 2)) for axis in range(3) if kernel.shape[axis] >= _FEW_TAPS)
+    return any(np.ptp(each) > 0 and max(each[0], each[-1]) > _BRIGHT_FACE * each.max() for each in profiles)
+
+
 def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
     """Also says what was done. A kernel that is clean and about centred already keeps its shape."""
     stack = stack.astype(np.float64)
@@ -114,19 +137,10 @@ def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
     gaps = abs(centres[:, None] - centres)[..., 1:].max(2) + np.diag(np.full(len(centres), np.inf))
     is_apart = gaps.min(1) > _LEAST_DISTANCE * widths[1:].max()
     beads = centres[is_apart] if is_apart.any() else centres[:1]
-    room = np.minimum(beads, np.array(stack.shape) - 1 - beads)
-    reach = np.minimum(room.max(0), _MOST_REACH)
+    room = np.maximum(beads, np.array(stack.shape) - 1 - beads)
+    reach = np.minimum(room.max(0).round(), _MOST_REACH)
     reach[1:] = reach[1:].clip(None, gaps[is_apart].min(initial=np.inf) / 2)
-    offsets = np.stack(np.meshgrid(*(np.arange(-int(n), int(n) + 1) for n in reach), indexing="ij"))
-    spline = ndimage.spline_filter(stack - level, mode="mirror")
-    crops = np.stack(
-        [
-            ndimage.map_coordinates(spline, offsets + bead[:, None, None, None], prefilter=False, cval=np.nan)
-            for bead in beads
-        ]
-    )
-    counts = np.isfinite(crops).sum(0).clip(1)
-    kernel = _trim(_suppress_noise(np.nansum(crops, 0) / counts, sigma / len(beads) ** 0.5))
+    kernel = _trim(_suppress_noise(_average_beads(stack - level, beads, reach), sigma / len(beads) ** 0.5))
     return (
         kernel,
         f"kernel: the mean of {len(beads)} bead{'s' * (len(beads) > 1)}, centred, less a background of {level:.4g}",

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,8 +12,11 @@ import torch
 from torch import Tensor
 
 from ..._checks import as_kernel
-from ..._estimation.volumes.beads import change_voxel_size, extract_kernel
+from ..._estimation.kernel.repair import undo_fft_order
+from ..._estimation.volumes.beads import change_voxel_size, extract_kernel, is_cut_off
 from ..._physics.kernels.optics import MICROSCOPES, Microscope, Spacing, compute_microscope_kernel
+from ..._pipeline.jobs import Findings
+from ..._warnings import RestorationWarning
 from ..picture import optional_library
 from ..registry import read_picture
 from .stacks import list_stacks
@@ -25,15 +29,25 @@ class VolumeKernel(NamedTuple):
     taps: Tensor
     """(d, h, w) in float32, with a sum of 1."""
     note: str | None = None
+    warnings: Sequence[RestorationWarning] = ()
+
+    def to_findings(self) -> Findings:
+        findings = Findings([self.note] if self.note else [])
+        findings.warnings += [warning.about("the kernel") for warning in self.warnings]
+        return findings
 
 
 def prepare_kernel(stack: Any, old: Spacing | None = None, new: Spacing | None = None) -> VolumeKernel:
     """From a (d, h, w) kernel or stack of beads. It is resampled if both spacings are known."""
-    taps, note = extract_kernel(as_kernel(stack, 3).detach().cpu().numpy())
+    taps, warnings = as_kernel(stack, 3).detach().cpu().numpy(), list[RestorationWarning]()
+    taps, note = extract_kernel(undo_fft_order(taps, warnings) if taps.max() > 0 else taps)
+    if is_cut_off(taps):
+        message = "it is still bright at its edge, so some of the blur may be left; measure it over a larger box"
+        warnings.append(RestorationWarning(message, "kernel-cut-off"))
     taps = taps if old is None or new is None else change_voxel_size(taps, old, new)
     if not taps.sum() > 1e-6 * abs(taps).sum():
         raise ValueError("kernel must have a positive sum, since it is normalised to 1")
-    return VolumeKernel(torch.from_numpy(taps / taps.sum()).float(), note)
+    return VolumeKernel(torch.from_numpy(taps / taps.sum()).float(), note, warnings)
 
 
 def _parse_optics(text: str) -> Microscope:

@@ -67,9 +67,9 @@ class VolumeRestorer:
         """A periodic volume is solved whole."""
         return shape if self.boundary == "circular" else choose_tile_shape(shape, kernel, self.tile)
 
-    def measure(self, volume: Volume, noise: NoiseModel | None, note: str | None) -> VolumeJob:
-        """`noise` is in the volume's units, and takes the place of what is measured. `note` is about the kernel."""
-        (statistics, padding), findings = measure_sample(volume.read, volume.shape), Findings([note] if note else [])
+    def measure(self, volume: Volume, noise: NoiseModel | None, findings: Findings | None) -> VolumeJob:
+        """`noise` is in the volume's units, and takes the place of what is measured. `findings` are the kernel's."""
+        (statistics, padding), findings = measure_sample(volume.read, volume.shape), findings or Findings()
         if statistics is None:
             findings.warn("no-valid-pixels", "it is flat, or has too few valid voxels, and is left as it was")
         else:
