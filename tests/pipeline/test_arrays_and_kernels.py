@@ -114,3 +114,20 @@ def test_a_kernel_that_is_wider_than_its_picture_is_named_and_keeps_the_range():
     with pytest.warns(UserWarning, match="the kernel is wider"):
         result = restore(picture, "box:25", sigma=0.01, clip=False)
     assert picture.min() <= result.min() and result.max() <= picture.max()
+
+
+def test_a_hot_pixel_beside_a_star_stays_out_of_its_kernel():
+    star = np.pad(BEAD.squeeze().numpy(), 8)
+    recorded = np.random.default_rng(0).poisson(1e5 * star + 200).astype(float)
+    recorded[3, 5] = 3e4
+    repaired, warnings = repair_kernel(torch.from_numpy(recorded / recorded.sum())[None, None])
+    assert "hot pixels" in str(warnings[0]) and float(repaired.max()) == pytest.approx(star.max(), rel=0.05)
+
+
+@pytest.mark.parametrize("width", [0.3, 1, 8])
+@pytest.mark.parametrize("place", [(15, 15), (15, 16)])
+def test_a_sharp_core_in_a_computed_halo_is_no_hot_pixel(width, place):
+    point = np.zeros((31, 31))
+    point[place] = 1
+    kernel = torch.from_numpy(0.9 * point + 0.1 * ndimage.gaussian_filter(point, width, truncate=50))[None, None]
+    assert torch.equal(repair_kernel(kernel)[0], kernel)

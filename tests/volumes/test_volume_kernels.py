@@ -58,6 +58,48 @@ def test_beads_are_cleaned_centred_and_averaged(centres):
     np.testing.assert_allclose(deviations, widths, rtol=0.1)
 
 
+def record_bead(centre=(15.3, 50.2, 49.6), background=0):
+    grid = np.moveaxis(np.indices((31, 100, 100)), 0, -1)
+    light = 2000 * np.exp(-0.5 * (((grid - centre) / WIDTHS) ** 2).sum(-1))
+    return np.random.default_rng(0).poisson(light + 30) + 100.0 + background
+
+
+PLANES, ROWS, COLUMNS = np.ogrid[:31, :100, :100]
+WIDTHS = np.array([2, 1.3, 1.3])
+BACKGROUNDS = {
+    "slope": 0.3 * COLUMNS,
+    "vignetting": -1e-3 * ((ROWS - 40) ** 2 + (COLUMNS - 70) ** 2),
+    "bleaching": 20 * np.exp(-PLANES / 10),
+    "flicker": np.random.default_rng(1).normal(0, 2, PLANES.shape),
+    "hot pixel": 6e4 * (ROWS == 20) * (COLUMNS == 70),
+    "cosmic ray": 6e4 * (ROWS == 20) * (COLUMNS == 70) * (PLANES == 4),
+}
+
+
+@pytest.mark.parametrize("name", BACKGROUNDS)
+def test_what_lies_behind_a_bead_stays_out_of_its_kernel(name):
+    offset, deviations = measure_moments(prepare_kernel(record_bead(background=BACKGROUNDS[name])).taps.numpy())
+    assert abs(offset).max() < 0.1
+    np.testing.assert_allclose(deviations, WIDTHS, rtol=0.1)
+
+
+@pytest.mark.parametrize("centre", [(3, 50, 50), (15, 2.4, 96)])
+def test_a_bead_near_a_face_gives_the_whole_kernel(centre):
+    taps = prepare_kernel(record_bead(centre)).taps.numpy()
+    assert abs(taps - make_bell(WIDTHS, taps.shape)).sum() < 0.1
+
+
+def test_a_kernel_in_fft_order_is_centred():
+    prepared = prepare_kernel(np.fft.ifftshift(kernel := make_bell(sides=(21, 15, 15))))
+    np.testing.assert_allclose(prepared.taps, kernel, atol=1e-7)
+    assert [warning.code for warning in prepared.warnings] == ["kernel-order"]
+
+
+def test_a_kernel_that_is_cut_off_is_named():
+    whole, cut = (prepare_kernel(make_bell((3, 1, 1), (planes, 9, 9))) for planes in (19, 7))
+    assert not whole.warnings and [warning.code for warning in cut.warnings] == ["kernel-cut-off"]
+
+
 def test_a_file_of_a_kernel_is_resampled_to_the_volumes_voxels(tmp_path):
     kernel = make_bell((4, 2, 2), (33, 17, 17))
     metadata = {"axes": "ZYX", "spacing": 100, "unit": "nm"}

@@ -24,6 +24,10 @@ _PEAK_DEVIATIONS, _RIM_DEVIATIONS = 8, 2.5
 _SMALLEST_CUT, _SCENE_SHARE, _OVER_SCENE, _STREAK_RIM = 11, 0.5, 1.25, 0.25
 # The channels of one streak are at least this well correlated.
 _LEAST_AGREEMENT = 0.85
+# A hot pixel is this many deviations of the noise high, and its neighbours rise by less than this share of that.
+_HOT_DEVIATIONS, _LEAST_SPILL = 20, 0.01
+# Noise turns at two samples of three. A recorded rim turns at this share, by more than this share of the peak.
+_LEAST_TURNS, _LEAST_NOISE = 0.4, 1e-6
 # Shake has no true centre, so a kernel is off centre only beyond both this many pixels and this many of its radii.
 _FAR_PIXELS, _FAR_RADII = 2.5, 1.5
 # A kernel that is this nearly symmetric has a true centre, and is off it beyond this part of a pixel.
@@ -70,6 +74,28 @@ def _fit_plane_to_rim(taps: np.ndarray) -> np.ndarray:
         misfit = np.abs(rim - on_rim @ coefficients)
         kept = misfit <= 4 * np.median(misfit)
     return basis @ coefficients
+
+
+def remove_hot_pixels(plane: np.ndarray, sigma: float) -> np.ndarray:
+    """However small a bead is, it lights the pixels beside it. A hot pixel or a cosmic ray does not."""
+    inner, outer = (side**2 * ndimage.uniform_filter(plane, side, mode="mirror") for side in (3, 5))
+    near, around = (inner - plane) / 8, (outer - inner) / 16
+    is_hot = (plane - around > _HOT_DEVIATIONS * sigma) & (near - around < _LEAST_SPILL * (plane - around))
+    return np.where(is_hot, near, plane)
+
+
+def _clean_recording(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
+    """Without its hot pixels. A kernel with a smooth rim was not recorded, so its lone taps are meant."""
+    steps = np.diff(_ring(taps, 0))
+    noise, turns = float(np.median(np.abs(steps))), np.mean(steps[1:] * steps[:-1] < 0)
+    if min(taps.shape) < _SMALLEST_CUT or turns < _LEAST_TURNS or noise < _LEAST_NOISE * taps.max():
+        return taps
+    cleaned, centre = remove_hot_pixels(taps, noise), tuple(size // 2 for size in taps.shape)
+    cleaned[centre] = taps[centre]
+    if np.array_equal(cleaned, taps) or cleaned.max() - np.median(taps) < _HOT_DEVIATIONS * noise:
+        return taps
+    warnings.append(RestorationWarning("it has hot pixels, which were left out", "kernel-background"))
+    return cleaned / cleaned.sum()
 
 
 def _remove_scene(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:
@@ -148,7 +174,7 @@ def repair_kernel(kernel: Tensor) -> tuple[Tensor, list[RestorationWarning]]:
     planes, warnings = kernel.numpy().copy(), list[RestorationWarning]()
     for taps in planes.reshape(-1, *planes.shape[2:]):
         if min(taps.shape) >= _SMALLEST_SIDE:
-            taps[:] = undo_fft_order(_remove_background(taps, warnings), warnings)
+            taps[:] = undo_fft_order(_remove_background(_clean_recording(taps, warnings), warnings), warnings)
         _check_centre(taps, warnings)
     # A coloured light is too faint in some channels to be told from the scene.
     has_background = any(warning.code == "kernel-background" for warning in warnings)

@@ -4,12 +4,15 @@ import numpy as np
 from scipy import ndimage
 
 from ..._physics.kernels.optics import Spacing
+from ..kernel.repair import remove_hot_pixels
 
 # Beads are at least this share of the brightest, and this many of its widths apart.
 _FAINTEST_BEAD, _LEAST_DISTANCE = 0.3, 6
 # A value is taken as it is from this many deviations of its noise on. Fainter ones come from ever wider means.
 _CLEAR, _SMOOTHINGS = 4, (1, 2.5)
 _MOST_REACH, _NEGLIGIBLE_LIGHT = 64, 0.002
+# A bead's background is fitted beyond this share of its box.
+_WITHIN_RIM, _ROUNDS = 0.7, 3
 # A peak this near to the centre counts as centred.
 _NEAR_VOXELS = 0.25
 # A kernel is cut off along an axis of this many taps or more if a face has this share of its peak.
@@ -94,7 +97,37 @@ def _list_voxels(lengths: np.ndarray) -> str:
     return ", ".join(f"{length:g}" for length in lengths.round(1) + 0) + " voxels"
 
 
-def _average_beads(stack: np.ndarray, beads: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _clip_outliers(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. They may be other beads, or a camera's bad columns."""
+    low, middle, high = np.quantile(values, (0.25, 0.5, 0.75), -1, keepdims=True)
+    return values.clip(middle - 2 * (high - low), middle + 2 * (high - low))
+
+
+def _fit_background(crop: np.ndarray, is_seen: np.ndarray, offsets: np.ndarray, width: int) -> np.ndarray:
+    """Around one bead, whose box is so large that an error of one count could outweigh it.
+
+    `is_seen` (h, w) and `offsets` (2, h, w) are those of each plane.
+    """
+    squares, focus = np.square(offsets).sum(0), len(crop) // 2
+    rim = np.quantile(squares[is_seen], _WITHIN_RIM)
+    is_rim, is_around = (is_seen & (squares >= least) for least in (rim, min(rim, (_LEAST_DISTANCE * width) ** 2)))
+    # Uneven lighting makes it slope and curve. That shows best near the focus, where the bead is small.
+    terms = np.stack([np.ones_like(squares), *offsets, squares], -1)
+    values = crop[max(focus - 2, 0) : focus + 3].mean(0)[is_around]
+    for _ in range(_ROUNDS):
+        weights = np.linalg.lstsq(terms[is_around], values, rcond=None)[0]
+        values = terms[is_around] @ weights + _clip_outliers(values - terms[is_around] @ weights)
+    rest = crop - terms @ weights
+    levels = _clip_outliers(rest[:, is_rim]).mean(1)
+    # Flicker and bleaching change it from plane to plane. The bead's own haze changes slowly, is alike on both sides
+    # of the focus, and gives no plane more light than the focus has.
+    above = rest[:, is_seen].mean(1) - levels
+    steady = ndimage.minimum_filter1d(np.minimum(levels, levels[::-1]), 3)
+    haze = np.minimum(steady, above[focus] - above).clip(0)
+    return terms @ weights + (levels - haze)[:, None, None]
+
+
+def _average_beads(stack: np.ndarray, beads: np.ndarray, reach: np.ndarray, width: int) -> np.ndarray:
     """About their (N, 3) centres. What no bead has within the stack is taken to mirror the other side."""
     offsets = np.stack(np.meshgrid(*(np.arange(-int(n), int(n) + 1) for n in reach), indexing="ij"))
     spline, middle = ndimage.spline_filter(stack, mode="mirror"), (np.reshape(stack.shape, (3, 1, 1, 1)) - 1) / 2
@@ -102,7 +135,8 @@ def _average_beads(stack: np.ndarray, beads: np.ndarray, reach: np.ndarray) -> n
     for bead in beads:
         places = offsets + bead[:, None, None, None]
         is_inside = (abs(places - middle) <= middle + 0.5).all(0)
-        sums += is_inside * ndimage.map_coordinates(spline, places, mode="mirror", prefilter=False)
+        crop = ndimage.map_coordinates(spline, places, mode="mirror", prefilter=False)
+        sums += is_inside * (crop - _fit_background(crop, is_inside[len(crop) // 2], offsets[1:, 0], width))
         counts += is_inside
     for axis in range(3):
         sums, counts = (np.where(counts > 0, each, np.flip(each, axis)) for each in (sums, counts))
@@ -121,15 +155,16 @@ def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
     if min(stack.shape[1:]) < 8:
         return stack, None
     level, sigma = _measure_background(stack)
-    smooth = ndimage.gaussian_filter(stack - level, _SMOOTHINGS[0], mode="nearest")
+    # A background that holds much of the light, or noise that dips below zero, shows that it is as it was recorded.
+    is_raw = level * stack.size > stack.sum() / 3 or stack.clip(None, 0).sum() < -stack.sum() / 3
+    cleaned = np.stack([(remove_hot_pixels(plane, sigma) if is_raw else plane) - level for plane in stack])
+    smooth = ndimage.gaussian_filter(cleaned, _SMOOTHINGS[0], mode="nearest")
     if smooth.max() <= _CLEAR * sigma / 4 or np.ptp(stack) == 0:
         return stack, None
     centres, widths = _find_beads(smooth)
     offset = centres[0] - np.array(stack.shape) // 2
     is_centred = (abs(offset) <= np.maximum(widths / 2, 1)).all()
     is_lone = (abs(centres - centres[0]) <= _LEAST_DISTANCE / 2 * widths).all()
-    # A background that holds much of the light, or noise that dips below zero, shows that it is as it was recorded.
-    is_raw = level * stack.size > stack.sum() / 3 or stack.clip(None, 0).sum() < -stack.sum() / 3
     if is_centred and is_lone and not is_raw:
         return _centre_even_axes(stack, offset)
 
@@ -140,11 +175,9 @@ def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
     room = np.maximum(beads, np.array(stack.shape) - 1 - beads)
     reach = np.minimum(room.max(0).round(), _MOST_REACH)
     reach[1:] = reach[1:].clip(None, gaps[is_apart].min(initial=np.inf) / 2)
-    kernel = _trim(_suppress_noise(_average_beads(stack - level, beads, reach), sigma / len(beads) ** 0.5))
-    return (
-        kernel,
-        f"kernel: the mean of {len(beads)} bead{'s' * (len(beads) > 1)}, centred, less a background of {level:.4g}",
-    )
+    kernel = _trim(_suppress_noise(_average_beads(cleaned, beads, reach, widths[1:].max()), sigma / len(beads) ** 0.5))
+    count = f"{len(beads)} bead{'s' * (len(beads) > 1)}"
+    return kernel, f"kernel: the mean of {count}, centred, less a background of about {level:.4g}"
 
 
 def change_voxel_size(kernel: np.ndarray, old: Spacing, new: Spacing) -> np.ndarray:
