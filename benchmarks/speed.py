@@ -18,7 +18,7 @@ import peers
 from common import BOX, HERE, Rows, degrade, levin, megapixel, psnr, seconds, seven_pictures, timed, training_step
 
 _HEADER = ["first, and second", "first (s)", "second (s)", "ratio"]
-_BATCH, _PATCH, _FEW_STEPS, _MANY_STEPS = 8, 72, 5, 45
+_BATCH, _PATCH, _FEW_STEPS, _MANY_STEPS = 8, 72, 5, 155
 # A shared machine's speed drifts, so each contender gets several turns.
 _TURNS = 5
 _TIME_RESTORE = """

@@ -166,6 +166,15 @@ def test_warnings(volume, kernel, code):
     assert code in [each.message.code for each in seen]
 
 
+@pytest.mark.parametrize("ground", [0, 600, 5000])
+def test_dark_things_on_a_bright_ground_gain_as_much(restored, ground):
+    result, info = restore(ground - COUNTS, KERNEL, dims=3, return_info=True)
+    assert measure_gain(ground - result, restored, SPECIMEN) > -0.3
+    assert ground == 0 or result.min() >= 0
+    again = restore(ground - COUNTS, KERNEL, dims=3, noise=info.noise)
+    np.testing.assert_allclose(again, result, atol=0.5)
+
+
 def test_under_a_wrong_kernel_it_falls_back_and_does_less_harm():
     counts, too_wide = record(SPECIMEN, make_bell((0.7, 0.7, 0.7))), make_bell((3, 3, 3), (13, 13, 13))
     with pytest.warns(RestorationWarning, match="by Richardson–Lucy"):

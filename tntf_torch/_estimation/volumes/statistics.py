@@ -18,6 +18,8 @@ _MOST_SQUARE, _ROUNDS = 40, 3
 _LEAST_NOISE, _MOST_PHOTONS = 1e-3, 5000
 # From this many values, chance and the scene can make white noise look this much stronger at the coarser scale.
 _LEAST_VALUES, _CHANCE_EXCESS = 300, 1.5
+# The network expects bright things. A volume is inverted if it reaches this much further below its median than above.
+_MOST_SKEW = 2
 FAR = 4
 """A local mean is far if it is this many times as high as the rest reach."""
 # They reach this many times as high as the brightest hundredth begins, and at least this many deviations of the noise.
@@ -39,6 +41,8 @@ class VolumeStatistics(NamedTuple):
     """The lowest value itself."""
     is_correlated: bool = False
     """Whether the noise is plainly weaker at the finest scale than at the next."""
+    sign: int = 1
+    """−1 for dark things on a bright ground, as in transmitted light. All else then describes its negative."""
 
     @property
     def sigma(self) -> float:
@@ -50,16 +54,24 @@ class VolumeStatistics(NamedTuple):
         """Light is not negative, unless the volume's own values are. It is on the working scale, as below."""
         return -self.dark / self.sigma if self.lowest >= 0 else None
 
+    def to_working_scale(self, values: Tensor) -> Tensor:
+        return (self.sign * values - self.dark) / self.sigma
+
+    def from_working_scale(self, z: Tensor) -> Tensor:
+        values = z * self.sigma + self.dark
+        return self.sign * (values if self.floor is None else values.relu())  # Rounding may have crossed zero.
+
     def measure_variance(self, z: Tensor) -> Tensor:
         """On the working scale, which is in units of `sigma` above `dark`."""
         return (self.dark_variance + self.gain * self.sigma * z.relu()) / self.sigma**2
 
     def to_noise_model(self) -> NoiseModel:
         bright_variance = self.dark_variance + self.gain * self.peak
-        return NoiseModel([self.dark, self.dark + self.peak], [self.dark_variance, bright_variance])
+        levels = [self.sign * self.dark, self.sign * (self.dark + self.peak)]
+        return NoiseModel(levels[:: self.sign], [self.dark_variance, bright_variance][:: self.sign])
 
     def with_noise(self, noise: NoiseModel) -> "VolumeStatistics":
-        ends = torch.tensor([self.dark, self.dark + self.peak], dtype=torch.float64, device="cpu")
+        ends = self.sign * torch.tensor([self.dark, self.dark + self.peak], dtype=torch.float64, device="cpu")
         dark, bright = noise.variance(ends.view(1, 1, 1, 2))[0, 0, 0].tolist()
         least = (_LEAST_NOISE * self.contrast) ** 2
         return self._replace(dark_variance=max(dark, least), gain=max(bright - dark, 0) / self.peak)
@@ -125,7 +137,9 @@ def _fit_line(heights: np.ndarray, variances: np.ndarray, counts: np.ndarray) ->
     return float(line[0]), float(line[1])
 
 
-def measure_volume(blocks: Tensor, *, without_far_values: bool = False) -> VolumeStatistics | None:
+def measure_volume(
+    blocks: Tensor, *, without_far_values: bool = False, may_invert: bool = False
+) -> VolumeStatistics | None:
     """From (N, 1, D, H, W) blocks of it, with NaN at invalid voxels. None if it has too few others, or is flat."""
     is_valid = blocks.isfinite()
     if not is_valid.any():
@@ -134,7 +148,10 @@ def measure_volume(blocks: Tensor, *, without_far_values: bool = False) -> Volum
     given, blocks = blocks, (blocks - lowest).float()  # Far from zero, single precision would round the noise away.
     means = smooth_volume(blocks.nan_to_num(0, 0, 0)) / smooth_volume(is_valid.float())
     levels = means[is_valid].cpu().numpy()
-    dark, median, bright, peak = np.quantile(levels, (0.002, 0.5, 0.99, 0.9999)).tolist()
+    dark, dim, median, bright, peak = np.quantile(levels, (0.002, 0.01, 0.5, 0.99, 0.9999)).tolist()
+    if may_invert and median - dim > _MOST_SKEW * (bright - median):
+        negative = measure_volume(-given, without_far_values=without_far_values)
+        return negative and negative._replace(sign=-1)
     contrast = float(np.square(levels.clip(dark, peak) - dark, dtype=float).mean()) ** 0.5
     steps, heights = (each.flatten().cpu().numpy() for each in _difference_twice(blocks, means - dark))
     squares, heights = np.square(steps[np.isfinite(steps)], dtype=float), heights[np.isfinite(steps)].clip(0)

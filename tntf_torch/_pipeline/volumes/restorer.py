@@ -31,9 +31,9 @@ def _fit_within_limits(u: Tensor, volume: Volume, statistics: VolumeStatistics) 
     """With the same light. Also gives what stood above the upper limit."""
     if statistics.floor is not None:
         u = clamp_min_keeping_sum(u, u.new_tensor(statistics.floor), _DIP_WIDTH)
-    if math.isinf(volume.limits[1]):
+    if math.isinf(limit := max(statistics.sign * each for each in volume.limits)):
         return u, torch.zeros_like(u)
-    ceiling = u.new_tensor((volume.limits[1] - statistics.dark) / statistics.sigma)
+    ceiling = u.new_tensor((limit - statistics.dark) / statistics.sigma)
     return clamp_max_keeping_sum(u[0], ceiling, _SPILL_ROUNDS)[None], (u - ceiling).relu()
 
 
@@ -81,6 +81,7 @@ class VolumeRestorer:
                 )
             statistics = (statistics if noise is None else statistics.with_noise(noise)).amplify_noise(self.strength)
             findings.notes.append(f"noise: {describe_noise(statistics.to_noise_model())}")
+            findings.notes += ["solved as its negative, since it is dark on a bright ground"] * (statistics.sign < 0)
             findings.notes += [f"voxels left out: the padding of {padding}"] * (padding is not None)
         return VolumeJob(volume, statistics, padding, self.choose_tile_shape(volume.shape, volume.taps.shape), findings)
 
@@ -94,7 +95,7 @@ class VolumeRestorer:
         if statistics is None or is_invalid.all():
             return values[inner], torch.ones_like(is_invalid[inner])
 
-        z = ((values - statistics.dark) / statistics.sigma).float().masked_fill_(is_invalid, 0)
+        z = statistics.to_working_scale(values).float().masked_fill_(is_invalid, 0)
         is_hot, shape = find_hot_voxels(z, kernel, statistics), z.shape[2:]
         valid = (~(is_invalid | is_hot)).float()
         grid = Grid.periodic(shape) if self.boundary == "circular" else make_volume_grid(shape, volume.taps.shape)
@@ -110,7 +111,8 @@ class VolumeRestorer:
         maps = valid, is_hot, values >= volume.limits[1], has_failed, u.relu(), spilt
         job.add(Totals._make([*(float(each[inner].sum()) for each in maps), *flags]))
 
-        result = (u[inner].to(values.dtype) * statistics.sigma + statistics.dark).clamp(*volume.limits)
-        result = result if statistics.floor is None else result.relu()  # Rounding may have crossed zero.
+        result = statistics.from_working_scale(u[inner].to(values.dtype)).clamp(*volume.limits)
+        if statistics.sign < 0 and not (values < 0).any():  # Nothing absorbs more than all the light.
+            result = result.relu()
         result = result.round() if is_integer(volume.dtype) else result
         return torch.where(is_invalid[inner], values[inner], result), is_invalid[inner]

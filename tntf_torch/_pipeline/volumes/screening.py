@@ -39,13 +39,13 @@ def measure_sample(read: ReadBox, shape: Sequence[int]) -> tuple[VolumeStatistic
     """Also gives the value that it is padded with, as a deskewed or stitched volume may be."""
     blocks = _sample_blocks(read, shape)
     lowest = blocks.nan_to_num(math.inf, math.inf, math.inf).min()
-    is_lowest = blocks == lowest
+    is_lowest, padding = blocks == lowest, None
     # With few photons the zeros are data, but they are scattered.
     if is_lowest.sum() > _LEAST_PADDING * blocks.numel() and _lie_together(is_lowest):
         rest = measure_volume(blocks.masked_fill(is_lowest, math.nan), without_far_values=True)
         if rest is not None and rest.dark - lowest > _PADDING_GAP * rest.dark_variance**0.5:
-            return rest, float(lowest)
-    return measure_volume(blocks, without_far_values=True), None
+            blocks, padding = blocks.masked_fill(is_lowest, math.nan), float(lowest)
+    return measure_volume(blocks, without_far_values=True, may_invert=True), padding
 
 
 def _lie_together(marks: Tensor) -> bool:
