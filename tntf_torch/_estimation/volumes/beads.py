@@ -78,6 +78,15 @@ def _trim(kernel: np.ndarray) -> np.ndarray:
     return kernel
 
 
+def _shift_forwards(kernel: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """By cubic splines, into one more voxel. A matrix for each axis is many times as fast as one shift along all."""
+    lowest = min(kernel.min(), 0)
+    for axis in np.flatnonzero(shift).tolist():
+        matrix = ndimage.shift(np.eye(kernel.shape[axis] + 1)[:-1], (0, shift[axis]), mode="grid-constant")
+        kernel = (kernel.swapaxes(axis, 2) @ matrix).swapaxes(axis, 2)
+    return np.ascontiguousarray(kernel.clip(lowest))
+
+
 def _centre_even_axes(kernel: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, str | None]:
     """An axis of even size has no middle voxel, and programs put the centre on either of the two, or between them.
 
@@ -85,8 +94,7 @@ def _centre_even_axes(kernel: np.ndarray, offset: np.ndarray) -> tuple[np.ndarra
     """
     shift, said = np.where(np.array(kernel.shape) % 2, 0, (np.round(-2 * offset) / 2).clip(0, 1)), []
     if shift.any():
-        kernel = np.pad(kernel, [(0, int(each > 0)) for each in shift])
-        kernel = ndimage.shift(kernel, shift, mode="grid-constant").clip(kernel.min())
+        kernel = _shift_forwards(kernel, shift)
         said.append(f"it has an even size, and was moved by {_list_voxels(shift)} to its centre")
     if abs(offset + shift).max() > _NEAR_VOXELS:
         said.append(f"its peak is {_list_voxels(offset + shift)} from its centre, which shifts the result")
