@@ -37,9 +37,12 @@ _MOST_ASYMMETRY, _NEAR_PIXELS = 0.025, 0.25
 def _moments(taps: np.ndarray) -> tuple[np.ndarray, float]:
     """The offset of the light's centre from the kernel's, and the light's variance about its centre."""
     light = np.where(taps >= 0.02 * taps.max(), taps, 0)
-    places, shares = np.argwhere(light) - np.array(taps.shape) // 2, light[light != 0] / light.sum()
-    centre = shares @ places
-    return centre, float((shares @ (places - centre) ** 2).sum())
+    centre, variance = np.zeros(taps.ndim), 0.0
+    for axis, size in enumerate(taps.shape):
+        places, shares = np.arange(size) - size // 2, light.sum(tuple(set(range(taps.ndim)) - {axis})) / light.sum()
+        centre[axis] = shares @ places
+        variance += float(shares @ (places - centre[axis]) ** 2)
+    return centre, variance
 
 
 def undo_fft_order(taps: np.ndarray, warnings: list[RestorationWarning]) -> np.ndarray:

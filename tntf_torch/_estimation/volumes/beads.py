@@ -3,20 +3,16 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._physics.kernels.optics import Spacing
 from ..kernel.repair import remove_hot_pixels
+from .sampling import MOST_REACH, centre_even_axes
 
 # Beads are at least this share of the brightest, and this many of its widths apart.
 _FAINTEST_BEAD, _LEAST_DISTANCE = 0.3, 6
 # A value is taken as it is from this many deviations of its noise on. Fainter ones come from ever wider means.
 _CLEAR, _SMOOTHINGS = 4, (1, 2.5)
-_MOST_REACH, _NEGLIGIBLE_LIGHT = 64, 0.002
+_NEGLIGIBLE_LIGHT = 0.002
 # A bead's background is fitted beyond this share of its box.
 _WITHIN_RIM, _ROUNDS = 0.7, 3
-# A peak this near to the centre counts as centred.
-_NEAR_VOXELS = 0.25
-# A kernel is cut off along an axis of this many taps or more if a face has this share of its peak.
-_FEW_TAPS, _BRIGHT_FACE = 7, 0.25
 
 
 def _take_rim(stack: np.ndarray) -> np.ndarray:
@@ -78,33 +74,6 @@ def _trim(kernel: np.ndarray) -> np.ndarray:
     return kernel
 
 
-def _shift_forwards(kernel: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """By cubic splines, into one more voxel. A matrix for each axis is many times as fast as one shift along all."""
-    lowest = min(kernel.min(), 0)
-    for axis in np.flatnonzero(shift).tolist():
-        matrix = ndimage.shift(np.eye(kernel.shape[axis] + 1)[:-1], (0, shift[axis]), mode="grid-constant")
-        kernel = (kernel.swapaxes(axis, 2) @ matrix).swapaxes(axis, 2)
-    return np.ascontiguousarray(kernel.clip(lowest))
-
-
-def _centre_even_axes(kernel: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """An axis of even size has no middle voxel, and programs put the centre on either of the two, or between them.
-
-    Any other offset may be meant, so it is only named.
-    """
-    shift, said = np.where(np.array(kernel.shape) % 2, 0, (np.round(-2 * offset) / 2).clip(0, 1)), []
-    if shift.any():
-        kernel = _shift_forwards(kernel, shift)
-        said.append(f"it has an even size, and was moved by {_list_voxels(shift)} to its centre")
-    if abs(offset + shift).max() > _NEAR_VOXELS:
-        said.append(f"its peak is {_list_voxels(offset + shift)} from its centre, which shifts the result")
-    return kernel, "kernel: " + "; ".join(said) if said else None
-
-
-def _list_voxels(lengths: np.ndarray) -> str:
-    return ", ".join(f"{length:g}" for length in lengths.round(1) + 0) + " voxels"
-
-
 def _clip_outliers(values: np.ndarray) -> np.ndarray:
     """Along the last axis. They may be other beads, or a camera's bad columns."""
     low, middle, high = np.quantile(values, (0.25, 0.5, 0.75), -1, keepdims=True)
@@ -151,12 +120,6 @@ def _average_beads(stack: np.ndarray, beads: np.ndarray, reach: np.ndarray, widt
     return sums / counts.clip(1)
 
 
-def is_cut_off(kernel: np.ndarray) -> bool:
-    """Whether it is still bright at a face. A box, or a few taps along an axis, is meant to be."""
-    profiles = (np.moveaxis(kernel, axis, 0).max((1, 2)) for axis in range(3) if kernel.shape[axis] >= _FEW_TAPS)
-    return any(np.ptp(each) > 0 and max(each[0], each[-1]) > _BRIGHT_FACE * each.max() for each in profiles)
-
-
 def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
     """Also says what was done. A kernel that is clean and about centred already keeps its shape."""
     stack = stack.astype(np.float64)
@@ -174,29 +137,15 @@ def extract_kernel(stack: np.ndarray) -> tuple[np.ndarray, str | None]:
     is_centred = (abs(offset) <= np.maximum(widths / 2, 1)).all()
     is_lone = (abs(centres - centres[0]) <= _LEAST_DISTANCE / 2 * widths).all()
     if is_centred and is_lone and not is_raw:
-        return _centre_even_axes(stack, offset)
+        return centre_even_axes(stack, offset)
 
     # Side lobes and close pairs are no beads of their own.
     gaps = abs(centres[:, None] - centres)[..., 1:].max(2) + np.diag(np.full(len(centres), np.inf))
     is_apart = gaps.min(1) > _LEAST_DISTANCE * widths[1:].max()
     beads = centres[is_apart] if is_apart.any() else centres[:1]
     room = np.maximum(beads, np.array(stack.shape) - 1 - beads)
-    reach = np.minimum(room.max(0).round(), _MOST_REACH)
+    reach = np.minimum(room.max(0).round(), MOST_REACH)
     reach[1:] = reach[1:].clip(None, gaps[is_apart].min(initial=np.inf) / 2)
     kernel = _trim(_suppress_noise(_average_beads(cleaned, beads, reach, widths[1:].max()), sigma / len(beads) ** 0.5))
     count = f"{len(beads)} bead{'s' * (len(beads) > 1)}"
     return kernel, f"kernel: the mean of {count}, centred, less a background of about {level:.4g}"
-
-
-def change_voxel_size(kernel: np.ndarray, old: Spacing, new: Spacing) -> np.ndarray:
-    """Each new voxel gets the light that falls within it. The centre stays at size // 2."""
-    from scipy.interpolate import PchipInterpolator  # Slow to import.
-
-    for axis, (size, before, after) in enumerate(zip(kernel.shape, old, new, strict=True)):
-        if abs(after / before - 1) > 0.01:
-            edges = (np.arange(size + 1) - size // 2 - 0.5) * before
-            reach = min(int(size // 2 * before / after), _MOST_REACH)
-            wanted = ((np.arange(-reach, reach + 2) - 0.5) * after).clip(edges[0], edges[-1])
-            totals = np.insert(kernel.cumsum(axis), 0, 0, axis)
-            kernel = np.diff(PchipInterpolator(edges, totals, axis)(wanted), axis=axis)
-    return kernel

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..._checks import as_kernel
 from ..._estimation.kernel.repair import undo_fft_order
-from ..._estimation.volumes.beads import change_voxel_size, extract_kernel, is_cut_off
+from ..._estimation.volumes.beads import extract_kernel
+from ..._estimation.volumes.sampling import change_voxel_size, is_cut_off
 from ..._physics.kernels.optics import MICROSCOPES, Microscope, Spacing, compute_microscope_kernel
 from ..._pipeline.jobs import Findings
 from ..._warnings import RestorationWarning

@@ -16,7 +16,7 @@ _FADE = 8
 _ALIGNMENT = 2 * STRIDE
 _COMMON_STEP = 64
 SMALLEST_TILE = 64
-# A tile should be this many times as wide as its context, which is work done twice.
+# A tile should be this many times as wide as its margin, which is work done twice.
 _MARGINS_PER_SIDE = 8
 
 

@@ -20,8 +20,8 @@ from ..._solver.richardson_lucy import run_richardson_lucy
 _NOISE_ALLOWANCE = 1.5
 # The fit is poor when the blurred result misses the data by more than this share of their contrast, beyond the noise.
 _MOST_MISFIT = 0.15
-# Of Richardson–Lucy. With more, a wrong kernel does more harm.
-_FALLBACK_STEPS = 12
+# For Richardson–Lucy. With more steps a wrong kernel does more harm, and it would clip a far wider range of values.
+_FALLBACK_STEPS, _MOST_RANGE = 12, 100
 # Light that is fainter than this, in deviations of the noise, is not corrected, and none by more than this share.
 _FAINTEST_LIGHT, _MOST_CORRECTION = 0.05, 0.7
 # Far values get or lose at most this share of their light, since the rest may have errors of its own.
@@ -107,6 +107,6 @@ class TileSolver:
         solved = self._solve_around_far_values(z, valid, statistics)
         if not solved.fits_poorly or self.method != "auto" or self.kernel.numel() == 1:
             return solved
-        peak = statistics.peak / statistics.sigma
+        peak = max(statistics.peak / statistics.sigma, float(z.max()) / _MOST_RANGE)
         u = run_richardson_lucy(fill_volume_gaps(z, valid).relu() / peak, valid, self._convolution, _FALLBACK_STEPS)
         return solved._replace(u=peak * u, has_fallen_back=True)
