@@ -60,7 +60,7 @@ RULES = [
         "but do not blame it for a flat spectrum",
         "blurred particles",
         _MISMATCH + "_measure_decay",
-        lambda _: mismatch._DECAY,
+        lambda *_: mismatch._DECAY,
     ),
     Rule("mask values that mean no reading", "no data", _PIXELS + "no_data._STEP_RATIO", math.inf),
     Rule("but not the zeros between photons", "single photons", _PIXELS + "no_data._PHOTON_SPREAD", 0),

@@ -21,7 +21,7 @@ from ..pixels.statistics import FAR
 _PATCH, _PATCHES_A_SIDE, _RINGS = 128, 5, 24
 _SMALLEST_PATCH, _MOST_GAPS = 48, 0.001
 # The power of a sharp photograph falls by about this power of the frequency.
-_DECAY = 1.8
+_DECAY, _STARRY_SKEWNESS = 1.8, 3
 # A notch is where the kernel leaves less than this share of a ring's usual power.
 _NOTCH = 0.2
 # A picture is not the same in all directions, so an exact kernel's notches may hold this many times too much.
@@ -76,10 +76,15 @@ def _median(rings: Tensor) -> Tensor:
     return median_along(rings, 2)
 
 
-def _measure_decay(ring_powers: Tensor) -> Tensor:
-    """(B, 1): that of a photograph, or less if the lowest rings show less, as of particles. A blur only adds to it."""
+def _measure_decay(ring_powers: Tensor, patches: Tensor) -> Tensor:
+    """(B, 1): that of a photograph, or less if the lowest rings show less, as of particles. A blur only adds to it.
+
+    Stars have none. Their blur hides that, but they skew the values far more than any photograph's are.
+    """
+    centred = patches - patches.mean((2, 3), keepdim=True)
+    skewness = (centred**3).mean((1, 2, 3)) / centred.square().mean((1, 2, 3)) ** 1.5
     second, _, _, fifth = ring_powers[:, :4, None].clamp_min(1e-30).log().unbind(1)
-    return ((second - fifth) / math.log(5 / 2)).clamp(0, _DECAY)
+    return ((second - fifth) / math.log(5 / 2)).clamp(0, _DECAY).masked_fill(skewness[:, None] > _STARRY_SKEWNESS, 0)
 
 
 def unexplained_deviation(
@@ -94,7 +99,8 @@ def unexplained_deviation(
     if side < max(2 * max(kernels.shape[2:]), _SMALLEST_PATCH):
         return torch.zeros_like(variance)
     members, variance = to_device(_ring_members(side), values.device), variance[:, None, None]
-    spectra = _spectra(*_grey_patches(values, invalid, scales, side), kernels)
+    patches, counts = _grey_patches(values, invalid, scales, side)
+    spectra = _spectra(patches, counts, kernels)
     data, gains = (spectrum.flatten(1)[:, members].where(members >= 0, math.nan) for spectrum in spectra)
     data, gains = data[:, 1:], gains[:, 1:]
 
@@ -102,7 +108,7 @@ def unexplained_deviation(
     signal = data - variance / 2
     scene = _median(signal / gains).maximum(signal.nansum(2).relu() / gains.nansum(2))
     rings, ring_powers = torch.arange(2, _RINGS, dtype=data.dtype, device=data.device), signal.nanmean(2)
-    steadying = rings ** _measure_decay(ring_powers)
+    steadying = rings ** _measure_decay(ring_powers, patches)
     # The rings below the strongest say nothing of those above, as in a fingerprint or a test chart.
     scene = scene.masked_fill(rings < rings[ring_powers.argmax(1, keepdim=True)], math.inf)
     passed = gains * ((scene * steadying).cummin(1).values / steadying)[..., None]
