@@ -10,6 +10,8 @@ from .finding import Light, find_lights, subtract_sky
 _LEAST_STARS, _SKY_CELL, _LARGEST_REACH = 6, 48, 30
 # The stars that fit, within this many times their noise and this share of their light, must be most of the lights.
 _MOST_DEVIATIONS, _MOST_MISFIT, _LEAST_FITTING = 2, 0.2, 0.6
+# Among galaxies, a star is at most this many times as wide as this share of the lights are.
+_WIDEST_STAR, _NARROW_SHARE = 1.15, 0.15
 # Each kernel is a parabola fitted through the nearest stars: this share of them, and at least this many.
 _NEAREST_SHARE, _LEAST_NEAREST = 0.2, 14
 # A brighter star counts for no more than one at this many times the noise, since its own errors then prevail.
@@ -27,17 +29,17 @@ class _Stars(NamedTuple):
     """(N,): the deviation of their noise."""
 
 
-def _measure_reach(lights: list[Light]) -> int:
-    """Four times the radius of nearly the widest, from each one's area above half its height."""
-    deviations = [np.sqrt((light.taps > light.taps.max() / 2).sum() / np.pi) / 1.18 for light in lights]
-    return int(np.clip(np.ceil(4.5 * np.quantile(deviations, 0.9)), 4, _LARGEST_REACH))
+def _measure_widths(lights: list[Light]) -> np.ndarray:
+    """Each one's deviation, from its area above half its height."""
+    return np.array([np.sqrt((light.taps > light.taps.max() / 2).sum() / np.pi) / 1.18 for light in lights])
 
 
-def _cut_stars(light: np.ndarray, is_usable: np.ndarray, lights: list[Light], sigma: float) -> _Stars:
-    """Without those that are at the edge, saturated, or beside a gap or a neighbour of any weight."""
-    reach, centres = _measure_reach(lights), np.array([each.centroid for each in lights])
+def _cut_stars(light: np.ndarray, is_usable: np.ndarray, lights: list[Light], sigma: float, widest: float) -> _Stars:
+    """Without those that are wider, at the edge, saturated, or beside a gap or a neighbour of any weight."""
+    widths, centres = _measure_widths(lights), np.array([each.centroid for each in lights])
+    reach = int(np.clip(np.ceil(4.5 * np.quantile(widths[widths <= widest], 0.9)), 4, _LARGEST_REACH))
     fluxes, stars = np.array([each.taps.sum() for each in lights]), []
-    for centre, flux in zip(centres, fluxes, strict=True):
+    for centre, flux in zip(centres[widths <= widest], fluxes[widths <= widest], strict=True):
         middle = centre.round().astype(int)
         box = tuple(slice(max(at - reach, 0), at + reach + 1) for at in middle)
         is_alone = fluxes[abs(centres - centre).max(1) < 1.3 * reach].sum() < 1.05 * flux
@@ -80,12 +82,8 @@ def _clean(kernel: np.ndarray, sigma: float) -> np.ndarray:
     return taps / taps.sum()
 
 
-def measure_stars(picture: np.ndarray, is_usable: np.ndarray, sigma: float, *, field: bool) -> np.ndarray | None:
-    """(rows, columns, n, n) kernels: one, or with `field` as many as the stars allow. None if it has too few stars."""
-    light = subtract_sky(picture, _SKY_CELL)
-    if len(lights := find_lights(light, sigma)) < _LEAST_STARS:
-        return None
-    stars = _cut_stars(light, is_usable, lights, sigma)
+def _fit_kernels(stars: _Stars, field: bool) -> np.ndarray | None:
+    """None if too few of them agree."""
     if (count := len(stars.places)) < _LEAST_STARS:
         return None
     # A star is judged by the median of its neighbours first, which a galaxy or a close pair does not sway.
@@ -104,3 +102,15 @@ def measure_stars(picture: np.ndarray, is_usable: np.ndarray, sigma: float, *, f
     weights = _weigh_stars(kept, centres, nearest if side > 1 else count)
     kernels = map(_clean, np.tensordot(weights, kept.images, 1), np.linalg.norm(weights * kept.noise, axis=1))
     return np.stack(list(kernels)).reshape(side, side, *kept.images.shape[1:])
+
+
+def measure_stars(picture: np.ndarray, is_usable: np.ndarray, sigma: float, *, field: bool) -> np.ndarray | None:
+    """(rows, columns, n, n) kernels: one, or with `field` as many as the stars allow. None if it has too few stars."""
+    light = subtract_sky(picture, _SKY_CELL)
+    if len(lights := find_lights(light, sigma)) < _LEAST_STARS:
+        return None
+    # Stars may widen across the frame. But where galaxies are many, only the narrowest lights are stars.
+    for widest in (np.inf, _WIDEST_STAR * np.quantile(_measure_widths(lights), _NARROW_SHARE)):
+        if (kernels := _fit_kernels(_cut_stars(light, is_usable, lights, sigma, widest), field)) is not None:
+            return kernels
+    return None
