@@ -109,7 +109,7 @@ def memory() -> Rows:
     floor = measure_peak("-c", "import tntf_torch._cli.volumes")
     with tempfile.TemporaryDirectory() as name:
         np.save((folder := Path(name)) / "kernel.npy", kernel)
-        # The first two have twice and ten times the voxels of one tile's budget.
+        # Sides of 432 and 968 give twice and ten times the voxels of one tile's budget.
         alike = [(side, ".zarr", "--tile", 144) for side in (432, 968)]
         for side, suffix, *more in ((432, ".zarr"), (968, ".zarr"), (1024, ".tif"), *alike):
             source, values = (

@@ -21,6 +21,12 @@ def _list_rows(taps: Taps, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(np.argwhere(filters.any(3))), filters[filters.any(3)].ravel()
 
 
+@cache
+def _flatten_taps(taps: Taps, dtype: np.dtype) -> np.ndarray:
+    """With the bands last."""
+    return np.moveaxis(np.array(taps, dtype), 0, 3).ravel()
+
+
 def _array(x: Tensor) -> np.ndarray:
     return x.detach().contiguous().flatten(0, 1).numpy()
 
@@ -31,7 +37,7 @@ def _scratch(x: Tensor) -> Any:
 
 def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor, bounds: Tensor | None, taps: Taps) -> None:
     arrays = [*map(_array, (t, x, s)), _array(step).ravel(), _array(s[:0] if bounds is None else bounds)]
-    threads.run(volumes.ascend, _scratch(x), *arrays, np.moveaxis(np.array(taps, arrays[0].dtype), 0, 3).ravel())
+    threads.run(volumes.ascend, _scratch(x), *arrays, _flatten_taps(taps, arrays[0].dtype))
 
 
 def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor, taps: Taps) -> None:

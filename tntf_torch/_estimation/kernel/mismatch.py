@@ -21,7 +21,9 @@ from ..pixels.statistics import FAR
 _PATCH, _PATCHES_A_SIDE, _RINGS = 128, 5, 24
 _SMALLEST_PATCH, _MOST_GAPS = 48, 0.001
 # The power of a sharp photograph falls by about this power of the frequency.
-_DECAY, _STARRY_SKEWNESS = 1.8, 3
+_DECAY = 1.8
+# Values that are more skewed than this are those of stars.
+_STARRY_SKEWNESS = 3
 # A notch is where the kernel leaves less than this share of a ring's usual power.
 _NOTCH = 0.2
 # A picture is not the same in all directions, so an exact kernel's notches may hold this many times too much.

@@ -31,7 +31,7 @@ _LEAST_TURNS, _LEAST_NOISE = 0.4, 1e-6
 # Shake has no true centre, so a kernel is off centre only beyond both this many pixels and this many of its radii.
 _FAR_PIXELS, _FAR_RADII = 2.5, 1.5
 # A kernel that is this nearly symmetric has a true centre, and is off it beyond this part of a pixel.
-_MOST_ASYMMETRY, _NEAR_PIXELS = 0.025, 0.25
+_MOST_ASYMMETRY, NEAR_PIXELS = 0.025, 0.25
 
 
 def _moments(taps: np.ndarray) -> tuple[np.ndarray, float]:
@@ -153,7 +153,7 @@ def _check_centre(taps: np.ndarray, warnings: list[RestorationWarning]) -> None:
     )
     spectrum = down @ taps @ across.T
     is_symmetric = np.linalg.norm(spectrum.imag) < _MOST_ASYMMETRY * np.linalg.norm(spectrum)
-    if np.hypot(*offset) > (_NEAR_PIXELS if is_symmetric else max(_FAR_PIXELS, _FAR_RADII * variance**0.5)):
+    if np.hypot(*offset) > (NEAR_PIXELS if is_symmetric else max(_FAR_PIXELS, _FAR_RADII * variance**0.5)):
         rows, columns = (f"{round(part, 1) + 0:+g}" for part in offset)
         message = (
             f"its light is {rows} rows and {columns} columns from its centre, which shifts the result; "

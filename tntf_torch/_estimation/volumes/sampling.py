@@ -4,11 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 from ..._physics.kernels.optics import Spacing
+from ..kernel.repair import NEAR_PIXELS
 
 MOST_REACH = 64
 """In voxels from the centre."""
-# A peak this near to the centre counts as centred.
-_NEAR_VOXELS = 0.25
 # A kernel is cut off along an axis of this many taps or more if a face has this share of its peak.
 _FEW_TAPS, _BRIGHT_FACE = 7, 0.25
 
@@ -31,7 +30,7 @@ def centre_even_axes(kernel: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray
     if shift.any():
         kernel = _shift_forwards(kernel, shift)
         said.append(f"it has an even size, and was moved by {_list_voxels(shift)} to its centre")
-    if abs(offset + shift).max() > _NEAR_VOXELS:
+    if abs(offset + shift).max() > NEAR_PIXELS:
         said.append(f"its peak is {_list_voxels(offset + shift)} from its centre, which shifts the result")
     return kernel, "kernel: " + "; ".join(said) if said else None
 

@@ -31,9 +31,10 @@ def _fit_within_limits(u: Tensor, volume: Volume, statistics: VolumeStatistics) 
     """With the same light. Also gives what stood above the upper limit."""
     if statistics.floor is not None:
         u = clamp_min_keeping_sum(u, u.new_tensor(statistics.floor), _DIP_WIDTH)
-    if math.isinf(limit := max(statistics.sign * each for each in volume.limits)):
+    limit = float(statistics.to_working_scale(torch.tensor(volume.limits, dtype=torch.float64, device="cpu")).max())
+    if math.isinf(limit):
         return u, torch.zeros_like(u)
-    ceiling = u.new_tensor((limit - statistics.dark) / statistics.sigma)
+    ceiling = u.new_tensor(limit)
     return clamp_max_keeping_sum(u[0], ceiling, _SPILL_ROUNDS)[None], (u - ceiling).relu()
 
 
