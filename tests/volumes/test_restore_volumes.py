@@ -182,7 +182,7 @@ def test_under_a_wrong_kernel_it_falls_back_and_does_less_harm():
     with pytest.warns(RestorationWarning, match="do not explain it;"):
         bold = restore(counts, too_wide, dims=3, method="learned")
     assert measure_gain(cautious, bold, SPECIMEN) > 1
-    assert cautious.sum() == pytest.approx(counts.sum(), rel=0.05)
+    assert cautious.sum() == pytest.approx(counts.sum(), rel=0.001)
 
 
 @pytest.mark.parametrize("centre", [6, 6.5, 7])

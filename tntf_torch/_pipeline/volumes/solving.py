@@ -108,5 +108,8 @@ class TileSolver:
         if not solved.fits_poorly or self.method != "auto" or self.kernel.numel() == 1:
             return solved
         peak = max(statistics.peak / statistics.sigma, float(z.max()) / _MOST_RANGE)
-        u = run_richardson_lucy(fill_volume_gaps(z, valid).relu() / peak, valid, self._convolution, _FALLBACK_STEPS)
-        return solved._replace(u=peak * u, has_fallen_back=True)
+        light = fill_volume_gaps(z, valid).relu() / peak
+        u = peak * run_richardson_lucy(light, valid, self._convolution, _FALLBACK_STEPS)
+        # A kernel that does not fit cannot tell how much light came from beyond the faces, so the total is kept.
+        lost = ((z - self.grid.crop(u)) * valid).sum() / valid.sum()
+        return solved._replace(u=u + lost, has_fallen_back=True)
