@@ -53,6 +53,8 @@ RULES = [
     Rule("read a JPEG's quality", "JPEG", _NOISE + "compression._LEAST_EVIDENCE", math.inf),
     Rule("allow for block edges", "blurred JPEG", _NOISE + "compression._ERROR_PER_EXCESS", 0),
     Rule("but not for strong ones", "pixel art", _ANALYSE + "model_errors._MOST_DEBLOCKING", math.inf),
+    Rule("predict the margins", "wide kernel", "_physics.models.convolutional._WIDE_KERNEL", math.inf),
+    Rule("solve low frequencies reduced", "wide kernel", "_physics.kernels.pyramid._WIDEST", math.inf),
     Rule("allow for a small error in any kernel", "rough kernel", _ANALYSE + "model_errors.LEAST_KERNEL_ERROR", 0),
     Rule("allow for a wrong kernel", "wrong kernel", _MISMATCH + "_UNDERSTATEMENT", 0),
     Rule("or do without it", "wrong kernel", _ANALYSE + "model_errors._USELESS_KERNEL", math.inf),

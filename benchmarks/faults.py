@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
+from scipy import ndimage, signal
 
+from tntf_torch._physics import kernels
 from tntf_torch._training.simulate import drawings, patterns, sensors, shake
 from tntf_torch._training.simulate.blurs import perturb_kernel, random_kernel
 from tntf_torch._training.simulate.degradations import draw_galaxy
@@ -48,6 +49,15 @@ def draw_noisy(random: Generator, scenes: Scenes) -> Case:
 def draw_blurred(random: Generator, scenes: Scenes, most_noise: float = 0.02) -> Case:
     truth, kernel = _draw_photograph(random, scenes), random_kernel(random, 8).numpy()
     return Case(_add_noise(random, _blur(truth, kernel), most_noise / 6, most_noise), truth, kernel)
+
+
+def draw_widely_blurred(random: Generator, scenes: Scenes) -> Case:
+    """By shake or defocus, and cut from a larger scene."""
+    side, rim, extent = 3 * SIDE, 50, random.uniform(40, 100)
+    kernel = (shake.draw_kernels(random, extent)[0] if random.random() < 0.7 else kernels.disk(extent / 2)).numpy()
+    scene, inner = scenes.photograph(random, side, 1).numpy(), np.s_[:, rim:-rim, rim:-rim]
+    blurred = signal.fftconvolve(scene, kernel[None], "same")
+    return Case(_add_noise(random, blurred[inner], 0.003, 0.02), scene[inner], kernel)
 
 
 def draw_either(random: Generator, scenes: Scenes) -> Case:
@@ -351,6 +361,7 @@ FAULTS: dict[str, Draw] = {
     "noisy": draw_noisy,
     "uneven noise": draw_uneven_noise,
     "blurred": draw_blurred,
+    "wide kernel": draw_widely_blurred,
     "nearly clean": draw_clean,
     "artwork": draw_artwork,
     "line drawing": draw_line_drawing,

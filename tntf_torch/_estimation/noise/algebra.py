@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._physics import colour
-from ..._physics.noise import FREQUENCIES, mean_power
+from ..._physics.noise import FREQUENCIES, equivalent_white_power, mean_power
 from ..._tensors.host import to_device
 from .model import NoiseModel
 
@@ -47,6 +47,12 @@ def amplify_noise(model: NoiseModel, factor: float) -> NoiseModel:
     if factor == 1:
         return model
     return NoiseModel._of(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
+
+
+def whiten_noise(model: NoiseModel, factor: float) -> NoiseModel:
+    """White noise that is as strong as the model's at low frequencies, with its σ times a factor."""
+    power = 1 if model.spectrum is None else equivalent_white_power(model.spectrum)[..., 0]
+    return NoiseModel._of(model.levels, factor**2 * power * model.variances, None, luma_chroma=model.luma_chroma)
 
 
 def clamp_growth(model: NoiseModel, factor: float, peak: float) -> NoiseModel:

@@ -10,16 +10,20 @@ from ..._tensors.linear_maps import image_mean
 from ..._tensors.padding import mirror
 from ..convolution import Convolution
 from ..grid import Grid, follow_slope
+from ..kernels.pyramid import halve_kernels
 from ..measurements import Measurements
 from ..noise import noise_amplitude
 from ..steps.base import DataProblem, LeastSquaresStep
 from ..steps.chebyshev import ChebyshevStep
 from ..steps.first_guess import fill_gaps
+from ..steps.margins import predict_margins
 from .base import ForwardModel, StepOptions
 
 # Up to this size the guess beyond the frame hardly matters, and the mirror image keeps stored layers' results
 # as they are. Past it, a mirror image takes many steps to undo.
 _NARROW_KERNEL = 5
+# Past this size, no smooth guess is near enough for the steps to correct.
+_WIDE_KERNEL = 24
 # A few steps cannot wait for the data beyond the frame to settle, so each refills it this many times.
 _REFILLS_FOR_FEW_STEPS = 2
 
@@ -50,6 +54,10 @@ class ConvolutionModel(ForwardModel):
     def crop(self, rows: range, columns: range, size: Sequence[int]) -> ForwardModel:
         return self
 
+    def halve(self) -> ForwardModel:
+        """The model of the picture at half its resolution."""
+        return self.map_kernels(halve_kernels)
+
     @property
     def batch_key(self) -> Hashable:
         return type(self).__name__, None if self.kernel is None else tuple(self.kernel.shape)
@@ -73,8 +81,9 @@ class ConvolutionModel(ForwardModel):
         grid = Grid.around(z.shape[2:], kernel, options.boundary)
         stands_for_data = options.few_gaps or data.spectrum is not None
         filled = z if data.data_weights is None else fill_gaps(z, data.data_weights, exact=stands_for_data)
-        is_wide = options.boundary == "unknown" and kernel is not None and max(kernel.shape[2:]) > _NARROW_KERNEL
-        return grid, grid.extend(filled, follow_slope if is_wide else mirror)
+        side = max(kernel.shape[2:]) if kernel is not None and options.boundary == "unknown" else 1
+        extended = grid.extend(filled, follow_slope if side > _NARROW_KERNEL else mirror)
+        return grid, predict_margins(extended, self.kernels, grid) if side > _WIDE_KERNEL and z.ndim == 4 else extended
 
     def set_up(self, data: Measurements, options: StepOptions) -> DataProblem:
         grid, extended = self._extend_data(data, options)

@@ -22,6 +22,7 @@ from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.scale import CUSTOMARY_RANGES, Scale, output_limits
 from ..._estimation.pixels.statistics import FAR
 from ..._networks.planner import MIN_TRAINED_SIGMA
+from ..._physics.kernels.pyramid import measure_widths, plan_levels
 from ..._physics.models import Identity
 from ..._tensors.dtypes import type_limits
 from ..._tensors.host import count_true, to_host, to_per_picture_tensor
@@ -111,12 +112,7 @@ def _show_white(screening: Screening, contexts: Sequence[PictureContext]) -> lis
 
 
 def _is_wider_than(kernel: Tensor, size: Sequence[int]) -> bool:
-    """Along either axis, taking the kernel as a box with the same spread."""
-    for profile, side in zip((kernel.mean((0, 1)).sum(1), kernel.mean((0, 1)).sum(0)), size, strict=True):
-        places = torch.arange(len(profile)).to(profile)
-        if 12 * profile @ (places - profile @ places).square() > side**2:
-            return True
-    return False
+    return any(width > side for width, side in zip(measure_widths(kernel), size, strict=True))
 
 
 def _choose_method(settings: Settings, *, suits_network: bool) -> str:
@@ -160,6 +156,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         context.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 
         is_deblurred = context.kernel is not None and method != "paper"
+        is_multiscale = is_deblurred and context.model.is_convolution and not has_points
         has_floor = is_deblurred and (has_points or len(pixels) == 1)
         # A user who asks for a low σ wants a close fit, and the misfit at points is only slow convergence.
         may_reweight = context.sigma is None and settings.strength >= 1 and not has_points
@@ -191,6 +188,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             clipped_at=stored_with_highlights().statistics()[row].peak if has_lights else None,
             by_place=measured[row].by_place,
             bias=measured[row].bias,
+            levels=plan_levels(context.kernel) if context.kernel is not None and is_multiscale else (),
         )
         jobs.append(job)
     return jobs

@@ -1,7 +1,7 @@
 """Hands a batch of whole pictures or tiles to a layer, and has the results checked."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +26,7 @@ from ..verify import result_check
 from ..verify.deblurring_check import choose_shares
 from ..verify.result_check import blur_result
 from .lights import separate_lights
+from .multiscale import solve_in_levels
 from .pieces import Piece, PieceBatch, load_batch
 from .points import smooth_background
 
@@ -63,7 +64,7 @@ def shipped_layer(
     return layer
 
 
-def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
+def _solve_level(batch: PieceBatch, layer: nn.Module) -> Tensor:
     (jobs, model, noise, z, *_), weights = batch, batch.data_weights
     first, kernel = jobs[0], model.kernel
 
@@ -81,6 +82,12 @@ def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     u = layer(z, kernel=model, noise=flatten_curve(noise), data_weights=weights, floor=floor)
     residual = (z - blur_result(u, model)) * (1 if batch.valid is None else batch.valid)
     return smooth_background(u, residual, model, noise.variance(gaussian_smooth(z, BRIGHTNESS_WIDTH)).sqrt())
+
+
+def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
+    # A periodic picture of odd size has no half.
+    levels = () if layer.boundary == "circular" else batch.jobs[0].levels
+    return solve_in_levels(partial(_solve_level, layer=layer), batch, levels)
 
 
 def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:
