@@ -25,6 +25,8 @@ def count_calls() -> dict[str, tuple[int, int]]:
     for name, function, picture, *rest in (
         ("`restore`, no kernel", restore, clean + 0.03 * noise),
         ("`restore`, with a kernel", restore, blur(clean, kernel) + 0.02 * noise, kernel),
+        ("a batch of four, no kernel", restore, (clean + 0.03 * noise).repeat(4, 1, 1, 1)),
+        ("a batch of four, with a kernel", restore, (blur(clean, kernel) + 0.02 * noise).repeat(4, 1, 1, 1), kernel),
         ("`estimate_kernel`", estimate_kernel, blur(clean, kernel) + 0.004 * noise),
     ):
         for _ in range(2):  # The first call also moves the weights.

@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+import typer
 from PIL import Image
 
 from tntf_torch import TNTF
 from tntf_torch._atomic import atomic_write, remove_abandoned
+from tntf_torch._cli.console import exit_on_interrupt
 from tntf_torch._pipeline.execute.finishing import finish_jobs
 from tntf_torch._pipeline.jobs import Findings
 from tntf_torch._pipeline.restorer import RestoredPicture, Restorer
@@ -154,3 +156,16 @@ def test_the_solver_has_all_the_threads_and_the_steps_around_it_leave_some_for_t
         assert seen | {"afterwards": torch.get_num_threads()} == {"solving": 4, "finishing": 2, "afterwards": 4}
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_lands_in_a_destructor_still_ends_the_run(number):
+    class Signalling:
+        def __del__(self):
+            signal.raise_signal(number)
+
+    with pytest.raises(typer.Exit) as ended, exit_on_interrupt(lambda: None):
+        Signalling()
+        for _ in range(1000):
+            time.sleep(0.01)
+    assert ended.value.exit_code == 128 + number

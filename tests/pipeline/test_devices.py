@@ -19,6 +19,7 @@ from helpers import BOX, JOINT_WEIGHTS, degrade, likeness, needs_cuda, photo, ps
 from simulated_device import DEVICE, OnDevice, simulated_device
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*picture.*:UserWarning")
+MOST_HOST_VALUES = devices._MOST_HOST_VALUES
 COLOUR = degrade(photo(64, colour=True), BOX, 0.02, "mirror").clamp(0, 1)
 
 
@@ -47,6 +48,12 @@ CASES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _measure_on_the_device(monkeypatch):
+    """As larger pictures than these are."""
+    monkeypatch.setattr(devices, "_MOST_HOST_VALUES", 0)
+
+
 @pytest.fixture
 def two_steps(monkeypatch):
     """Every step of the classical layer does the same, and the simulation is slow."""
@@ -73,6 +80,26 @@ def test_a_tensor_stays_on_its_device_and_the_waits_do_not_grow_with_the_batch(c
     assert psnr(restored.hidden[-len(pictures) :].double().nan_to_num(), expected, float(expected.max())) > 60
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_a_small_batch_is_measured_on_the_host_with_far_fewer_launches(case, two_steps, monkeypatch):
+    (pictures, options), results, launches = CASES[case], [], []
+    for most in (MOST_HOST_VALUES, 0):
+        monkeypatch.setattr(devices, "_MOST_HOST_VALUES", most)
+        with simulated_device() as traffic:
+            results.append(restore(OnDevice(pictures), **options))
+        launches.append(traffic.launches)
+    assert results[0].device == DEVICE and launches[0] < 0.75 * launches[1]
+    on_host, on_device = (each.hidden.double().nan_to_num() for each in results)
+    assert psnr(on_host, on_device, float(on_device.max())) > 60
+
+
+def test_measuring_on_the_host_does_not_ask_for_triton(monkeypatch):
+    monkeypatch.setattr(devices, "can_measure", lambda *_: False)
+    with mock.patch("tntf_torch._pipeline.restorer.choose_backend"):
+        (picture,) = Restorer(DEVICE, backend="triton")._prepare([Request(COLOUR[0])])
+    assert picture.jobs[0][1].pixels.is_cpu
+
+
 @pytest.fixture(params=[False, True], ids=["usual", "deterministic"])
 def determinism(request, monkeypatch):
     monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
@@ -82,8 +109,10 @@ def determinism(request, monkeypatch):
 
 
 @needs_cuda
+@pytest.mark.parametrize("most_on_host", [0, MOST_HOST_VALUES])
 @pytest.mark.parametrize("case", CASES)
-def test_cuda_gives_what_the_cpu_does(case, determinism):
+def test_cuda_gives_what_the_cpu_does(case, most_on_host, determinism, monkeypatch):
+    monkeypatch.setattr(devices, "_MOST_HOST_VALUES", most_on_host)
     pictures, options = CASES[case]
     restored, expected = restore(pictures.cuda(), **options), restore(pictures, backend="conv", **options)
     assert restored.is_cuda and restored.dtype == pictures.dtype

@@ -1,6 +1,7 @@
 """What the commands print. Users' text is never read as markup or as terminal codes."""
 
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -59,6 +60,14 @@ def exit_on_interrupt(say_last: Callable[[], object]) -> Iterator[None]:
         received = signal.SIGTERM
         raise KeyboardInterrupt
 
+    def interrupt_again(ignored: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception that is raised in a destructor, and the run would go on."""
+        if ignored.exc_type is KeyboardInterrupt:
+            threading.Timer(0.01, signal.raise_signal, [received]).start()
+        else:
+            earlier_hook(ignored)
+
+    earlier_hook, sys.unraisablehook = sys.unraisablehook, interrupt_again
     may_handle = threading.current_thread() is threading.main_thread()
     earlier = signal.signal(signal.SIGTERM, interrupt) if may_handle else None
     try:
@@ -67,5 +76,6 @@ def exit_on_interrupt(say_last: Callable[[], object]) -> Iterator[None]:
         say_last()
         raise typer.Exit(128 + received) from None
     finally:
+        sys.unraisablehook = earlier_hook
         if earlier is not None:
             signal.signal(signal.SIGTERM, earlier)

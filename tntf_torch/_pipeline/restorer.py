@@ -1,6 +1,7 @@
 """Takes pictures of any type, scale and size to the device, through the solver, and back."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple, get_args
 
@@ -88,9 +89,12 @@ class Restorer:
 
     def _prepare(self, requests: Sequence[Request]) -> list[PreparedPicture]:
         values = sum(request.pixels.numel() for request in requests)
-        analysis_device = (
-            self.device if devices.can_measure(self.device, values, self._batcher.capacity) else torch.device("cpu")
+        analysis_device, settings = (
+            devices.choose_measuring_device(self.device, values, self._batcher.capacity),
+            self.settings,
         )
+        if analysis_device != self.device and settings.backend == "triton":
+            settings = replace(settings, backend="auto")
         moved = [
             each._replace(
                 pixels=upload(each.pixels, analysis_device),
@@ -98,7 +102,7 @@ class Restorer:
             )
             for each in requests
         ]
-        return prepare(moved, self.settings)
+        return prepare(moved, settings)
 
     @torch.inference_mode()
     def _restore(self, pictures: Sequence[PreparedPicture]) -> tuple[list[Tensor], Tensor]:

@@ -1,5 +1,6 @@
 """Makes training batches ahead in other processes, since a GPU learns from them faster than one core can."""
 
+import os
 import signal
 from collections.abc import Iterator
 from itertools import count
@@ -24,8 +25,8 @@ class _Batches(Dataset[Batch]):
 
 
 def _end_quietly_on_sigterm(worker: int) -> None:
-    """As on Ctrl-C. A job scheduler signals every process, and torch would report the workers as failed."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """A job scheduler signals every process, and torch would report the workers as failed."""
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
 
 def prefetch_batches(samples: Samples | RealSamples, ranks: Ranks, first_step: int, workers: int) -> Iterator[Batch]:

@@ -8,6 +8,8 @@ _BYTES_PER_VALUE = 1024
 _CPU_VALUES = 2**20
 # Measuring and finishing a whole picture needs this many times less memory for a value than solving does.
 _ROOM_FOR_MEASURING = 32
+# Measuring takes thousands of operations. Up to this many values, the host does each in less time than a launch takes.
+_MOST_HOST_VALUES = 2**16
 # The CPU allocator, cuFFT, cuBLAS, cuDNN and MPS raise plain RuntimeErrors. cuDNN finds no way when it has no room.
 _OUT_OF_MEMORY = (
     "out of memory",
@@ -32,6 +34,11 @@ def capacity(device: torch.device) -> int:
 def can_measure(device: torch.device, values: int, capacity: int) -> bool:
     """Otherwise the picture stays on the host, and only its tiles go to the device. MPS has no float64."""
     return device.type != "mps" and values <= _ROOM_FOR_MEASURING * capacity
+
+
+def choose_measuring_device(device: torch.device, values: int, capacity: int) -> torch.device:
+    """For a batch that is solved on `device`."""
+    return device if values > _MOST_HOST_VALUES and can_measure(device, values, capacity) else torch.device("cpu")
 
 
 def is_out_of_memory(error: BaseException) -> bool:

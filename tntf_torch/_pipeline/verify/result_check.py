@@ -64,19 +64,23 @@ def measure_variance(u: Tensor, noise: NoiseModel, by_place: Tensor | None) -> T
     return variance if by_place is None else variance * to_cells(by_place)
 
 
+def _average_beside(side: int, count: int, like: Tensor) -> Tensor:
+    """The matrix that takes the mean of five neighbours, among the first `count` frequencies of `side` pixels."""
+    frequencies = torch.arange(count, device=like.device)
+    is_beside = ((frequencies[:, None] - frequencies + 2) % side <= 4).to(like)
+    return is_beside / is_beside.sum(1, keepdim=True)
+
+
 def _find_waves(removed: Tensor) -> Tensor:
     """The part of a (B, 1, H, W) residual that stands far out from the frequencies beside it, as no noise does."""
     height, width = removed.shape[2:]
-    padded = F.pad(removed, (0, -width % _SQUARE, 0, -height % _SQUARE))
-    spectra = torch.fft.rfft2(padded.unflatten(3, (-1, _SQUARE)).unflatten(2, (-1, _SQUARE)).transpose(3, 4))
+    rows, columns = min(_SQUARE, height), min(_SQUARE, width)
+    padded = F.pad(removed, (0, -width % columns, 0, -height % rows))
+    spectra = torch.fft.rfft2(padded.unflatten(3, (-1, columns)).unflatten(2, (-1, rows)).transpose(3, 4))
     powers = power(spectra) + 1e-20
-    frequencies = torch.arange(_SQUARE, device=removed.device)
-    is_beside = ((frequencies[:, None] - frequencies + 2) % _SQUARE <= 4).to(powers)
-    down, across = (
-        each / each.sum(1, keepdim=True) for each in (is_beside, is_beside[: powers.shape[-1], : powers.shape[-1]])
-    )
+    down, across = _average_beside(rows, rows, powers), _average_beside(columns, columns // 2 + 1, powers)
     usual = (down @ powers.log() @ across.T).exp()
-    waves = torch.fft.irfft2(spectra * (1 - _LEAST_PEAK * usual / powers).relu().sqrt())
+    waves = torch.fft.irfft2(spectra * (1 - _LEAST_PEAK * usual / powers).relu().sqrt(), (rows, columns))
     return waves.transpose(3, 4).reshape(padded.shape)[..., :height, :width]
 
 
