@@ -46,6 +46,11 @@ def draw_noisy(random: Generator, scenes: Scenes) -> Case:
     return Case(_add_noise(random, truth, 0.01, 0.08), truth)
 
 
+def draw_very_noisy(random: Generator, scenes: Scenes) -> Case:
+    truth = scenes.photograph(random, 2 * SIDE, int(random.choice([1, 3]))).numpy()
+    return Case(_add_noise(random, truth, 0.15, 1), truth)
+
+
 def draw_blurred(random: Generator, scenes: Scenes, most_noise: float = 0.02) -> Case:
     truth, kernel = _draw_photograph(random, scenes), random_kernel(random, 8).numpy()
     return Case(_add_noise(random, _blur(truth, kernel), most_noise / 6, most_noise), truth, kernel)
@@ -359,6 +364,7 @@ def draw_stars_and_hot_pixels(random: Generator, scenes: Scenes) -> Case:
 FAULTS: dict[str, Draw] = {
     "random": draw_case,
     "noisy": draw_noisy,
+    "strong noise": draw_very_noisy,
     "uneven noise": draw_uneven_noise,
     "blurred": draw_blurred,
     "wide kernel": draw_widely_blurred,

@@ -70,7 +70,7 @@ class Job(NamedTuple):
     without_stripes: Tensor | None = None
     """Like `pixels`, in floats, and solved in their place."""
     levels: tuple[bool, ...] = ()
-    """The resolutions at which a wide kernel is solved, from `plan_levels`."""
+    """The resolutions at which it is solved, from `plan_levels`."""
 
     @property
     def source(self) -> Tensor:

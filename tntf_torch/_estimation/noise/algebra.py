@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._physics import colour
-from ..._physics.noise import FREQUENCIES, equivalent_white_power, mean_power
+from ..._physics.noise import FREQUENCIES, equivalent_white_power, interpolate, mean_power
+from ..._tensors.constants import constant
 from ..._tensors.host import to_device
 from .model import NoiseModel
 
@@ -49,10 +50,15 @@ def amplify_noise(model: NoiseModel, factor: float) -> NoiseModel:
     return NoiseModel._of(model.levels, factor**2 * model.variances, model.spectrum, luma_chroma=model.luma_chroma)
 
 
-def whiten_noise(model: NoiseModel, factor: float) -> NoiseModel:
-    """White noise that is as strong as the model's at low frequencies, with its σ times a factor."""
-    power = 1 if model.spectrum is None else equivalent_white_power(model.spectrum)[..., 0]
-    return NoiseModel._of(model.levels, factor**2 * power * model.variances, None, luma_chroma=model.luma_chroma)
+def halve_noise(model: NoiseModel) -> NoiseModel:
+    """The model of the picture at half its resolution."""
+    if model.spectrum is None:
+        return amplify_noise(model, 0.5)
+    knots = constant(FREQUENCIES, model.spectrum)
+    weights = interpolate(knots[:, None] / 2, knots, torch.eye(len(knots), dtype=knots.dtype, device=knots.device))
+    powers = weights @ model.spectrum @ weights.T
+    variances = model.variances * mean_power(powers)[..., 0] / 4
+    return NoiseModel._of(model.levels, variances, powers / mean_power(powers), luma_chroma=model.luma_chroma)
 
 
 def clamp_growth(model: NoiseModel, factor: float, peak: float) -> NoiseModel:
@@ -90,6 +96,12 @@ def typical_sigma(model: NoiseModel) -> float:
     """One figure for the model of one picture."""
     variances = model.variances if model.levels.shape[2] == 1 else typical_variance(model)
     return float(variances.detach().mean()) ** 0.5
+
+
+def equivalent_white_sigma(model: NoiseModel) -> float:
+    """For the model of one picture: the σ of the white noise that is about as hard to remove."""
+    power = 1 if model.spectrum is None else equivalent_white_power(model.spectrum)
+    return float((typical_variance(model) * power).mean()) ** 0.5
 
 
 def clamp_noise_power(model: NoiseModel, least: Tensor) -> NoiseModel:

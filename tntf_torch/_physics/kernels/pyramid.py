@@ -1,14 +1,9 @@
-"""How wide a kernel is, and at which resolutions its picture is best solved."""
+"""How wide a kernel is, and what it is at half the resolution."""
 
 import torch
 from torch import Tensor
 
 from .interpolation import cubic_weights
-
-# The network sees too little of a wider blur to mend its low frequencies.
-_WIDEST = 64
-# A kernel that keeps this share of its energy at an eighth of the resolution passes no detail of a pixel or two.
-_SMOOTH_SHARE = 0.7
 
 
 def measure_widths(kernel: Tensor) -> list[float]:
@@ -28,13 +23,3 @@ def halve_kernels(kernels: Tensor) -> Tensor:
         targets = torch.arange(-reach, reach + 1, dtype=kernels.dtype, device=kernels.device)
         kernels = (kernels @ cubic_weights((sources[:, None] / 2 - targets).abs())).mT
     return kernels
-
-
-def plan_levels(kernel: Tensor) -> tuple[bool, ...]:
-    """For each resolution that is halved, from the finest: whether it holds detail that must be solved too."""
-    levels = []
-    while max(measure_widths(kernel)) > _WIDEST:
-        eighth = halve_kernels(halve_kernels(half := halve_kernels(kernel)))
-        levels.append(bool(eighth.square().sum() < _SMOOTH_SHARE * 8**2 * kernel.square().sum()))
-        kernel = half
-    return tuple(levels)

@@ -22,13 +22,14 @@ from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.scale import CUSTOMARY_RANGES, Scale, output_limits
 from ..._estimation.pixels.statistics import FAR
 from ..._networks.planner import MIN_TRAINED_SIGMA
-from ..._physics.kernels.pyramid import measure_widths, plan_levels
+from ..._physics.kernels.pyramid import measure_widths
 from ..._physics.models import Identity
 from ..._tensors.dtypes import type_limits
 from ..._tensors.host import count_true, to_host, to_per_picture_tensor
 from ..._terms.weights import MIN_SIGMA
 from ..jobs import Job
 from ..settings import Settings
+from .levels import plan_levels
 from .model_errors import estimate_model_errors
 from .noise import PictureContext, check_fit, gather_kernels, scales_of, screen_and_measure
 from .screening import Screening
@@ -156,7 +157,8 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
         context.findings.notes.append(f"method: {method}" + ", for points of light" * has_points)
 
         is_deblurred = context.kernel is not None and method != "paper"
-        is_multiscale = is_deblurred and context.model.is_convolution and not has_points
+        # A user's own weights may know only the resolution that they were trained at.
+        is_multiscale = context.model.is_convolution and not (method == "paper" or has_points or settings.own_weights)
         has_floor = is_deblurred and (has_points or len(pixels) == 1)
         # A user who asks for a low σ wants a close fit, and the misfit at points is only slow convergence.
         may_reweight = context.sigma is None and settings.strength >= 1 and not has_points
@@ -188,7 +190,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             clipped_at=stored_with_highlights().statistics()[row].peak if has_lights else None,
             by_place=measured[row].by_place,
             bias=measured[row].bias,
-            levels=plan_levels(context.kernel) if context.kernel is not None and is_multiscale else (),
+            levels=plan_levels(context.kernel, noise) if is_multiscale else (),
         )
         jobs.append(job)
     return jobs

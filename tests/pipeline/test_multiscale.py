@@ -1,4 +1,4 @@
-"""Kernels that are wider than those that the network was trained on."""
+"""Kernels that are wider, and noise that is stronger, than the network was trained on."""
 
 from unittest import mock
 
@@ -7,12 +7,15 @@ import pytest
 import torch
 from scipy import ndimage
 
-from tntf_torch import TNTF, KernelField, LearnedTNTF, blur, load_kernel, restore
+from tntf_torch import TNTF, KernelField, LearnedTNTF, NoiseModel, blur, load_kernel, restore
+from tntf_torch._estimation.noise.algebra import halve_noise, typical_sigma
 from tntf_torch._physics.grid import Grid
-from tntf_torch._physics.kernels.pyramid import halve_kernels, plan_levels
+from tntf_torch._physics.kernels.pyramid import halve_kernels
 from tntf_torch._physics.models import convolutional
+from tntf_torch._physics.smoothing import gaussian_smooth
 from tntf_torch._physics.steps.margins import predict_margins
 from tntf_torch._pipeline.analyse import planning
+from tntf_torch._pipeline.analyse.levels import plan_levels
 
 from helpers import degrade, photo, psnr
 
@@ -77,13 +80,13 @@ def test_a_halved_kernel_keeps_its_sum_and_half_of_its_offset(shape):
 )
 def test_only_a_kernel_that_passes_fine_detail_is_solved_at_full_size(name, levels):
     kernel = torch.nn.functional.pad(load_kernel(name), [30] * 4)
-    assert plan_levels(kernel[None, None]) == levels
+    assert plan_levels(kernel[None, None], NoiseModel([0], [1e-4])) == levels
 
 
 @pytest.mark.parametrize(("name", "other_levels"), [("disk:38", ()), ("motion:70,0", (False, False))])
 def test_a_smooth_kernel_does_better_reduced_and_a_thin_one_does_not(name, other_levels):
     z = cut_from_blurred(kernel := load_kernel(name))
-    with mock.patch.object(planning, "plan_levels", lambda _: other_levels):
+    with mock.patch.object(planning, "plan_levels", lambda *_: other_levels):
         other = restore(z, kernel)
     assert psnr(restore(z, kernel), SCENE[INNER]) > psnr(other, SCENE[INNER]) + 0.1
 
@@ -97,3 +100,19 @@ def test_levels_take_gaps_tiles_and_a_field():
     for tile in (None, 128):
         restored = restore(z.masked_fill(mask, 9), field, mask=mask, tile=tile)
         assert psnr(restored[..., ~mask], SCENE[..., ~mask]) > psnr(z, SCENE) + 2
+
+
+@pytest.mark.parametrize("kernel", [None, load_kernel("disk:5")], ids=["sharp", "blurred"])
+@pytest.mark.parametrize("tile", [None, 100])
+def test_strong_noise_does_better_in_levels(kernel, tile):
+    scene = torch.nn.functional.interpolate(photo(64), (255, 257), mode="bicubic")  # Mostly low frequencies.
+    z = degrade(scene, kernel, 0.6, "mirror")
+    with mock.patch.object(planning, "plan_levels", lambda *_: ()):
+        at_full_size = restore(z, kernel)
+    assert psnr(restore(z, kernel, tile=tile), scene) > psnr(at_full_size, scene) + 0.1
+
+
+def test_the_halved_model_is_that_of_the_halved_noise():
+    noise = gaussian_smooth(torch.randn(1, 1, 512, 512), 0.7) + 0.3 * torch.randn(1, 1, 512, 512)
+    halved = typical_sigma(halve_noise(NoiseModel.fit(noise)))
+    assert halved == pytest.approx(float(torch.nn.functional.avg_pool2d(noise, 2).std()), rel=0.15)
