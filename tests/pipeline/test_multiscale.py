@@ -116,3 +116,16 @@ def test_the_halved_model_is_that_of_the_halved_noise():
     noise = gaussian_smooth(torch.randn(1, 1, 512, 512), 0.7) + 0.3 * torch.randn(1, 1, 512, 512)
     halved = typical_sigma(halve_noise(NoiseModel.fit(noise)))
     assert halved == pytest.approx(float(torch.nn.functional.avg_pool2d(noise, 2).std()), rel=0.15)
+
+
+@pytest.mark.parametrize("sigma", [0.03, 0.1])
+def test_undoing_a_halo_is_not_taken_for_harm(sigma):
+    squares = torch.arange(-40.0, 41).square()
+    kernel = (1 + (squares[:, None] + squares) / 1.5**2) ** -1.3
+    scene, kernel = torch.nn.functional.interpolate(photo(96), scale_factor=3, mode="bicubic"), kernel / kernel.sum()
+    z = degrade(blur(scene, kernel), None, sigma)
+    restored, info = restore(z[0], kernel, return_info=True)
+    assert (
+        not info.warnings
+        and psnr(restored, scene) > psnr(LearnedTNTF.pretrained()(z, sigma, kernel=kernel), scene) - 0.3
+    )

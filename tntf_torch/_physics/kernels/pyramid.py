@@ -15,6 +15,11 @@ def measure_widths(kernel: Tensor) -> list[float]:
     return widths
 
 
+def measure_core(kernel: Tensor) -> float:
+    """The greater width of its squared taps, which a faint halo or an empty margin does not widen."""
+    return max(measure_widths(kernel.square() / kernel.square().sum((2, 3), keepdim=True)))
+
+
 def halve_kernels(kernels: Tensor) -> Tensor:
     """Along the last two axes, by cubic weights. The sum and the centre stay as they are."""
     for size in kernels.shape[:-3:-1]:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..._estimation.noise.algebra import equivalent_white_sigma
 from ..._estimation.noise.model import NoiseModel
-from ..._physics.kernels.pyramid import halve_kernels, measure_widths
+from ..._physics.kernels.pyramid import halve_kernels, measure_core
 
 # A picture is halved until its kernel is no wider than this.
 _WIDEST = 64
@@ -17,7 +17,7 @@ _SMOOTH_SHARE = 0.7
 def plan_levels(kernel: Tensor | None, noise: NoiseModel) -> tuple[bool, ...]:
     """For each resolution that is halved, from the finest: whether it holds detail that must be solved too."""
     levels = []
-    while kernel is not None and max(measure_widths(kernel)) > _WIDEST:
+    while kernel is not None and measure_core(kernel) > _WIDEST:
         eighth = halve_kernels(halve_kernels(half := halve_kernels(kernel)))
         levels.append(bool(eighth.square().sum() < _SMOOTH_SHARE * 8**2 * kernel.square().sum()))
         kernel = half

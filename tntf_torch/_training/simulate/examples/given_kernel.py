@@ -4,10 +4,12 @@ from copy import deepcopy
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
+from ...._estimation.kernel.windows import pad_to_square
 from ...._physics.models import Blur
 from ...._pipeline.analyse.preparation import Request, prepare
 from ...._pipeline.execute.pieces import Piece, load_batch
@@ -26,6 +28,7 @@ _SIDE, _CPU = 160, torch.device("cpu")
 # Text and fine patterns look like ringing, and must not be taken for it.
 _SCENES = SCENES | {"pattern": 0.3, "drawing": 0.25, "texture": 0.15, "sky": 0.1}
 _PARTLY_BLURRED_SHARE, _WRONG_SHARE, _ROUGH_SHARE = 0.3, 0.12, 0.2
+_HALO_SHARE, _HALO_REACH = 0.2, 24
 _FAINT_NOISE_SHARE, _GRATING_SHARE, _STRIPED_SHARE, _LAMP_BLUR = 0.65, 0.12, 0.2, 20
 _COLOUR_SHARE, _TONE_CURVE_SHARE, _OUTLIER_SHARE, _RIPPLES_SHARE = 0.25, 0.2, 0.08, 0.02
 
@@ -57,10 +60,19 @@ def _record_faint_noise(random: Generator, scenes: Scenes, planes: int, kernel: 
     return picture.astype(np.float32), scene.astype(np.float32)
 
 
+def _add_halo(random: Generator, kernel: Tensor) -> Tensor:
+    """As scattered light gives. Undoing it changes the picture widely and smoothly, which must not be taken for harm."""
+    offsets, core = torch.arange(-_HALO_REACH, _HALO_REACH + 1.0).square(), pad_to_square(kernel)
+    halo = (1 + (offsets[:, None] + offsets) / log_uniform(random, 3, 25) ** 2) ** -log_uniform(random, 1, 6)
+    return torch.lerp(F.pad(core, [_HALO_REACH - len(core) // 2] * 4), halo / halo.sum(), random.uniform(0.1, 0.85))
+
+
 def _draw_shot(random: Generator, scenes: Scenes) -> tuple[np.ndarray, np.ndarray, Tensor]:
     """The picture, its scene, and the kernel that the user gives."""
     reach, planes = int(random.integers(4, 17)), 3 if random.random() < _COLOUR_SHARE else 1
     kernel, sensor = random_kernel(random, reach), random.spawn(1)[0]
+    if random.random() < _HALO_SHARE:
+        kernel = _add_halo(random, random_kernel(random, 3) if random.random() < 0.6 else torch.ones(1, 1))
     camera = _record_faint_noise if random.random() < _FAINT_NOISE_SHARE else _record_any_noise
 
     def record(blur: Tensor) -> _Pair:
