@@ -43,6 +43,7 @@ CASES = {
         (60000 * degrade(photo(64, 140), None, 0.02).clamp(0, 1)).to(torch.uint16),
         {"tile": 70, "mask": np.eye(64, 140, dtype=bool)},
     ),
+    "pyramid": (degrade(photo(96), None, 0.4), {"kernel": torch.ones(1, 70), "mask": np.eye(96, dtype=bool)}),
     "light": (COLOUR.half(), {"kernel": BOX, "gamma": "srgb", "noise": "white"}),
     "model": (COLOUR[:, [0, 0, 0]], {"noise": NoiseModel([0, 1], [1e-4, 9e-4]), "method": "tntf"}),
 }
@@ -155,7 +156,7 @@ def test_pictures_of_different_sizes_share_a_batch_of_tiles():
     pictures, shapes = [torch.rand(1, *size) for size in ((200, 168), (184, 192), (176, 200))], []
     with mock.patch.object(TNTF, "forward", lambda _, z, **__: shapes.append(z.shape) or z), simulated_device():
         restorer = Restorer(DEVICE, method="tntf", tile=100)
-        results = restorer.run([Request(pixels, sigma=0.3) for pixels in pictures])()
+        results = restorer.run([Request(pixels, sigma=0.03) for pixels in pictures])()
     assert shapes == [(12, 1, 128, 128)]
     torch.testing.assert_close([result.pixels for result in results], pictures)
 

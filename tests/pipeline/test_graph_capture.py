@@ -25,6 +25,7 @@ CALLS = {
     "sigma for each pixel": {"sigma": 0.02 + 0.01 * Z},
     "kernel": {"kernel": BOX},
     "kernel as a list": {"kernel": [[0.25, 0.5, 0.25]]},
+    "wide kernel": {"kernel": torch.ones(3, 27) / 81},
     "data weights": {"kernel": BOX, "data_weights": MASK, "sigma": None},
     "floor": {"kernel": BOX, "floor": 0},
     "floor for each channel": {"floor": torch.tensor([0, 0.1, 0.2]).view(3, 1, 1)},

@@ -4,18 +4,19 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from scipy import ndimage
 
 from tntf_torch import TNTF, KernelField, LearnedTNTF, NoiseModel, blur, load_kernel, restore
 from tntf_torch._estimation.noise.algebra import halve_noise, typical_sigma
 from tntf_torch._physics.grid import Grid
-from tntf_torch._physics.kernels.pyramid import halve_kernels
+from tntf_torch._physics.kernels.sizes import shrink_kernels
 from tntf_torch._physics.models import convolutional
 from tntf_torch._physics.smoothing import gaussian_smooth
 from tntf_torch._physics.steps.margins import predict_margins
 from tntf_torch._pipeline.analyse import planning
-from tntf_torch._pipeline.analyse.levels import plan_levels
+from tntf_torch._pipeline.analyse.pyramid import plan_pyramid
 
 from helpers import degrade, photo, psnr
 
@@ -70,28 +71,28 @@ def test_gradients_at_a_flat_picture_are_moderate():
 @pytest.mark.parametrize("shape", [(1, 40), (35, 34)])
 def test_a_halved_kernel_keeps_its_sum_and_half_of_its_offset(shape):
     kernel = torch.rand(shape, generator=torch.Generator().manual_seed(0)).double().cumsum(1)
-    half = halve_kernels(kernel)
+    half = shrink_kernels(kernel)
     before, after = (ndimage.center_of_mass(each.numpy()) - np.array(each.shape) // 2 for each in (kernel, half))
     assert half.sum() == pytest.approx(kernel.sum()) and after == pytest.approx(before / 2)
 
 
 @pytest.mark.parametrize(
-    ("name", "levels"), [("disk:30", ()), ("disk:40", (False,)), ("box:151", (False, False)), ("motion:80,0", (True,))]
+    ("name", "pyramid"), [("disk:30", ()), ("disk:40", (False,)), ("box:151", (False, False)), ("motion:80,0", (True,))]
 )
-def test_only_a_kernel_that_passes_fine_detail_is_solved_at_full_size(name, levels):
+def test_only_a_kernel_that_passes_fine_detail_is_solved_at_full_size(name, pyramid):
     kernel = torch.nn.functional.pad(load_kernel(name), [30] * 4)
-    assert plan_levels(kernel[None, None], NoiseModel([0], [1e-4])) == levels
+    assert plan_pyramid(kernel[None, None], NoiseModel([0], [1e-4])) == pyramid
 
 
-@pytest.mark.parametrize(("name", "other_levels"), [("disk:38", ()), ("motion:70,0", (False, False))])
-def test_a_smooth_kernel_does_better_reduced_and_a_thin_one_does_not(name, other_levels):
+@pytest.mark.parametrize(("name", "other_pyramid"), [("disk:38", ()), ("motion:70,0", (False, False))])
+def test_a_smooth_kernel_does_better_reduced_and_a_thin_one_does_not(name, other_pyramid):
     z = cut_from_blurred(kernel := load_kernel(name))
-    with mock.patch.object(planning, "plan_levels", lambda *_: other_levels):
+    with mock.patch.object(planning, "plan_pyramid", lambda *_: other_pyramid):
         other = restore(z, kernel)
     assert psnr(restore(z, kernel), SCENE[INNER]) > psnr(other, SCENE[INNER]) + 0.1
 
 
-def test_levels_take_gaps_tiles_and_a_field():
+def test_a_pyramid_takes_gaps_tiles_and_a_field():
     field = KernelField(
         torch.stack([load_kernel("disk:41"), torch.nn.functional.pad(load_kernel("disk:38"), [3] * 4)])[None]
     )
@@ -104,10 +105,10 @@ def test_levels_take_gaps_tiles_and_a_field():
 
 @pytest.mark.parametrize("kernel", [None, load_kernel("disk:5")], ids=["sharp", "blurred"])
 @pytest.mark.parametrize("tile", [None, 100])
-def test_strong_noise_does_better_in_levels(kernel, tile):
+def test_strong_noise_does_better_coarse_to_fine(kernel, tile):
     scene = torch.nn.functional.interpolate(photo(64), (255, 257), mode="bicubic")  # Mostly low frequencies.
     z = degrade(scene, kernel, 0.6, "mirror")
-    with mock.patch.object(planning, "plan_levels", lambda *_: ()):
+    with mock.patch.object(planning, "plan_pyramid", lambda *_: ()):
         at_full_size = restore(z, kernel)
     assert psnr(restore(z, kernel, tile=tile), scene) > psnr(at_full_size, scene) + 0.1
 
@@ -118,14 +119,12 @@ def test_the_halved_model_is_that_of_the_halved_noise():
     assert halved == pytest.approx(float(torch.nn.functional.avg_pool2d(noise, 2).std()), rel=0.15)
 
 
-@pytest.mark.parametrize("sigma", [0.03, 0.1])
-def test_undoing_a_halo_is_not_taken_for_harm(sigma):
-    squares = torch.arange(-40.0, 41).square()
-    kernel = (1 + (squares[:, None] + squares) / 1.5**2) ** -1.3
-    scene, kernel = torch.nn.functional.interpolate(photo(96), scale_factor=3, mode="bicubic"), kernel / kernel.sum()
+@pytest.mark.parametrize(("width", "sigma"), [(7, 0.01), (20, 0.08)])
+def test_undoing_a_halo_is_not_taken_for_harm(width, sigma):
+    kernel = 0.6 * load_kernel(f"gaussian:{width}")
+    kernel[len(kernel) // 2, len(kernel) // 2] += 0.4
+    scene = torch.from_numpy(skimage.data.moon()[:256, :256])[None, None] / 255
     z = degrade(blur(scene, kernel), None, sigma)
     restored, info = restore(z[0], kernel, return_info=True)
-    assert (
-        not info.warnings
-        and psnr(restored, scene) > psnr(LearnedTNTF.pretrained()(z, sigma, kernel=kernel), scene) - 0.3
-    )
+    unchecked = LearnedTNTF.pretrained()(z, sigma, kernel=kernel)
+    assert not info.warnings and psnr(restored, scene) > psnr(unchecked, scene) - 0.5

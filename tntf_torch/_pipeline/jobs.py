@@ -69,8 +69,8 @@ class Job(NamedTuple):
     """On the host: how the log variance varies across the picture, as `evaluate_waves` takes it."""
     without_stripes: Tensor | None = None
     """Like `pixels`, in floats, and solved in their place."""
-    levels: tuple[bool, ...] = ()
-    """The resolutions at which it is solved, from `plan_levels`."""
+    pyramid: tuple[bool, ...] = ()
+    """The resolutions at which it is solved, from `plan_pyramid`."""
 
     @property
     def source(self) -> Tensor:
@@ -91,7 +91,7 @@ class Job(NamedTuple):
             self.is_kernel_uncertain,
             self.may_reweight,
             self.clipped_at is None,
-            self.levels,
+            self.pyramid,
         )
         return form, steps, self.method, is_pointwise, self.floor is None
 

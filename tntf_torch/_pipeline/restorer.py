@@ -89,12 +89,9 @@ class Restorer:
 
     def _prepare(self, requests: Sequence[Request]) -> list[PreparedPicture]:
         values = sum(request.pixels.numel() for request in requests)
-        analysis_device, settings = (
-            devices.choose_measuring_device(self.device, values, self._batcher.capacity),
-            self.settings,
-        )
-        if analysis_device != self.device and settings.backend == "triton":
-            settings = replace(settings, backend="auto")
+        analysis_device = devices.choose_measuring_device(self.device, values, self._batcher.capacity)
+        has_left_gpu = analysis_device != self.device and self.settings.backend == "triton"
+        settings = replace(self.settings, backend="auto") if has_left_gpu else self.settings
         moved = [
             each._replace(
                 pixels=upload(each.pixels, analysis_device),

@@ -10,7 +10,7 @@ from ..._tensors.linear_maps import image_mean
 from ..._tensors.padding import mirror
 from ..convolution import Convolution
 from ..grid import Grid, follow_slope
-from ..kernels.pyramid import halve_kernels
+from ..kernels.sizes import shrink_kernels
 from ..measurements import Measurements
 from ..noise import noise_amplitude
 from ..steps.base import DataProblem, LeastSquaresStep
@@ -56,7 +56,7 @@ class ConvolutionModel(ForwardModel):
 
     def halve(self) -> ForwardModel:
         """The model of the picture at half its resolution."""
-        return self.map_kernels(halve_kernels)
+        return self.map_kernels(shrink_kernels)
 
     @property
     def batch_key(self) -> Hashable:

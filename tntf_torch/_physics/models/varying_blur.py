@@ -10,7 +10,7 @@ from ..._tensors.constants import move_setting
 from ..._tensors.host import to_device
 from ..convolution import Convolution
 from ..grid import Grid
-from ..kernels.pyramid import halve_kernels
+from ..kernels.sizes import shrink_kernels
 from ..measurements import Measurements
 from ..steps.base import LeastSquaresStep
 from ..steps.conjugate_gradients import ConjugateGradientStep
@@ -59,7 +59,7 @@ class VaryingBlur(ConvolutionModel):
         placements = self.placements and tuple(
             Placement(first // 2, (whole + 1) // 2, is_periodic) for first, whole, is_periodic in self.placements
         )
-        return replace(self, field=halve_kernels(self.field), placements=placements)
+        return replace(self, field=shrink_kernels(self.field), placements=placements)
 
     @property
     def batch_key(self) -> Hashable:

@@ -22,16 +22,16 @@ from ..._estimation.pixels.highlights import Optics
 from ..._estimation.pixels.scale import CUSTOMARY_RANGES, Scale, output_limits
 from ..._estimation.pixels.statistics import FAR
 from ..._networks.planner import MIN_TRAINED_SIGMA
-from ..._physics.kernels.pyramid import measure_widths
+from ..._physics.kernels.sizes import measure_widths
 from ..._physics.models import Identity
 from ..._tensors.dtypes import type_limits
 from ..._tensors.host import count_true, to_host, to_per_picture_tensor
 from ..._terms.weights import MIN_SIGMA
 from ..jobs import Job
 from ..settings import Settings
-from .levels import plan_levels
 from .model_errors import estimate_model_errors
 from .noise import PictureContext, check_fit, gather_kernels, scales_of, screen_and_measure
+from .pyramid import plan_pyramid
 from .screening import Screening
 
 # On a dark ground the brightest point sets the scale, up to this many times the noise.
@@ -190,7 +190,7 @@ def plan_jobs(screening: Screening, contexts: Sequence[PictureContext], settings
             clipped_at=stored_with_highlights().statistics()[row].peak if has_lights else None,
             by_place=measured[row].by_place,
             bias=measured[row].bias,
-            levels=plan_levels(context.kernel, noise) if is_multiscale else (),
+            pyramid=plan_pyramid(context.kernel, noise) if is_multiscale else (),
         )
         jobs.append(job)
     return jobs

@@ -1,6 +1,5 @@
 """From pictures, to the jobs that restore them: one for a photograph, and otherwise one for each channel."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -15,6 +14,7 @@ from ..._estimation.noise.algebra import as_luma_chroma_noise, select_noise, to_
 from ..._estimation.noise.model import NoiseModel
 from ..._estimation.pixels.mosaic import estimate_mosaic_noise, find_mosaic_periods
 from ..._estimation.pixels.photographs import are_photographs
+from ..._physics.kernels.sizes import shrink_kernels
 from ..._physics.models import Blur, ForwardModel, Identity, VaryingBlur
 from ..._physics.tone import ToneCurve
 from ..._tensors.dtypes import is_integer, stack_any_dtype, to_computable_dtype
@@ -161,18 +161,8 @@ def _add_jobs(screening: Screening, parts: Sequence[_Part], settings: Settings) 
         picture.findings.warnings.extend(warning.about(label) for warning in context.findings.warnings)
 
 
-def _shrink_kernel(kernel: Tensor, period: int) -> Tensor:
-    """The blur between the pixels of one plane of a mosaic. Each tap is shared among the nearest of those."""
-    for _ in range(2):
-        offsets = torch.arange(kernel.shape[2]).to(kernel) - kernel.shape[2] // 2
-        reach = math.ceil(offsets.abs().max() / period)
-        shares = 1 - (offsets / period - torch.arange(-reach, reach + 1).to(kernel)[:, None]).abs()
-        kernel = (shares.relu() @ kernel).mT
-    return kernel
-
-
 def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], period: int, settings: Settings) -> None:
-    contexts, shrink = [part.context for part in parts], partial(_shrink_kernel, period=period)
+    contexts, shrink = [part.context for part in parts], partial(shrink_kernels, factor=period)
     contexts = [each._replace(model=each.model.map_kernels(shrink), is_undersampled=True) for each in contexts]
     if period > 2 and isinstance(contexts[0].noise, str):
         contexts = [

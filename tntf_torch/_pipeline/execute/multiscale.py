@@ -36,12 +36,12 @@ def _halve_batch(batch: PieceBatch) -> PieceBatch:
     return PieceBatch(batch.jobs, batch.model.halve(), noise, z, valid, by_place)
 
 
-def solve_in_levels(solve: Callable[[PieceBatch], Tensor], batch: PieceBatch, levels: Sequence[bool]) -> Tensor:
-    """`levels` are from `plan_levels`."""
-    if not levels or min(batch.z.shape[2:]) < 2:
+def solve_coarse_to_fine(solve: Callable[[PieceBatch], Tensor], batch: PieceBatch, pyramid: Sequence[bool]) -> Tensor:
+    """`pyramid` is from `plan_pyramid`."""
+    if not pyramid or min(batch.z.shape[2:]) < 2:
         return solve(batch)
-    coarse = solve_in_levels(solve, _halve_batch(batch), levels[1:])
-    if not levels[0]:
+    coarse = solve_coarse_to_fine(solve, _halve_batch(batch), pyramid[1:])
+    if not pyramid[0]:
         return _enlarge(coarse, batch.z)
     fine = solve(batch)
     return fine + _enlarge(gaussian_smooth(coarse - _halve(fine), _CROSSOVER), fine)

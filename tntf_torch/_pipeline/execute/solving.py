@@ -26,7 +26,7 @@ from ..verify import result_check
 from ..verify.deblurring_check import choose_shares
 from ..verify.result_check import blur_result
 from .lights import separate_lights
-from .multiscale import solve_in_levels
+from .multiscale import solve_coarse_to_fine
 from .pieces import Piece, PieceBatch, load_batch
 from .points import smooth_background
 
@@ -64,7 +64,7 @@ def shipped_layer(
     return layer
 
 
-def _solve_level(batch: PieceBatch, layer: nn.Module) -> Tensor:
+def _call_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     (jobs, model, noise, z, *_), weights = batch, batch.data_weights
     first, kernel = jobs[0], model.kernel
 
@@ -86,8 +86,8 @@ def _solve_level(batch: PieceBatch, layer: nn.Module) -> Tensor:
 
 def _apply_layer(batch: PieceBatch, layer: nn.Module) -> Tensor:
     # A periodic picture of odd size has no half.
-    levels = () if layer.boundary == "circular" else batch.jobs[0].levels
-    return solve_in_levels(partial(_solve_level, layer=layer), batch, levels)
+    pyramid = () if layer.boundary == "circular" else batch.jobs[0].pyramid
+    return solve_coarse_to_fine(partial(_call_layer, layer=layer), batch, pyramid)
 
 
 def _solve_around_far_values(batch: PieceBatch, layer: nn.Module) -> Tensor:

@@ -61,7 +61,7 @@ def _record_faint_noise(random: Generator, scenes: Scenes, planes: int, kernel: 
 
 
 def _add_halo(random: Generator, kernel: Tensor) -> Tensor:
-    """As scattered light gives. Undoing it changes the picture widely and smoothly, which must not be taken for harm."""
+    """As scattered light gives. Undoing it changes much of the picture, and must not be taken for harm."""
     offsets, core = torch.arange(-_HALO_REACH, _HALO_REACH + 1.0).square(), pad_to_square(kernel)
     halo = (1 + (offsets[:, None] + offsets) / log_uniform(random, 3, 25) ** 2) ** -log_uniform(random, 1, 6)
     return torch.lerp(F.pad(core, [_HALO_REACH - len(core) // 2] * 4), halo / halo.sum(), random.uniform(0.1, 0.85))

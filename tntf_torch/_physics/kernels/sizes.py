@@ -1,9 +1,9 @@
-"""How wide a kernel is, and what it is at half the resolution."""
+"""How wide a kernel is, and what it is at a lower resolution."""
+
+import math
 
 import torch
 from torch import Tensor
-
-from .interpolation import cubic_weights
 
 
 def measure_widths(kernel: Tensor) -> list[float]:
@@ -20,11 +20,12 @@ def measure_core(kernel: Tensor) -> float:
     return max(measure_widths(kernel.square() / kernel.square().sum((2, 3), keepdim=True)))
 
 
-def halve_kernels(kernels: Tensor) -> Tensor:
-    """Along the last two axes, by cubic weights. The sum and the centre stay as they are."""
-    for size in kernels.shape[:-3:-1]:
-        reach = 0 if size == 1 else size // 4 + 2
+def shrink_kernels(kernels: Tensor, factor: int = 2) -> Tensor:
+    """The blur between pixels that lie `factor` apart. Each tap is shared among the nearest of those."""
+    for _ in range(2):
+        size = kernels.shape[-2]
+        reach = math.ceil(size // 2 / factor)
         sources = torch.arange(size, dtype=kernels.dtype, device=kernels.device) - size // 2
         targets = torch.arange(-reach, reach + 1, dtype=kernels.dtype, device=kernels.device)
-        kernels = (kernels @ cubic_weights((sources[:, None] / 2 - targets).abs())).mT
+        kernels = ((1 - (sources / factor - targets[:, None]).abs()).relu() @ kernels).mT
     return kernels
