@@ -6,7 +6,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.random import Generator
-from scipy import ndimage
+from scipy import ndimage, special
 from torch import Tensor
 
 from ...._estimation.kernel.windows import pad_to_square
@@ -28,7 +28,7 @@ _SIDE, _CPU = 160, torch.device("cpu")
 # Text and fine patterns look like ringing, and must not be taken for it.
 _SCENES = SCENES | {"pattern": 0.3, "drawing": 0.25, "texture": 0.15, "sky": 0.1}
 _PARTLY_BLURRED_SHARE, _WRONG_SHARE, _ROUGH_SHARE = 0.3, 0.12, 0.2
-_HALO_SHARE, _HALO_REACH = 0.2, 24
+_HALO_SHARE, _HALO_REACH, _BOLD_SHARE = 0.2, 24, 0.2
 _FAINT_NOISE_SHARE, _GRATING_SHARE, _STRIPED_SHARE, _LAMP_BLUR = 0.65, 0.12, 0.2, 20
 _COLOUR_SHARE, _TONE_CURVE_SHARE, _OUTLIER_SHARE, _RIPPLES_SHARE = 0.25, 0.2, 0.08, 0.02
 
@@ -44,6 +44,13 @@ def _record_any_noise(random: Generator, scenes: Scenes, planes: int, kernel: np
     return degrade_at_random(random, scenes, _SIDE, planes, HELD_OUT, kernel, _SCENES)[:2]
 
 
+def _embolden(random: Generator, scene: np.ndarray) -> np.ndarray:
+    """With its detail raised to full contrast. Blur hides most of that, so even a right result is unlike its input."""
+    fine, coarse = (ndimage.gaussian_filter(scene, random.uniform(*each), axes=(1, 2)) for each in ((0.3, 1), (3, 12)))
+    detail = (fine - coarse) / ((fine - coarse).std() + 1e-6) + random.uniform(-0.8, 0.8)
+    return special.expit(random.uniform(2, 8) * detail)
+
+
 def _record_faint_noise(random: Generator, scenes: Scenes, planes: int, kernel: np.ndarray) -> _Pair:
     """Strong noise hides ringing, so most harm is done to pictures like these. Some have lamps and a tone curve."""
     if random.random() < _GRATING_SHARE:
@@ -54,6 +61,7 @@ def _record_faint_noise(random: Generator, scenes: Scenes, planes: int, kernel: 
         light, gamma = _record_any_noise(random, scenes, planes, None)[1], 1
         light = light / max(1, float(light.max()))
     light = light.reshape(-1, _SIDE, _SIDE)
+    light = _embolden(random, light) if random.random() < _BOLD_SHARE else light
     light = add_stripes(random, light) if random.random() < _STRIPED_SHARE else light
     blurred, scene = (each.clip(0, 1) ** (1 / gamma) for each in (ndimage.convolve(light, kernel[None]), light))
     picture = np.where(blurred < 1, random.normal(blurred, log_uniform(random, 0.002, 0.03)), 1).clip(0, 1)
