@@ -63,9 +63,13 @@ def variance_at(brightness: Tensor, levels: Tensor, variances: Tensor) -> Tensor
     return interpolate(brightness, levels, variances) + slope * (brightness - levels[..., -1]).relu()
 
 
+def weigh_bands(frequencies: Tensor) -> Tensor:
+    """(n, bands): the weights that read a spectrum at these frequencies, between its own `FREQUENCIES`."""
+    identity = torch.eye(len(FREQUENCIES), dtype=frequencies.dtype, device=frequencies.device)
+    return interpolate(frequencies[:, None], constant(FREQUENCIES, frequencies), identity)
+
+
 def noise_amplitude(spectrum: Tensor, grid: Grid) -> Tensor:
     """The noise's amplitude over σ at each frequency of the grid, from its (B, C, n, n) power over σ²."""
-    knots = constant(FREQUENCIES, spectrum)
-    identity = torch.eye(len(FREQUENCIES), dtype=spectrum.dtype, device=spectrum.device)
-    down, across = (interpolate(each.abs()[:, None], knots, identity) for each in grid.frequencies(spectrum))
+    down, across = (weigh_bands(each.abs()) for each in grid.frequencies(spectrum))
     return (down @ spectrum.clamp(_WEAKEST, _STRONGEST).log() @ across.T / 2).exp()

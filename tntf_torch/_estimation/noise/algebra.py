@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._physics import colour
-from ..._physics.noise import FREQUENCIES, equivalent_white_power, interpolate, mean_power
+from ..._physics.noise import FREQUENCIES, equivalent_white_power, mean_power, weigh_bands
 from ..._tensors.constants import constant
 from ..._tensors.host import to_device
 from .model import NoiseModel
@@ -54,8 +54,7 @@ def halve_noise(model: NoiseModel) -> NoiseModel:
     """The model of the picture at half its resolution."""
     if model.spectrum is None:
         return amplify_noise(model, 0.5)
-    knots = constant(FREQUENCIES, model.spectrum)
-    weights = interpolate(knots[:, None] / 2, knots, torch.eye(len(knots), dtype=knots.dtype, device=knots.device))
+    weights = weigh_bands(constant(FREQUENCIES, model.spectrum) / 2)
     powers = weights @ model.spectrum @ weights.T
     variances = model.variances * mean_power(powers)[..., 0] / 4
     return NoiseModel._of(model.levels, variances, powers / mean_power(powers), luma_chroma=model.luma_chroma)

@@ -8,7 +8,7 @@ _BYTES_PER_VALUE = 1024
 _CPU_VALUES = 2**20
 # Measuring and finishing a whole picture needs this many times less memory for a value than solving does.
 _ROOM_FOR_MEASURING = 32
-# Measuring takes thousands of operations. Up to this many values, the host does each in less time than a launch takes.
+# Measuring takes thousands of operations. Up to this many values, each should cost the host less than a launch.
 _MOST_HOST_VALUES = 2**16
 # The CPU allocator, cuFFT, cuBLAS, cuDNN and MPS raise plain RuntimeErrors. cuDNN finds no way when it has no room.
 _OUT_OF_MEMORY = (

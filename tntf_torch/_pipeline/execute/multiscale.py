@@ -27,10 +27,11 @@ def _enlarge(x: Tensor, like: Tensor) -> Tensor:
 
 def _halve_batch(batch: PieceBatch) -> PieceBatch:
     assert isinstance(batch.model, ConvolutionModel)
-    z, valid = _halve(batch.z), batch.valid
-    if valid is not None:
-        shares = _halve(valid)
-        z, valid = _halve(batch.z * valid) / shares.clamp_min(0.25), (shares > 0).to(z)
+    if batch.valid is None:
+        z, valid = _halve(batch.z), None
+    else:
+        shares = _halve(batch.valid)
+        z, valid = _halve(batch.z * batch.valid) / shares.clamp_min(0.25), (shares > 0).to(batch.z)
     by_place = None if batch.by_place is None else _halve(batch.by_place)
     noise = amplify_noise(halve_noise(batch.noise), _CAUTION)
     return PieceBatch(batch.jobs, batch.model.halve(), noise, z, valid, by_place)
