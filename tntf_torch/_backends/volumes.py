@@ -29,7 +29,7 @@ class _Ascend(torch.autograd.Function):
     def forward(ctx: Any, backend: "FusedVolumes", x: Tensor, s: Tensor, step: Tensor) -> Tensor:
         ctx.backend, t = backend, s.new_empty(s.shape)
         ctx.save_for_backward(x, step)
-        launcher(backend.engine, "volumes").ascend(t, x, s, step, None, VOLUME_BANK.taps)
+        launcher(backend.engine, "volumes").ascend(t, x, s, step, None)
         return t
 
     @staticmethod
@@ -45,7 +45,7 @@ class _Descend(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, backend: "FusedVolumes", w: Tensor, s: Tensor, step: Tensor) -> Tensor:
         ctx.backend, v = backend, w.new_empty(w.shape)
-        launcher(backend.engine, "volumes").descend(v, w, s, step, VOLUME_BANK.taps)
+        launcher(backend.engine, "volumes").descend(v, w, s, step)
         ctx.save_for_backward(w, v, step)
         return v
 
@@ -112,9 +112,7 @@ class FusedVolumes(Conv):
             return s, self.descend(ascent.w, s, gamma)
         self._check(gamma)
         s = ascent.s if self.may_overwrite and ascent.s.is_contiguous() else ascent.s.new_empty(ascent.s.shape)
-        launcher(self.engine, "volumes").ascend(
-            s, ascent.extrapolate(), ascent.s, ascent.delta, weights, VOLUME_BANK.taps
-        )
+        launcher(self.engine, "volumes").ascend(s, ascent.extrapolate(), ascent.s, ascent.delta, weights)
         return s, self.descend(ascent.w, s, gamma)
 
     def fourier_step(self, v: Tensor, z: Tensor, kernel: Tensor, step: Tensor, reblur: bool) -> list[Tensor]:

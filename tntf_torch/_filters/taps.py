@@ -55,6 +55,10 @@ VOLUME_DIFFERENCES = np.pad(_CORNERS[[4, 2, 1]] - _CORNERS[0], ((0, 0), (1, 0), 
 _SECOND_ORDER = [sum(orders) == 2 for orders in product(range(3), repeat=3)]
 # Scaled so that the bank's norm is just below 1.
 VOLUME = np.concatenate([0.285 * VOLUME_DIFFERENCES, 0.79 * NAMED_BANKS[3]["dct"][_SECOND_ORDER]])
+# Each is the outer product of a 3×3 filter between the rows and three taps along them, which here have a norm of 1.
+_STRONGEST_ROWS = np.array([max(taps.reshape(9, 3), key=np.linalg.norm) for taps in VOLUME])
+VOLUME_ALONG_ROWS = _STRONGEST_ROWS / np.linalg.norm(_STRONGEST_ROWS, axis=1, keepdims=True)
+VOLUME_BETWEEN_ROWS = np.einsum("bzyx,bx->bzy", VOLUME, VOLUME_ALONG_ROWS)
 
 Taps = tuple[Any, ...]
 

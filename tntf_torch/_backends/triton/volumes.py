@@ -1,17 +1,14 @@
-"""A bank of 3×3×3 filters on periodic volumes, with the calls of `numba/volumes.py`. A program owns a run of voxels."""
+"""The nine 3×3×3 filters on periodic volumes, with the calls of `numba/volumes.py`. A program owns a run of voxels."""
 
-from functools import cache
-
-import numpy as np
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._filters.taps import Taps
+from ..._filters.taps import VOLUME
 from .launch import launch_kernel
 from .layout import move
 
-_VOXELS = 256
+_VOXELS, _TAPS = 256, tuple(VOLUME.ravel().tolist())
 _SIZES = ["depth", "height", "width"]
 
 
@@ -110,21 +107,16 @@ def descend_volume(
     tl.store(v + offsets, tl.load(w + offsets) - tl.load(step + volume) * total, owned)
 
 
-@cache
-def _flatten(taps: Taps) -> tuple[float, ...]:
-    return tuple(np.ravel(taps).tolist())
-
-
-def _run(kernel: object, like: Tensor, taps: Taps, *tensors: Tensor, **flags: bool) -> None:
+def _run(kernel: object, like: Tensor, *tensors: Tensor, **flags: bool) -> None:
     programs = like.shape[:2].numel() * -(like.shape[2:].numel() // -_VOXELS)
-    constants = {"TAPS": _flatten(taps), "BANDS": len(taps), "VOXELS": _VOXELS, "num_warps": 8}
+    constants = {"TAPS": _TAPS, "BANDS": len(VOLUME), "VOXELS": _VOXELS, "num_warps": 8}
     launch_kernel(kernel, programs, *(each.contiguous() for each in tensors), *like.shape[2:], **constants, **flags)
 
 
-def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor, bounds: Tensor | None, taps: Taps) -> None:
+def ascend(t: Tensor, x: Tensor, s: Tensor, step: Tensor, bounds: Tensor | None) -> None:
     clips, bounds = bounds is not None, s if bounds is None else bounds
-    _run(ascend_volume, x, taps, t, x, s, step, bounds, CLIPS=clips, HALVED=bounds.shape != s.shape)
+    _run(ascend_volume, x, t, x, s, step, bounds, CLIPS=clips, HALVED=bounds.shape != s.shape)
 
 
-def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor, taps: Taps) -> None:
-    _run(descend_volume, w, taps, v, w, s, step)
+def descend(v: Tensor, w: Tensor, s: Tensor, step: Tensor) -> None:
+    _run(descend_volume, w, v, w, s, step)
