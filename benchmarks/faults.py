@@ -149,9 +149,8 @@ def draw_small_print(random: Generator, scenes: Scenes) -> Case:
     return Case(_add_noise(random, truth, 0.005, 0.04), truth)
 
 
-def draw_wide_mosaic(random: Generator, scenes: Scenes) -> Case:
-    """Quad Bayer or X-Trans."""
-    rows = ("0011 0011 1122 1122", "110112 112110 201021 112110 110112 021201")[random.integers(2)].split()
+def draw_mosaic(random: Generator, scenes: Scenes, patterns: tuple[str, ...]) -> Case:
+    rows = patterns[random.integers(len(patterns))].split()
     colours = np.array([list(map(int, row)) for row in rows])[*np.indices((SIDE, SIDE)) % len(rows)][None]
     truth = np.take_along_axis(_draw_photograph(random, scenes, 3), colours, 0) * np.array([0.6, 1, 0.5])[colours]
     return Case(_add_noise(random, truth, 0.01, 0.08), truth)
@@ -378,7 +377,8 @@ FAULTS: dict[str, Draw] = {
     "blurred particles": draw_blurred_particles,
     "grid of spots": draw_grid_of_spots,
     "small print": draw_small_print,
-    "wide mosaic": draw_wide_mosaic,
+    "raw mosaic": partial(draw_mosaic, patterns=("01 12",)),
+    "wide mosaic": partial(draw_mosaic, patterns=("0011 0011 1122 1122", "110112 112110 201021 112110 110112 021201")),
     "single photons": draw_single_photons,
     "few counts": draw_counts,
     "few counts, blurred": draw_blurred_counts,

@@ -14,6 +14,7 @@ from scipy import ndimage, stats
 
 from tntf_torch import LearnedTNTF, NoiseModel, RestorationWarning, load_kernel, restore
 from tntf_torch._estimation.noise.algebra import clamp_growth
+from tntf_torch._estimation.noise.mosaic import estimate_mosaic_noise
 from tntf_torch._estimation.pixels.impulses import find_impulses
 from tntf_torch._pipeline.analyse import noise as measuring
 from tntf_torch._pipeline.execute import solving
@@ -424,6 +425,24 @@ def test_a_mosaic_keeps_its_colours(random, filters, kernel, least):
 
     picture = sample(COLOUR if kernel is None else blur(COLOUR)) + random.normal(0, 0.02, GREY.shape)
     assert gain(picture, sample(COLOUR), kernel=kernel) > least
+
+
+@pytest.mark.parametrize("filters", [BAYER, X_TRANS], ids=["Bayer", "X-Trans"])
+def test_the_noise_of_a_mosaic_is_told_from_its_aliased_detail(random, filters):
+    detail = ndimage.gaussian_filter(random.normal(size=(240, 240)), 1)
+    light = 0.6 * np.exp(0.7 * detail) * np.linspace(100, 2000, 240)
+    scene = light * np.array([0.6, 1, 0.5])[filters[*np.indices(light.shape) % len(filters)]]
+    picture = random.poisson(scene) + random.normal(0, 4, scene.shape)
+    (found,) = estimate_mosaic_noise(torch.from_numpy(picture)[None, None], None, len(filters))
+    levels = torch.tensor([[[[100.0, 600.0]]]], dtype=torch.float64)
+    assert found.variance(levels).flatten().tolist() == pytest.approx([116, 616], rel=0.25)
+    assert gain(picture, scene) > -0.1
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan])
+def test_a_mosaic_with_nothing_to_measure_has_no_noise(value):
+    (found,) = estimate_mosaic_noise(torch.full((1, 1, 60, 60), value), None, 2)
+    assert not found.variances.any()
 
 
 def test_the_stars_of_a_mosaic_are_not_taken_for_faults(random):

@@ -46,9 +46,11 @@ def compress(scratch: Tensor, code: Tensor, relative_sigma: Tensor | None, limit
     """
     if relative_sigma is not None:
         scratch = scratch.div_(relative_sigma) if may_overwrite(scratch, relative_sigma) else scratch / relative_sigma
-    squares = torch.addcmul(scratch.new_ones(()), scratch, scratch, value=0.25)
+    squares = torch.addcmul(scratch.new_zeros(()), scratch, scratch, value=0.25)
     if limit < math.inf:
-        squares = torch.addcmul(squares, squares - 1, squares - 1, value=16 / limit**4)
+        out = squares if may_overwrite(squares) else None
+        squares = torch.addcmul(squares, squares, squares, value=16 / limit**4, out=out)
+    squares = squares.add_(1)
     if may_overwrite(scratch, code):
         return torch.addcmul(code, scratch, squares.rsqrt_().sqrt_(), out=scratch)
     return torch.addcmul(code, scratch, squares.rsqrt().sqrt())

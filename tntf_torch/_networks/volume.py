@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._filters.groups import VOLUME_BANK
 from .._tensors.modes import needs_grad
-from .blocks import MOST_LOG_THRESHOLD, UNIT_THRESHOLD, add_into, compress
+from .blocks import MOST_LOG_THRESHOLD, UNIT_THRESHOLD, add_into, compress, may_overwrite
 from .joint import FEATURE_LIMIT
 
 STEPS, STEPS_PER_STAGE = 20, 2
@@ -116,6 +116,17 @@ class VolumeStage(nn.Module):
                 head.weight *= 0.1
                 head.bias.zero_()
 
+    def _read(self, cells: Tensor, moved: Tensor, noise: Tensor) -> Tensor:
+        mean = cells.mean(1, keepdim=True)
+        views = torch.cat([cells - mean, *_list_subvoxels(moved), mean / 8, noise * (mean / noise).asinh()], 1)
+        return self.stem((views.div_(noise) if may_overwrite(views, noise) else views / noise).flatten(2).mT)
+
+    def _add_coarse_features(self, x: Tensor) -> Tensor:
+        blocks = _split_blocks(x)
+        means = blocks.sum(2).sum(3).sum(4) / _SUBVOXELS  # One axis at a time is twice as fast.
+        coarse = self.up(self.coarse(self.down(means)).relu_())
+        return add_into(blocks, coarse[:, :, None, :, None, :, None]).view_as(x)
+
     def forward(
         self, u: Tensor, v: Tensor, noise: Tensor, code: Tensor, context: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,19 +135,14 @@ class VolumeStage(nn.Module):
         u and v are (B, 1, D, H, W) after and before the data step, with the darkest level at 0. `noise` is its size at
         half resolution, where `context` has `CONTEXT_MAPS` channels. The sides are multiples of 4.
         """
+        # Few temporaries are alive at once, or the heap would grow and shrink in each stage, and page faults are slow.
         cells = torch.cat(_list_subvoxels(u), 1)
-        mean = cells.mean(1, keepdim=True)
-        views = torch.cat([cells - mean, *_list_subvoxels(u - v), mean / 8, noise * (mean / noise).asinh()], 1) / noise
-        x = compress(self.stem(views.flatten(2).mT), code[:, None], None, FEATURE_LIMIT)
+        x = compress(self._read(cells, u - v, noise), code[:, None], None, FEATURE_LIMIT)
         x = add_into(x, self.context(context.flatten(2).mT)).unflatten(1, cells.shape[2:])
         x = x if memory is None else add_into(x, memory, self.retention)
-        x = add_into(self.mix(self.before(x).relu_()), x)
-        blocks = _split_blocks(x)
-        means = blocks.sum(2).sum(3).sum(4) / _SUBVOXELS  # One axis at a time is twice as fast.
-        coarse = self.up(self.coarse(self.down(means)).relu_())
-        x = (blocks + coarse[:, :, None, :, None, :, None]).view_as(x)
+        x = self._add_coarse_features(add_into(self.mix(self.before(x).relu_()), x))
         logarithms, added, scaled = _apply_heads((self.thresholds, self.added, self.scaled), x, self.after(x).relu_())
-        thresholds = torch.add((UNIT_THRESHOLD * noise).log(), logarithms.clamp_max(MOST_LOG_THRESHOLD)).exp_()
+        thresholds = add_into(logarithms.clamp_max(MOST_LOG_THRESHOLD), (UNIT_THRESHOLD * noise).log()).exp_()
         correction = (added * (_ADDED_GAIN * noise)).addcmul_(cells, scaled.tanh(), value=_SCALED_GAIN)
         return thresholds, _shuffle(correction), x
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._tensors.complex import power
 from ..._tensors.constants import constant
 from ..._tensors.dtypes import precise_dtype
-from ..._tensors.host import to_device, to_host
+from ..._tensors.host import to_device
 from ..noise.blocks import cut_squares
 
 # Bayer's pattern repeats every 2 pixels, quad Bayer every 4, and X-Trans every 6. A block's side is a multiple of each.
@@ -26,11 +26,9 @@ _LEAST_COHERENCE, _LEAST_EXCESS = 0.1, 1.0
 _EXPLAINED_SHARE = 0.98
 # A shift by a long period may match this many times worse than a longer shift does.
 _MOST_MISFIT = 1.3
-# The noise is measured on patches of at least this side, at up to this many places along each axis.
-_PATCH, _PATCHES = 6, 64
 
 
-def _sample_squares(images: Tensor, invalid: Tensor | None, side: int, step: int, most: int) -> Tensor:
+def sample_squares(images: Tensor, invalid: Tensor | None, side: int, step: int, most: int) -> Tensor:
     """(B, N, side, side) floats from (B, 1, H, W), with NaN where invalid. They start at multiples of `step`."""
     counts = [(size - side) // step + 1 for size in images.shape[2:]]
     starts = (step * np.linspace(0, count - 1, min(count, most)).astype(int) for count in counts)
@@ -73,7 +71,7 @@ def find_mosaic_periods(images: Tensor, invalid: Tensor | None) -> Tensor:
     """(B,), for (B, 1, H, W) pictures: after how many pixels they repeat, both down and across. 1 is no mosaic."""
     if min(images.shape[2:]) < _TILE:
         return images.new_ones(len(images), dtype=torch.long)
-    tiles = _sample_squares(images, invalid, _TILE, _TILE // 2, _TILES)
+    tiles = sample_squares(images, invalid, _TILE, _TILE // 2, _TILES)
     spectra = _transform_blocks(tiles)
     excess = _measure_excess(spectra)
     waves = (_measure_coherence(spectra) - _LEAST_COHERENCE).relu() * excess.relu()
@@ -85,14 +83,3 @@ def find_mosaic_periods(images: Tensor, invalid: Tensor | None) -> Tensor:
     fits[:, 1:] &= _match_shifts(tiles)[:, constant(_PERIODS[1:], fits.long())]
     # A pattern that no period explains is part of the scene.
     return constant(_PERIODS, explained).where(fits, _BLOCK).amin(1).where(is_mosaic & fits.any(1), 1).long()
-
-
-def estimate_mosaic_noise(images: Tensor, invalid: Tensor | None, period: int) -> list[float]:
-    """The white σ of each picture: the least deviation, in any direction, of patches that hold the same colours.
-
-    The planes of a long period cannot show it, since in them the scene's detail is aliased and looks like noise.
-    """
-    (patches,) = to_host(_sample_squares(images, invalid, period * math.ceil(_PATCH / period), period, _PATCHES))
-    whole = [each[each.isfinite().all(1)].double() for each in patches.flatten(2)]
-    variances = [torch.linalg.eigvalsh(each.T.cov())[0] if len(each) > 1 else 0 for each in whole]
-    return [math.sqrt(max(variance, 0)) for variance in variances]

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..noise.model import NoiseModel
+from ..noise.regression import fit_variances
 
 # The noise is measured at these quantiles of the brightness, which crowd towards the few bright voxels.
 _EDGES = (0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1)
@@ -125,18 +126,6 @@ def _measure_coarse_excess(blocks: Tensor, is_dark: Tensor) -> float:
     return _average_squares(coarse) / _average_squares(fine) if len(coarse) >= _LEAST_VALUES and fine.any() else 1.0
 
 
-def _fit_line(heights: np.ndarray, variances: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """Its value at 0 and its slope, neither negative, by the relative errors of the variances."""
-    from scipy.optimize import nnls  # Slow to import.
-
-    terms, expected = np.stack([np.ones_like(heights), heights], 1), np.full_like(variances, variances.mean())
-    for _ in range(_ROUNDS):
-        weights = counts**0.25 / (expected + 1e-3 * variances.mean())
-        line = nnls(terms * weights[:, None], variances * weights)[0]
-        expected = terms @ line
-    return float(line[0]), float(line[1])
-
-
 def measure_volume(
     blocks: Tensor, *, without_far_values: bool = False, may_invert: bool = False
 ) -> VolumeStatistics | None:
@@ -164,7 +153,9 @@ def measure_volume(
     excess = _measure_coarse_excess(blocks, means <= median)
     # The frequencies that the kernel passes are lower still, and there the noise is about as much stronger again.
     is_correlated = excess > _CHANCE_EXCESS
-    base, slope = ((excess**2 if is_correlated else 1) * each for each in _fit_line(*np.array(rows).T))
+    heights, variances, counts = np.array(rows).T
+    line = fit_variances(np.stack([np.ones_like(heights), heights], 1), variances, counts)
+    base, slope = ((excess**2 if is_correlated else 1) * each for each in line)
     range_and_noise = median - dark, contrast, peak - dark, base * contrast**2, slope * contrast
     whole = VolumeStatistics(dark + lowest, *range_and_noise, lowest, is_correlated).allow_for_model_error()
     reach = max(_PAST_HUNDREDTH * (bright - dark), _LEAST_REACH * whole.dark_variance**0.5)

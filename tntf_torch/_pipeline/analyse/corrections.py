@@ -50,10 +50,12 @@ def _remove_stripes(screening: Screening, strengths: Tensor, contexts: Sequence[
 def _stabilise_context(context: PictureContext, curve: Stabiliser, peak: float) -> PictureContext:
     name = "logarithm" if curve.power == 1 else "square root"
     context.findings.notes.append(f"its noise grows so with the signal that its {name} is measured and solved")
-    if not isinstance(context.noise, NoiseModel):
-        return context
     levels = curve.stored(torch.linspace(0, float(curve.light(torch.tensor(peak))), _LEVELS, dtype=torch.float64))
-    return context._replace(noise=map_noise(context.noise, levels, curve.light))
+    if context.most_noise is not None:
+        return context._replace(most_noise=map_noise(context.most_noise, levels, curve.light))
+    if isinstance(context.noise, NoiseModel):
+        return context._replace(noise=map_noise(context.noise, levels, curve.light))
+    return context
 
 
 def _plan_stabilised(screening: Screening, contexts: Sequence[PictureContext], settings: Settings) -> list[Job]:

@@ -46,6 +46,8 @@ class PictureContext(NamedTuple):
     """Whether to err on the high side, as the kernel search needs."""
     is_undersampled: bool = False
     """Whether a star may be as small as a hot pixel, as in a plane of a mosaic."""
+    most_noise: NoiseModel | None = None
+    """A bound on the measured noise: for such a plane, what the whole mosaic shows."""
     curve: ToneCurve | None = None
     """What turns its values into the light that was blurred."""
 
@@ -91,7 +93,7 @@ def _check_noise(
     luma_chroma, noises = noises[0].model.luma_chroma, []
     for context, (fitted, by_place, harm, bias, is_texture) in zip(contexts, checked, strict=True):
         model = NoiseModel(*fitted.tables(), luma_chroma=luma_chroma)
-        may_harm = harm > _MOST_HARM and context.kernel is None
+        may_harm = harm > _MOST_HARM and context.kernel is None and context.most_noise is None
         model = amplify_noise(model, _CAUTION) if may_harm else model
         if may_harm or is_texture:
             context.findings.warn(
@@ -143,12 +145,22 @@ def _mask_outliers_and_measure(screening: Screening, contexts: Sequence[PictureC
     return noises
 
 
+def _limit_noise(noise: MeasuredNoise, most: NoiseModel | None) -> MeasuredNoise:
+    """Detail only adds to either estimate, so the lower one is the better."""
+    if most is None:
+        return noise
+    levels = noise.model.levels
+    variances = noise.model.variances.minimum(most.variance(levels[:, :, None])[:, :, 0])
+    return noise._replace(model=NoiseModel(levels, variances), by_place=None)
+
+
 def screen_and_measure(
     screening: Screening, contexts: Sequence[PictureContext], check_on: str | None = None
 ) -> list[MeasuredNoise]:
     """Leaves out faults, and measures the rest. Given a back end, it closes the loop on that."""
     noises = _mask_outliers_and_measure(screening, contexts)
     noises = noises if check_on is None else _check_noise(screening, contexts, noises, check_on)
+    noises = [_limit_noise(noise, context.most_noise) for noise, context in zip(noises, contexts, strict=True)]
     for context, noise in zip(contexts, noises, strict=True):
         by_place = ", varying with the place" * (noise.by_place is not None)
         context.findings.notes.append(f"noise: {describe_noise(noise.model)}{by_place}")

@@ -10,9 +10,16 @@ from torch import Tensor
 
 from ..._backends.shortcuts import try_shortcut
 from ..._checks import check_broadcast
-from ..._estimation.noise.algebra import as_luma_chroma_noise, select_noise, to_channel_noise, white_noise_model
+from ..._estimation.noise.algebra import (
+    as_luma_chroma_noise,
+    select_noise,
+    to_channel_noise,
+    typical_sigma,
+    white_noise_model,
+)
 from ..._estimation.noise.model import NoiseModel
-from ..._estimation.pixels.mosaic import estimate_mosaic_noise, find_mosaic_periods
+from ..._estimation.noise.mosaic import estimate_mosaic_noise
+from ..._estimation.pixels.mosaic import find_mosaic_periods
 from ..._estimation.pixels.photographs import are_photographs
 from ..._physics.kernels.sizes import shrink_kernels
 from ..._physics.models import Blur, ForwardModel, Identity, VaryingBlur
@@ -164,10 +171,14 @@ def _add_jobs(screening: Screening, parts: Sequence[_Part], settings: Settings) 
 def _add_mosaic_jobs(whole: Screening, parts: Sequence[_Part], period: int, settings: Settings) -> None:
     contexts, shrink = [part.context for part in parts], partial(shrink_kernels, factor=period)
     contexts = [each._replace(model=each.model.map_kernels(shrink), is_undersampled=True) for each in contexts]
-    if period > 2 and isinstance(contexts[0].noise, str):
+    if isinstance(contexts[0].noise, str):
+        noises = estimate_mosaic_noise(whole.values, whole.invalid, period)
+        # The planes of a longer period hold too little to be measured themselves.
         contexts = [
-            each._replace(noise=white_noise_model(sigma), sigma=sigma / each.nominal)
-            for each, sigma in zip(contexts, estimate_mosaic_noise(whole.values, whole.invalid, period), strict=True)
+            each._replace(most_noise=noise)
+            if period == 2
+            else each._replace(noise=noise, sigma=typical_sigma(noise) / each.nominal)
+            for each, noise in zip(contexts, noises, strict=True)
         ]
     parts = [part._replace(context=context) for part, context in zip(parts, contexts, strict=True)]
     for part in parts:
