@@ -445,6 +445,21 @@ def test_a_mosaic_with_nothing_to_measure_has_no_noise(value):
     assert not found.variances.any()
 
 
+def test_a_faint_trace_of_a_mosaic_does_not_hide_correlated_noise(random):
+    trace = 0.001 * (-1) ** np.add(*np.indices(GREY.shape))
+    noise = 0.15 * ndimage.gaussian_filter(random.normal(size=GREY.shape), 0.8)
+    assert gain(blur(GREY) + trace + noise, blur(GREY)) > 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_coloured_spots_on_a_flat_ground_are_not_taken_for_noise(seed):
+    random, scene = np.random.default_rng(seed), np.zeros((128, 128, 3))
+    scene[*random.integers(128, size=(2, 3))] = random.uniform(0.1, 1, (3, 3))
+    scene = ndimage.gaussian_filter(scene, (1.5, 1.5, 0))
+    picture = (30 * scene / scene.max()).round() / 255
+    assert np.abs(restore(picture) - picture).max() < 1.5 / 255
+
+
 def test_the_stars_of_a_mosaic_are_not_taken_for_faults(random):
     stars = np.zeros(GREY.shape)
     stars[*random.integers(160, size=(2, 30))] = 50

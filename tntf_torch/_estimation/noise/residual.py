@@ -18,6 +18,8 @@ from .fit import FittedNoise
 _PATCH = 4
 # The pixels of this many blocks are enough to show a texture that fills the picture.
 _MOST_PATCHES = 36
+# A level that no block shows gets the energy of the busiest, which counts for this share of a block.
+_UNSEEN = 1e-3
 
 
 class BlockSample(NamedTuple):
@@ -96,3 +98,10 @@ def describe_residual(sample: BlockSample, smoothed: Tensor, first: FittedNoise)
     patches, log_spectrum = _choose_patches(noisy, removed, valid, faintest), first.spectrum.flatten(2).log()
     inputs = NoiseEvidence(torch.cat(features, 3), patches, expected, log_spectrum, shares, places, valid)
     return Evidence(inputs, seen.reference, (NEGLIGIBLE * seen.contrast) ** 2 / seen.reference, faintest.flatten())
+
+
+def measure_energy_by_level(evidence: NoiseEvidence) -> Tensor:
+    """(B, P, knots, BANDS, BANDS), over the reference: the most that the pixels at each level can have in each cell."""
+    energies, shares = (3 * evidence.features[..., : BANDS**2]).exp(), evidence.shares * evidence.valid[..., None]
+    sums = shares.mT[:, None] @ energies + _UNSEEN * energies.amax(2, keepdim=True)
+    return (sums / (shares.square().sum(1) + _UNSEEN)[:, None, :, None]).unflatten(3, (BANDS, BANDS))

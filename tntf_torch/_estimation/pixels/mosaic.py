@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._tensors.complex import power
 from ..._tensors.constants import constant
 from ..._tensors.dtypes import precise_dtype
-from ..._tensors.host import to_device
+from ..._tensors.host import median_along, to_device
 from ..noise.blocks import cut_squares
 
 # Bayer's pattern repeats every 2 pixels, quad Bayer every 4, and X-Trans every 6. A block's side is a multiple of each.
@@ -43,12 +43,15 @@ def _transform_blocks(tiles: Tensor) -> Tensor:
     return torch.fft.fft2(bends.unflatten(2, (_BLOCKS, -1)).unflatten(4, (_BLOCKS, -1)).transpose(3, 4))
 
 
-def _measure_excess(spectra: Tensor) -> Tensor:
-    """(B, side, side): how far the mean log power stands above that on either side, both down and across."""
+def _measure_excess(spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, side, side): how far the mean log power stands above that on either side, and above the picture's median."""
     sizes = spectra.abs().flatten(1, 3)
     powers = 2 * (sizes + 0.01 * sizes.mean((2, 3), keepdim=True) + 1e-30).log().mean(1)
     down, across = ((powers.roll(1, axis) + powers.roll(-1, axis)) / 2 for axis in (1, 2))
-    return powers - down.maximum(across)
+    bends = 1 - (2 * math.pi / _BLOCK * torch.arange(_BLOCK, device=powers.device)).cos()
+    before_laplacian = powers - 2 * (bends[:, None] + bends).log()
+    medians = median_along(before_laplacian.flatten(1), 1).view(-1, 1, 1)
+    return powers - down.maximum(across), before_laplacian - medians
 
 
 def _measure_coherence(spectra: Tensor) -> Tensor:
@@ -73,9 +76,10 @@ def find_mosaic_periods(images: Tensor, invalid: Tensor | None) -> Tensor:
         return images.new_ones(len(images), dtype=torch.long)
     tiles = sample_squares(images, invalid, _TILE, _TILE // 2, _TILES)
     spectra = _transform_blocks(tiles)
-    excess = _measure_excess(spectra)
+    excess, height = _measure_excess(spectra)
     waves = (_measure_coherence(spectra) - _LEAST_COHERENCE).relu() * excess.relu()
-    is_clear = (waves > 0) & (excess > _LEAST_EXCESS)
+    # Demosaicing leaves faint waves too, which stand out only because it leaves little else at their frequencies.
+    is_clear = (waves > 0) & (excess.minimum(height) > _LEAST_EXCESS)
     # Stripes repeat along one axis alone.
     is_mosaic = is_clear[:, 1:, 1:].flatten(1).any(1) | (is_clear[:, 0, 1:].any(1) & is_clear[:, 1:, 0].any(1))
     explained = torch.stack([waves[:, :: _BLOCK // n, :: _BLOCK // n].sum((1, 2)) for n in _PERIODS], 1)

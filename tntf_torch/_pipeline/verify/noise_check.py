@@ -9,8 +9,9 @@ from torch import Tensor
 from ..._estimation.noise.blocks import FAINTEST, NEGLIGIBLE, fill_mean_cell
 from ..._estimation.noise.clipping import ClippingBias, describe_clipping, measure_clipped_share
 from ..._estimation.noise.fit import FittedNoise, shrink_to_mean
-from ..._estimation.noise.residual import BlockSample, describe_residual, split_into_blocks
+from ..._estimation.noise.residual import BlockSample, describe_residual, measure_energy_by_level
 from ..._estimation.pixels.scale import Scale
+from ..._networks.estimation.noise import BANDS
 from ..._networks.estimation.noise_check import ClippingBiasNetwork, NoiseCorrection
 from ..._networks.shipped import load_noise_check_network
 from ..._physics.noise import mean_power
@@ -26,6 +27,8 @@ _LEAST_CLIPPED = 0.005
 _CHANCE_BIAS = 0.05
 # Above these log odds, what looks like noise is taken for texture. It is rarer in use than it was in the fitting.
 _TEXTURE_ODDS = 1.0
+# A few blocks may show this many times less than the noise, and the spectrum is rough below this share of its mean.
+_CHANCE_ENERGY, _WEAKEST_CELL = 1.5, 0.05
 
 
 class CheckedNoise(NamedTuple):
@@ -66,6 +69,17 @@ def _correct(first: FittedNoise, correction: NoiseCorrection, faintest: Tensor, 
     return FittedNoise(first.levels, variances, spectrum)
 
 
+def _sum_from_each_band(cells: Tensor) -> Tensor:
+    """(..., BANDS − 1): the sums over the cells that are at least so fine, both down and across."""
+    return torch.stack([cells[..., band:, band:].sum((-2, -1)) for band in range(1, BANDS)], -1)
+
+
+def _bound_variances(energies: Tensor, spectrum: Tensor) -> Tensor:
+    """At no level and in no band is the noise stronger than the picture itself."""
+    trusted = _sum_from_each_band((spectrum / mean_power(spectrum) - _WEAKEST_CELL).relu())
+    return _CHANCE_ENERGY * (energies / trusted[:, :, None]).amin(3)
+
+
 def measure_noise_again(
     values: Tensor, invalid: Tensor | None, scales: Sequence[Scale], firsts: Sequence[FittedNoise], backend: str
 ) -> list[CheckedNoise]:
@@ -78,17 +92,17 @@ def measure_noise_again(
         smoothed = solve_sample(sample, on_device, backend)
         inputs, reference, _, faintest = describe_residual(sample, smoothed, on_device)
         support, biases = inputs.valid[:, None] @ inputs.shares, _measure_bias(network.clipping_bias, sample, smoothed)
-        # No plane's noise is stronger than all the channels of its busiest block.
-        most = split_into_blocks(sample.values).var((3, 4)).sum(1).amax(1).view(-1, 1, 1)
-        faintest, reference, most, support, biases, *fields = to_host(
-            faintest.view(-1, 1, 1), reference.view(-1, 1, 1), most, support, biases, *network(inputs)
+        by_level = _sum_from_each_band(measure_energy_by_level(inputs))
+        faintest, reference, by_level, support, biases, *fields = to_host(
+            faintest.view(-1, 1, 1), reference.view(-1, 1, 1), by_level, support, biases, *network(inputs)
         )
     correction, checked = NoiseCorrection(*fields), []
     corrected = _correct(working, correction, faintest, support)
     is_texture = correction.texture_odds.view(-1, 1, 1) > _TEXTURE_ODDS
     white = (reference * correction.white_level[..., None].exp() - faintest).relu()
-    variances = white.where(is_texture, corrected.variances).minimum(most)
-    corrected = FittedNoise(corrected.levels, variances, corrected.spectrum.masked_fill(is_texture[..., None], 1))
+    spectrum = corrected.spectrum.masked_fill(is_texture[..., None], 1)
+    variances = white.where(is_texture, corrected.variances).minimum(reference * _bound_variances(by_level, spectrum))
+    corrected = FittedNoise(corrected.levels, variances, spectrum)
     for row, (offset, unit) in enumerate(scales):
         noise = FittedNoise._make(table[row, None] for table in corrected).rescale(-offset / unit, 1 / unit)
         if not all(table.isfinite().all() for table in noise):  # As for a flat picture.
