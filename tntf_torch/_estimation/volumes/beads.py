@@ -40,7 +40,8 @@ def _measure_background(stack: np.ndarray) -> tuple[float, float]:
 def _find_beads(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Their (N, 3) centres, brightest first, and the width of the brightest along each axis."""
     labels, count = ndimage.label(smooth > _FAINTEST_BEAD * smooth.max())
-    order = 1 + np.argsort(-np.atleast_1d(ndimage.maximum(smooth, labels, range(1, count + 1))))
+    peaks = ndimage.maximum(smooth[labels > 0], labels[labels > 0], range(1, count + 1))  # It sorts all it is given.
+    order = 1 + np.argsort(-np.atleast_1d(peaks))
     centres = ndimage.center_of_mass((smooth - _FAINTEST_BEAD * smooth.max()) ** 2, labels, order)
     box = ndimage.find_objects(labels)[order[0] - 1]
     return np.array(centres), np.array([side.stop - side.start for side in box])

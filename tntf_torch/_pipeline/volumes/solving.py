@@ -39,7 +39,7 @@ class SolvedTile(NamedTuple):
 def _match_light(u: Tensor, z: Tensor, blurred: Tensor, valid: Tensor, convolution: Convolution) -> Tensor:
     """One smoothed step of Richardson–Lucy. The solver's floor cuts off a bead's rings, and so adds to its light."""
     sums = torch.cat([z - blurred, blurred.relu()]).nan_to_num(0, 0, 0) * valid
-    missing, light, seen = convolution.adjoint(torch.cat([smooth_volume(smooth_volume(sums)), valid])).split(1)
+    missing, light, seen = map(convolution.adjoint, [*smooth_volume(smooth_volume(sums)).split(1), valid])
     change = u.relu() * (missing / (light.relu() + _FAINTEST_LIGHT)).clamp(-_MOST_CORRECTION, _MOST_CORRECTION)
     # To keep the total, the solver took that light evenly from everywhere.
     return u + change - (seen * change).nansum() / valid.sum().clamp_min(1)
