@@ -37,6 +37,7 @@ _ANALYSE, _EXECUTE, _VERIFY = "_pipeline.analyse.", "_pipeline.execute.", "_pipe
 RULES = [
     Rule("measure the noise again", "random", _ANALYSE + "noise._check_noise", lambda s, c, noises, b: noises),
     Rule("tell texture from noise", "fine pattern", _VERIFY + "noise_check._TEXTURE_ODDS", math.inf),
+    Rule("and terrain too", "heights", _VERIFY + "noise_check._TEXTURE_ODDS", math.inf),
     Rule("let it vary with the place", "uneven noise", _VERIFY + "noise_check._CHANCE_BY_PLACE", math.inf),
     Rule("correct the bias of clipping", "clipped noise", _VERIFY + "noise_check._LEAST_CLIPPED", math.inf),
     Rule("but not a slight one", "photometry", _VERIFY + "noise_check._CHANCE_BIAS", 1e-10),

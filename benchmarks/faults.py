@@ -149,8 +149,13 @@ def draw_small_print(random: Generator, scenes: Scenes) -> Case:
     return Case(_add_noise(random, truth, 0.005, 0.04), truth)
 
 
-def draw_mosaic(random: Generator, scenes: Scenes, patterns: tuple[str, ...]) -> Case:
-    rows = patterns[random.integers(len(patterns))].split()
+def draw_heights(random: Generator, scenes: Scenes) -> Case:
+    truth = patterns.draw_terrain(random, SIDE)[:1]
+    return Case(_add_noise(random, truth, 0.001, 0.03), truth)
+
+
+def draw_mosaic(random: Generator, scenes: Scenes, filters: tuple[str, ...]) -> Case:
+    rows = filters[random.integers(len(filters))].split()
     colours = np.array([list(map(int, row)) for row in rows])[*np.indices((SIDE, SIDE)) % len(rows)][None]
     truth = np.take_along_axis(_draw_photograph(random, scenes, 3), colours, 0) * np.array([0.6, 1, 0.5])[colours]
     return Case(_add_noise(random, truth, 0.01, 0.08), truth)
@@ -376,9 +381,10 @@ FAULTS: dict[str, Draw] = {
     "fine pattern": draw_fine_pattern,
     "blurred particles": draw_blurred_particles,
     "grid of spots": draw_grid_of_spots,
+    "heights": draw_heights,
     "small print": draw_small_print,
-    "raw mosaic": partial(draw_mosaic, patterns=("01 12",)),
-    "wide mosaic": partial(draw_mosaic, patterns=("0011 0011 1122 1122", "110112 112110 201021 112110 110112 021201")),
+    "raw mosaic": partial(draw_mosaic, filters=("01 12",)),
+    "wide mosaic": partial(draw_mosaic, filters=("0011 0011 1122 1122", "110112 112110 201021 112110 110112 021201")),
     "single photons": draw_single_photons,
     "few counts": draw_counts,
     "few counts, blurred": draw_blurred_counts,

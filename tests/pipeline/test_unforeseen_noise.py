@@ -445,6 +445,23 @@ def test_a_mosaic_with_nothing_to_measure_has_no_noise(value):
     assert not found.variances.any()
 
 
+TOO_SMOOTH = pytest.mark.xfail(reason="very smooth or blurred terrain is still taken for noise")
+
+
+@pytest.mark.parametrize(
+    ("power", "kernel"),
+    [(1.6, None), (2, None), pytest.param(2.4, None, marks=TOO_SMOOTH), pytest.param(2, BELL, marks=TOO_SMOOTH)],
+)
+def test_terrain_is_not_taken_for_correlated_noise(random, power, kernel):
+    frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(200)] * 2)) + 1 / 200
+    heights = np.fft.ifft2(np.fft.fft2(random.normal(size=(200, 200))) * frequencies**-power).real
+    heights = 900 + 200 * heights / heights.std()
+    picture = random.normal(heights if kernel is None else blur(heights), 2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*its texture")
+        assert gain(picture, heights, kernel=kernel) > -0.3
+
+
 def test_a_faint_trace_of_a_mosaic_does_not_hide_correlated_noise(random):
     trace = 0.001 * (-1) ** np.add(*np.indices(GREY.shape))
     noise = 0.15 * ndimage.gaussian_filter(random.normal(size=GREY.shape), 0.8)

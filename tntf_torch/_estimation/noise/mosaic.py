@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..._tensors.host import to_host
 from ..pixels.mosaic import sample_squares
+from ..regression import fit_variances
 from .algebra import white_noise_model
 from .model import NoiseModel
-from .regression import fit_variances
 
 # Patches have at least this side, and lie at up to this many places along each axis.
 _PATCH, _PLACES = 6, 64

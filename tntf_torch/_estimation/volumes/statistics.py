@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..noise.model import NoiseModel
-from ..noise.regression import fit_variances
+from ..regression import fit_variances
 
 # The noise is measured at these quantiles of the brightness, which crowd towards the few bright voxels.
 _EDGES = (0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1)

@@ -98,6 +98,7 @@ class TextureNetwork(nn.Module):
         self.of_pixels = nn.Sequential(*(part for layer in layers for part in (layer, nn.SiLU())))
         self.of_patch, self.of_block = make_perceptron(width, width, width), make_perceptron(_WIDTH, width, width)
         self.of_plane = make_perceptron(4 * _WIDTH, _WIDTH, width)
+        self.of_spectrum = nn.Sequential(make_perceptron(2 * FEATURES, _WIDTH, _WIDTH), nn.Linear(_WIDTH, width))
         self.head = nn.Sequential(make_perceptron(_WIDTH, width), nn.Linear(width, 2))
 
     def forward(self, evidence: NoiseEvidence, blocks: Tensor, weights: Tensor, summary: Tensor) -> list[Tensor]:
@@ -106,6 +107,9 @@ class TextureNetwork(nn.Module):
         patches = torch.cat([patches, self.of_patch(patches)], 2).mean(1, keepdim=True).expand(-1, blocks.shape[1], -1)
         blocks, even = self.of_block(blocks), _to_weights(0 * weights, evidence.valid[:, None])
         planes = self.of_plane(torch.cat([_pool(blocks, even), _pool(blocks, weights), summary, patches], 2))
+        # Terrain shows in the mean spectrum, which falls as one power of the frequency.
+        spectra = [_pool(evidence.features[..., :FEATURES], each) for each in (even, weights)]
+        planes = planes + self.of_spectrum(torch.cat(spectra, 2))
         odds, level = self.head(torch.cat([planes, planes.mean(1, keepdim=True).expand_as(planes)], 2)).unbind(2)
         finest = _pool(3 * evidence.features[..., CELLS - 1, None], weights)[..., 0]
         return [odds[:, 0], finest + level]

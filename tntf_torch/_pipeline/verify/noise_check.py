@@ -27,7 +27,8 @@ _LEAST_CLIPPED = 0.005
 _CHANCE_BIAS = 0.05
 # Above these log odds, what looks like noise is taken for texture. It is rarer in use than it was in the fitting.
 _TEXTURE_ODDS = 1.0
-# A few blocks may show this many times less than the noise, and the spectrum is rough below this share of its mean.
+# By chance a few blocks may hold this many times less than the noise. Below this share of its mean, a spectrum is
+# only a guess.
 _CHANCE_ENERGY, _WEAKEST_CELL = 1.5, 0.05
 
 

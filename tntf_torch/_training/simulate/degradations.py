@@ -17,7 +17,7 @@ from scipy import ndimage
 from ..._physics.colour import to_luma_chroma, to_rgb
 from . import drawings, sensors
 from .examples.noise import blur_at_random, draw_grey_photograph, draw_photograph
-from .patterns import draw_pattern
+from .patterns import draw_pattern, draw_terrain
 from .scenes import Scenes
 from .sensors import Capture, log_uniform
 
@@ -99,6 +99,9 @@ def _draw_scene(random: Generator, scenes: Scenes, size: int, planes: int, kind:
         scene = (drawings.drawing, drawings.page, drawings.shapes)[random.integers(3)](random, size)
     elif kind == "pattern":
         scene = draw_pattern(random, size, draw_photograph(random, scenes, size, 1))
+    elif kind == "terrain":
+        scene = draw_terrain(random, size)
+        scene = blur_at_random(random, scene) if random.random() < 0.3 else scene
     elif kind == "plain":
         scene = draw_photograph(random, scenes, size, log_uniform(random, 1, 8))
         scene = scene + (scene.mean((1, 2), keepdims=True) - scene) * (1 - log_uniform(random, 0.003, 0.3))

@@ -1,4 +1,4 @@
-"""Scenes that are one fine, random pattern all over, and so look like noise: speckle, particles, codes and screens."""
+"""Scenes that are one fine, random pattern all over, and so look like noise: speckle, particles, codes, terrain."""
 
 import numpy as np
 from numpy.random import Generator
@@ -72,6 +72,23 @@ def add_stripes(random: Generator, scene: np.ndarray) -> np.ndarray:
     region = ndimage.gaussian_filter(1.0 * (region > np.quantile(region, random.uniform(0.5, 0.92))), 1)
     stripes = random.uniform(0.1, 0.45) * (random.uniform(1, 1.2) + lines) * random.uniform(0.6, 1, (len(scene), 1, 1))
     return (scene + region * (stripes - scene)).astype(np.float32)
+
+
+def draw_terrain(random: Generator, size: int) -> np.ndarray:
+    """(3, size, size) on [0, 1]: alike at every scale, as heights, clouds and turbulence are. Noise has a scale."""
+    # It is cut from a larger field, so that it does not wrap round.
+    down, across = np.fft.fftfreq(2 * size)[:, None], np.fft.rfftfreq(2 * size)
+    turn, stretch = random.uniform(0, np.pi), np.exp(random.normal(0, random.choice([0, 0.4])))
+    along, aside = down * np.cos(turn) + across * np.sin(turn), across * np.cos(turn) - down * np.sin(turn)
+    radius = np.hypot(np.hypot(along * stretch, aside), log_uniform(random, 0.002, 0.02))
+    amplitudes = radius ** -random.uniform(1.1, 2.6)
+    fields = np.fft.irfft2(np.fft.rfft2(random.normal(size=(3, 2 * size, 2 * size))) * amplitudes)[:, :size, :size]
+    fields = fields[0] + fields * random.choice([0, log_uniform(random, 0.05, 1)])
+    fields = (fields - fields.mean()) / fields.std()
+    # Plain, with bright peaks, or with ridges.
+    fields = (fields, fields, np.exp(random.uniform(0.1, 0.8) * fields), -np.abs(fields))[random.integers(4)]
+    tints = random.uniform(random.choice([1, 0.3]), 1, (3, 1, 1))
+    return tints * (fields - fields.min()) / np.ptp(fields)
 
 
 def draw_pattern(random: Generator, size: int, photograph: np.ndarray) -> np.ndarray:

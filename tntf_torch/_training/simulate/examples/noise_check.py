@@ -21,7 +21,7 @@ from ..scenes import Scenes
 
 _SIZE = 192
 # A pattern that looks like noise must be told from noise on a plain ground.
-_SCENES = SCENES | {"pattern": 0.4, "plain": 0.25}
+_SCENES = SCENES | {"pattern": 0.4, "terrain": 0.3, "plain": 0.25}
 # In this share of the examples the first estimate is spoilt, so that the network learns to read the evidence.
 _SPOILT_SHARE = 0.5
 # With a kernel, the variance cannot be stabilised.
