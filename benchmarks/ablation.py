@@ -41,7 +41,7 @@ RULES = [
     Rule("let it vary with the place", "uneven noise", _VERIFY + "noise_check._CHANCE_BY_PLACE", math.inf),
     Rule("correct the bias of clipping", "clipped noise", _VERIFY + "noise_check._LEAST_CLIPPED", math.inf),
     Rule("but not a slight one", "photometry", _VERIFY + "noise_check._CHANCE_BIAS", 1e-10),
-    Rule("bound it by each level's energy", "bright stars", _VERIFY + "noise_check._CHANCE_ENERGY", math.inf),
+    Rule("bound it by each level's energy", "spots on black", _VERIFY + "noise_check._CHANCE_ENERGY", math.inf),
     Rule("limit how steeply it grows", "stars and hot pixels", _ANALYSE + "planning._MOST_GROWTH", 1e12),
     Rule("solve a root or a logarithm", "high range", _NOISE + "stabilising._LEAST_GAIN", math.inf),
     Rule("remove stripes", "stripes", _NOISE + "stripes._SHORTEST", math.inf),

@@ -149,6 +149,15 @@ def draw_small_print(random: Generator, scenes: Scenes) -> Case:
     return Case(_add_noise(random, truth, 0.005, 0.04), truth)
 
 
+def draw_spots_on_black(random: Generator, scenes: Scenes) -> Case:
+    """In 8 bits, so that the ground shows no noise."""
+    truth, count = np.zeros((3, SIDE, SIDE)), int(log_uniform(random, 2, 80))
+    truth[:, *random.integers(SIDE, size=(2, count))] = random.uniform(0.1, 1, (3, count))
+    truth = ndimage.gaussian_filter(truth, log_uniform(random, 0.8, 4), axes=(1, 2))
+    truth *= log_uniform(random, 0.05, 1) / truth.max()
+    return Case(sensors.round_to_eight_bits(truth), truth)
+
+
 def draw_heights(random: Generator, scenes: Scenes) -> Case:
     truth = patterns.draw_terrain(random, SIDE)[:1]
     return Case(_add_noise(random, truth, 0.001, 0.03), truth)
@@ -381,6 +390,7 @@ FAULTS: dict[str, Draw] = {
     "fine pattern": draw_fine_pattern,
     "blurred particles": draw_blurred_particles,
     "grid of spots": draw_grid_of_spots,
+    "spots on black": draw_spots_on_black,
     "heights": draw_heights,
     "small print": draw_small_print,
     "raw mosaic": partial(draw_mosaic, filters=("01 12",)),
